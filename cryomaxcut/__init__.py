@@ -1,0 +1,29 @@
+"""3D classification of cryo-EM particles by a maximum cut of the common-lines graph."""
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Callable
+
+from .errors import InputError
+from .options import Options
+
+if TYPE_CHECKING:
+    from .report.results import Results
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Options", "classify"]
+
+
+def classify(particles: str | os.PathLike, classes: int | str, output: str | os.PathLike, *,
+             log: Callable[[str], None] | None = None, communicator: Any = None, **options: Any) -> Results:
+    """Sort the particles of a STAR file into `classes` states (or "auto"), and write the folder `output`.
+
+    `options` are the fields of `Options`. `log` gets lines of progress, and `communicator` is an
+    mpi4py communicator whose ranks all make this call. Raises `InputError` for bad input.
+    """
+    paths = {name: Path(options[name]) for name in ("mask", "scratch") if options.get(name) is not None}
+    checked = Options(classes=classes, **{**options, **paths})
+    from .pipeline import run  # Scipion imports this package in every process, and must not load numba
+
+    return run(Path(particles), Path(output), checked, log, communicator)

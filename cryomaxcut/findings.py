@@ -1,0 +1,74 @@
+"""What a result means, in words: the verdict, and warnings about splits that should not be trusted."""
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from .io.particles import ParticleSet
+from .methods.job import Outcome
+
+_FOLLOWS = 0.15  # share of the variance of the classes that something other than structure explains
+_SAME_SHAPE = 0.8
+_MOST_CHECKED = 20_000
+
+
+def explained_share(features: np.ndarray, labels: np.ndarray) -> float:
+    """How much of the classes a linear fit to `features` explains, beyond three standard errors of chance."""
+    classes = np.eye(labels.max() + 1)[labels]
+    classes, features = classes - classes.mean(0), features - features.mean(0)
+    values, axes = np.linalg.eigh(features.T @ features)
+    basis = features @ (axes / np.sqrt(np.maximum(values, 1e-300)))[:, values > max(1e-10 * values[-1], 1e-12)]
+    chance = (basis.shape[1] + 3 * np.sqrt(2 * basis.shape[1])) / len(labels)
+    return max(0.0, float(np.sum((basis.T @ classes) ** 2) / max(np.sum(classes**2), 1e-30) - chance))
+
+
+def confounders(particles: ParticleSet, outcome: Outcome) -> dict[str, float]:
+    """The share of the split that view, defocus and optics group each explain."""
+    some = slice(None, None, max(1, len(outcome.rows) // _MOST_CHECKED))
+    rows, normal = outcome.rows[some], outcome.rotations[some, :, 2]
+    powers = [list(axes) for degree in (3, 4) for axes in combinations_with_replacement(range(3), degree)]
+    features = {"view": np.stack([normal[:, axes].prod(1) for axes in powers], 1)}
+    if particles.ctf:
+        rank = np.unique(particles.ctf.defocus_angstrom[rows], return_inverse=True)[1]
+        features["defocus"] = np.vander(rank / max(rank.max(), 1), 5)
+    if particles.groups.any():
+        largest = np.argsort(-np.bincount(particles.groups))[:200]
+        features["optics group"] = (particles.groups[rows, None] == largest).astype(float)
+    return {name: round(explained_share(values, outcome.labels[some]), 3) for name, values in features.items()}
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    evidence = summary["evidence"]
+    if not summary["heterogeneous"]:
+        return "No evidence of more than one state: classes predict unseen particles no better than a single map does."
+    strength = "Strong" if evidence["z"] > 10 else "Moderate"
+    return (f"{strength} evidence of {evidence['supported_classes']} distinct states: they predict unseen particles better "
+            f"than a single map does, by {evidence['z']:.0f} standard errors. About {summary['expected_accuracy']:.0%} "
+            "of the particles are expected to be in the right class.")
+
+
+def warnings_about(summary: dict[str, Any]) -> list[str]:
+    counts, classes, supported = summary["particles"], summary["classes"], summary["evidence"]["supported_classes"]
+    found, empty = [], sum(not entry["particles"] for entry in classes)
+    if len(classes) > 1 and not summary["heterogeneous"]:
+        found.append(f"There is no evidence that the particles are heterogeneous. The {len(classes)} classes are a split "
+                     "of noise, and should not be read as states.")
+    elif supported < len(classes):
+        fate = f"{empty} of the {len(classes)} classes stayed empty" if empty else "some of these classes show the same state"
+        found.append(f"There is evidence for only {supported} distinct states, so {fate}.")
+    for name, share in summary["follows"].items():
+        if name == "contrast" and share > _SAME_SHAPE:
+            found.append("The class maps differ mostly in contrast, not in shape. The split may follow ice thickness or junk.")
+        elif name != "contrast" and share > _FOLLOWS:
+            found.append(f"The split follows {name}, which explains {share:.0%} of it. It may not reflect structure.")
+    if counts["set_aside"]:
+        found.append(f"{counts['set_aside']} images are NaN, infinite or constant, and were set aside (set_aside.star).")
+    if counts["junk"] > 0.02 * counts["input"]:
+        found.append(f"{counts['junk']} particles look like junk or blank images. They are flagged (cmcJunk), stay in "
+                     "their nearest class, and are left out of the maps.")
+    if summary["ab_initio"]:
+        found.append("Poses were found from the images alone. The frame and the hand of the maps are arbitrary, and "
+                     "errors in the poses can pass for states: refine the classes before trusting them.")
+    return found

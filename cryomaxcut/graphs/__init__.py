@@ -1,0 +1,1 @@
+"""The two common-lines graphs, as operators for the cut solver."""

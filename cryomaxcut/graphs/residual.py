@@ -1,0 +1,89 @@
+"""The residual graph: all N² common lines for O(N) work.
+
+W_ij = -<B_i r_i, M B_j r_j>, where r_i is a residual image, B_i its back-projection and M a symmetric
+filter of volumes. Two slices overlap only on their common line. W is never formed.
+"""
+from __future__ import annotations
+
+import numpy as np
+
+from ..imaging import slices
+from ..imaging.lattice import Lattice
+from ..imaging.poses import view_order
+from ..imaging.slices import LANES
+from ..parallel import Team
+
+
+class ResidualGraph:
+    """M = G mask² G, with G the Fourier filter sqrt(`gain`).
+
+    `images` (n, P) are this rank's centred, CTF-weighted residuals. With `folds`, every edge inside
+    a fold is removed exactly, which keeps copies of one image apart. Without, only the diagonal is,
+    from its Fourier-diagonal estimate.
+    """
+
+    def __init__(self, lattice: Lattice, images: np.ndarray, rotations: np.ndarray, gain: np.ndarray, mask: np.ndarray,
+                 team: Team, folds: np.ndarray | None = None) -> None:
+        self._lattice, self._team = lattice, team
+        self._images, self._rotations = images, np.ascontiguousarray(rotations, np.float32)
+        self._root_gain, self._mask = np.sqrt(gain), mask.astype(np.float32)
+        self._own, self._size = team.own(len(images)), int(team.sum(len(images)))
+        order = view_order(rotations)
+        members = [order] if folds is None else [order[folds[order] == f] for f in range(team.gather(folds).max() + 1)]
+        self._folds = [np.array_split(rows, team.parts) for rows in members]
+        self._sums, self._grid = [lattice.new_grid() for _ in range(team.parts)], lattice.new_grid()
+        self._diagonal = np.zeros(len(images))
+        if folds is None:
+            # Random signs cancel the edges between particles, and leave the trace.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, LANES))[self._own]
+            volumes = self._back_project(signs, self._folds[0])
+            shape = lattice.sampled_sums(gain, np.abs(images), rotations).astype(float)
+            trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / LANES
+            self._diagonal = shape * trace / max(float(team.sum(shape.sum())), 1e-30)
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        own = vectors[self._own]
+        product = self._diagonal[:, None] * own
+        for start in range(0, own.shape[1], LANES):
+            block = own[:, start:start + LANES]
+            sums = [self._back_project(block, parts) for parts in self._folds]
+            for parts, fold_sum in zip(self._folds, sums):
+                others = fold_sum if len(sums) == 1 else sum(sums) - fold_sum
+                product[:, start:start + LANES] -= self.overlaps(self._filter(others), self._images, self._rotations, parts)
+        return self._team.gather(product)
+
+    def volumes(self, vectors: np.ndarray) -> np.ndarray:
+        """M B r summed with the weights of each column of (size, <= 8) `vectors`."""
+        return self._filter(sum(self._back_project(vectors[self._own], parts) for parts in self._folds))
+
+    def overlaps(self, volumes: np.ndarray, images: np.ndarray, rotations: np.ndarray,
+                 parts: list[np.ndarray] | None = None) -> np.ndarray:
+        """(n, lanes) inner products of `images` with the slices of `volumes`; 0 for rows not in `parts`."""
+        grid, points = self._lattice.fill(self._grid, volumes, self._team)[0], self._lattice.points
+        out, rotations = np.zeros((len(images), LANES), np.float32), np.ascontiguousarray(rotations, np.float32)
+        self._team.map(lambda rows: slices.correlate(grid, points, images, rotations, rows, out),
+                       parts or np.array_split(view_order(rotations), self._team.parts))
+        return out[:, :len(volumes)]
+
+    def _back_project(self, block: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+        lattice, lanes = self._lattice, block.shape[1]
+        coefficients = np.zeros((len(block), LANES), np.float32)
+        coefficients[:, :lanes] = block
+
+        def work(part: int) -> np.ndarray:
+            slices.back_project(self._sums[part][0], lattice.points, self._images, self._rotations, parts[part], coefficients)
+            return lattice.drain(self._sums[part], lanes)
+
+        return self._team.sum(sum(self._team.map(work, range(len(parts)))))
+
+    def _filter(self, volumes: np.ndarray) -> np.ndarray:
+        lattice = self._lattice
+
+        def work(lanes: np.ndarray) -> np.ndarray:
+            return lattice.filtered(lattice.filtered(lanes, self._root_gain) * self._mask**2, self._root_gain)
+
+        return self._team.split_map(work, lattice.symmetrised(volumes, self._team))

@@ -1,0 +1,73 @@
+"""The filter M of the residual graph: which frequencies and which places count."""
+from __future__ import annotations
+
+import numpy as np
+
+from ..imaging import slices
+from ..imaging.disc import to_images, transform
+from ..imaging.lattice import Lattice, separable
+from ..imaging.poses import view_order
+from ..parallel import Team
+
+_VARIANCE_RADIUS = 7
+_BLOB_WIDTHS = (2.5, 4.5)  # shells: the spectra of a large and of a middling compact difference
+_SIGNIFICANT = 5.0  # standard deviations, over a few hundred independent places
+
+
+def shell_signal(lattice: Lattice, volumes: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """For each shell, the mean signal-to-noise ratio of a Fourier voxel of `volumes`, summed over lanes."""
+    return lattice.shell_means(np.sum(np.abs(lattice.fft(volumes)) ** 2, 0) * density)
+
+
+def expected_signal(lattice: Lattice, consensus: np.ndarray, density: np.ndarray, particles: int) -> np.ndarray:
+    """A guess at `shell_signal` for differences not seen yet: near the limit of detection, and with a
+    flatter spectrum than the molecule's, since they are smaller than it."""
+    signal = shell_signal(lattice, consensus[None], density) ** 0.6
+    return signal * 0.25 * particles / max(float(signal[lattice.shell].sum()), 1e-30)
+
+
+def frequency_gain(lattice: Lattice, signal: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Dividing by the density gives every voxel the same noise; a Wiener factor then favours signal."""
+    return (signal / (1 + signal))[lattice.shell] * lattice.passband / density
+
+
+def where_they_differ(lattice: Lattice, differences: np.ndarray) -> np.ndarray:
+    """A soft mask from the known class `differences`."""
+    power = separable(np.sum(differences**2, 0), lattice.blur(0.03))
+    return np.sqrt(power / (power + 0.15 * power.max() + 1e-30))
+
+
+def excess_variance(lattice: Lattice, images: np.ndarray, rotations: np.ndarray, signal: np.ndarray, signs: np.ndarray,
+                    region: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray]:
+    """Where the residual `images` vary more than noise does (0 to 1), and in which shells. All 0 if nowhere.
+
+    A small difference is lost among the noise of a whole molecule's worth of voxels, but stands out
+    in the back-projection of the squared residuals, which needs no classes. `signs` is (n, 7).
+    """
+    coarse, pixels = Lattice(min(_VARIANCE_RADIUS, lattice.radius), lattice.symmetry), lattice.disc
+    box, shells = lattice.size + 8, np.arange(len(signal))
+    bands = [*(np.exp(-0.5 * (shells / width) ** 2) for width in _BLOB_WIDTHS), np.sqrt(signal / signal.max())]
+    order, coefficients = view_order(rotations), np.c_[np.ones(len(images)), signs].astype(np.float32)
+
+    def back_project(band: np.ndarray) -> np.ndarray:
+        gain, grid = band[pixels.shell].astype(np.float32), coarse.new_grid()
+        squares = np.empty((len(images), len(coarse.disc)), np.complex64)
+        for start in range(0, len(images), 256):
+            squares[start:start + 256] = transform(to_images(images[start:start + 256] * gain, pixels, box) ** 2, coarse.disc)
+        slices.back_project(grid[0], coarse.points, squares, np.ascontiguousarray(rotations, np.float32), order, coefficients)
+        return coarse.drain(grid, slices.LANES)
+
+    excess = np.zeros((lattice.size,) * 3, np.float32)
+    ramp = coarse.frequency * np.exp(-2 * (coarse.frequency / coarse.radius) ** 2) * coarse.passband
+    spectrum = np.zeros(len(signal))
+    for band, volumes in zip(bands, team.map(back_project, bands)):
+        volumes = coarse.filtered(coarse.symmetrised(team.sum(volumes), team), ramp)
+        noise = np.sqrt(separable(np.mean(volumes[1:] ** 2, 0), coarse.blur(0.12))) + np.float32(1e-20)
+        score = lattice.resampled((volumes[0] / noise)[None])[0] * (lattice.size / coarse.size) ** 1.5
+        # Pose and contrast, once fitted, leave a deficit of variance; its depth gauges such systematic errors.
+        score = np.maximum(score * region * (lattice.distance < 0.45) - max(_SIGNIFICANT, -score.min()), 0)
+        excess += score
+        spectrum += float(score.max()) ** 2 * band**2 / np.sum(band**2 * shells**2)
+    strongest = float(excess.max())
+    excess = separable(excess, lattice.blur(0.05))
+    return excess / (float(excess.max()) + 1e-20) * min(1.0, strongest / 5), spectrum

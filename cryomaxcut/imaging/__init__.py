@@ -1,0 +1,1 @@
+"""Poses, CTF, Fourier slices, reconstruction, FSC and simulation."""

@@ -1,0 +1,115 @@
+"""The Fourier pixels that stand for an image, and the transform that yields them.
+
+Frequencies count cycles across the *reference box*, and shifts are fractions of that box, so images
+of any size and pixel size meet in one set of units.
+"""
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from .lanes import kernel
+
+F = np.float32
+
+
+@dataclass(frozen=True, eq=False)
+class Disc:
+    """Half of the Fourier plane up to shell `radius`, without the origin, sorted by shell.
+
+    A smaller disc is a prefix of a larger one.
+    """
+
+    radius: int
+    points: np.ndarray  # (2, P) int32: kx, ky
+    shell: np.ndarray  # (P,) from 1
+
+    def __len__(self) -> int:
+        return len(self.shell)
+
+    def shell_means(self, values: np.ndarray) -> np.ndarray:
+        """The mean of (..., P) `values` over each shell: (..., radius)."""
+        starts = np.searchsorted(self.shell, np.arange(1, self.radius + 1))
+        return np.add.reduceat(values, starts, axis=-1) / np.bincount(self.shell)[1:].astype(np.float32)
+
+
+@lru_cache(maxsize=None)
+def disc(radius: int) -> Disc:
+    ky, kx = np.mgrid[-radius:radius + 1, 0:radius + 1].reshape(2, -1)
+    shell = np.rint(np.hypot(kx, ky)).astype(np.int32)
+    kept = np.flatnonzero((shell <= radius) & ((kx > 0) | (ky > 0)))
+    kept = kept[np.lexsort((np.arctan2(ky, kx)[kept], shell[kept]))]
+    return Disc(radius, np.array([kx[kept], ky[kept]], np.int32), shell[kept])
+
+
+def nyquist_radius(box: int) -> int:
+    """The last shell whose pixels all have a Friedel mate."""
+    return (box - 1) // 2
+
+
+def transform(images: np.ndarray, pixels: Disc, extent: float = 1.0) -> np.ndarray:
+    """(n, P) unitary Fourier coefficients of (n, box, box) images about the pixel box // 2.
+
+    `extent` is the images' width over the reference box's. Frequencies past their Nyquist are 0.
+    """
+    box, radius = images.shape[-1], pixels.radius
+    kx, ky = pixels.points
+    if abs(extent - 1) < 1e-5 and radius <= nyquist_radius(box):
+        rows = fft.rfft(images, axis=2)[:, :, :radius + 1]
+        spectrum = fft.fft(rows, axis=1).reshape(len(images), -1).take(ky % box * (radius + 1) + kx, axis=1)
+        spectrum *= (np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) / box).astype(np.complex64)
+        return spectrum
+    frequency = np.arange(-radius, radius + 1) * extent / box
+    waves = np.exp(-2j * np.pi * np.outer(frequency, np.arange(box) - box // 2)).astype(np.complex64)
+    spectrum = (waves @ (images @ waves[radius:].T))[:, ky + radius, kx] / np.float32(box)
+    return np.ascontiguousarray(spectrum * (np.hypot(kx, ky) * extent < box / 2))
+
+
+def to_images(values: np.ndarray, pixels: Disc, box: int) -> np.ndarray:
+    """The inverse of `transform`: (n, box, box) images with zero mean."""
+    kx, ky = pixels.points
+    plane = np.zeros((len(values), box, box // 2 + 1), np.complex64)
+    plane[:, ky, kx] = values
+    plane[:, -ky[kx == 0], 0] = values[:, kx == 0].conj()
+    return fft.fftshift(fft.irfft2(plane, (box, box), norm="ortho"), axes=(1, 2))
+
+
+@kernel
+def unit_circle(turns: np.float32) -> tuple[np.float32, np.float32]:
+    """Cosine and sine of `turns` within ±1/2, by polynomials of the half angle, which vectorise."""
+    h = turns * F(np.pi)
+    q = h * h
+    sine = h * (F(1) + q * (F(-0.16666657) + q * (F(0.00833302) + q * (F(-0.00019807) + q * F(2.60e-6)))))
+    cosine = F(1) + q * (F(-0.49999905) + q * (F(0.04166358) + q * (F(-0.00138537) + q * F(2.315e-5))))
+    return cosine * cosine - sine * sine, F(2) * sine * cosine
+
+
+@kernel
+def centre_row(row: np.ndarray, points: np.ndarray, shift: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
+    """out = row * exp(-2πi k·shift), which undoes RELION's origin offset; conjugated where `signs` is -1.
+
+    `row` and `out` are complex numbers seen as pairs of floats.
+    """
+    sx, sy = F(shift[0]), F(shift[1])
+    for p in range(points.shape[1]):
+        turns = F(points[0, p]) * sx + F(points[1, p]) * sy
+        cosine, sine = unit_circle(turns - np.floor(turns + F(0.5)))
+        real, imaginary = row[2 * p], row[2 * p + 1]
+        out[2 * p], out[2 * p + 1] = real * cosine + imaginary * sine, (imaginary * cosine - real * sine) * signs[p]
+
+
+@kernel
+def _centre_rows(values: np.ndarray, points: np.ndarray, shifts: np.ndarray, out: np.ndarray) -> None:
+    ones = np.ones(points.shape[1], np.float32)
+    for i in range(len(out)):
+        centre_row(values[i], points, shifts[i], ones, out[i])
+
+
+def centred(values: np.ndarray, pixels: Disc, shifts: np.ndarray) -> np.ndarray:
+    """The `pixels` of (n, >= P) `values`, with the (n, 2) `shifts` undone."""
+    out = np.empty((len(values), len(pixels)), np.complex64)
+    _centre_rows(np.ascontiguousarray(values).view(F), pixels.points, np.ascontiguousarray(shifts, float), out.view(F))
+    return out

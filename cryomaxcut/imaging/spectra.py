@@ -1,0 +1,78 @@
+"""Cropped particles: the Fourier pixels and CTFs that the default method works on."""
+from __future__ import annotations
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Iterator
+
+import numpy as np
+
+BYTES_PER_PIXEL = 12
+
+
+@dataclass(frozen=True)
+class Spectra:
+    values: np.ndarray  # (n, P) complex64, not centred
+    ctf: np.ndarray  # (n, P) float32
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: np.ndarray | slice, pixels: int | None = None) -> Spectra:
+        """A copy of some rows, cropped to their first `pixels`."""
+        return Spectra(self.values[rows, :pixels].copy(), self.ctf[rows, :pixels].copy())
+
+    def scale(self, image_gains: np.ndarray, ctf_gains: np.ndarray, groups: np.ndarray) -> None:
+        """Multiply each particle, in place, by its group's row of the (groups, >= P) gains."""
+        for array, gains in ((self.values, image_gains), (self.ctf, ctf_gains)):
+            gains = gains[:, :array.shape[1]].astype(np.float32)
+            for start in range(0, len(self), 512):
+                array[start:start + 512] *= gains[0] if len(gains) == 1 else gains[groups[start:start + 512]]
+
+    def blocks(self) -> Iterator[tuple[slice, Spectra]]:
+        yield slice(0, len(self)), self
+
+
+class SpectraStore:
+    """Blocks of spectra, in memory up to `budget_bytes` and then in a scratch file.
+
+    The file has no name, so the system removes it however the process ends.
+    """
+
+    def __init__(self, budget_bytes: float, scratch: Path) -> None:
+        self._budget, self._scratch = budget_bytes, scratch
+        self._blocks: list[Spectra | tuple[int, ...]] = []
+        self._file: IO[bytes] | None = None
+        self._count = self.spilled_bytes = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def append(self, block: Spectra) -> None:
+        self._count += len(block)
+        self._budget -= block.ctf.size * BYTES_PER_PIXEL
+        if self._budget >= 0:
+            self._blocks.append(block)
+            return
+        self._file = self._file or tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        self._file.write(block.values.data)
+        self._file.write(block.ctf.data)
+        self._blocks.append(block.ctf.shape)
+        self.spilled_bytes += block.ctf.size * BYTES_PER_PIXEL
+
+    def blocks(self) -> Iterator[tuple[slice, Spectra]]:
+        start = 0
+        if self._file:
+            self._file.seek(0)
+        for block in self._blocks:
+            if not isinstance(block, Spectra):
+                block = Spectra(np.empty(block, np.complex64), np.empty(block, np.float32))
+                for array in (block.values, block.ctf):
+                    self._file.readinto(array.data)  # type: ignore[union-attr]
+            yield slice(start, start + len(block)), block
+            start += len(block)
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()

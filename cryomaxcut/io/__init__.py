@@ -1,0 +1,1 @@
+"""File formats: STAR tables, image stacks, maps and the result folder."""

@@ -1,0 +1,1 @@
+"""The two classification methods, each from images to labels."""

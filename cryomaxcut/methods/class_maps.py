@@ -1,0 +1,48 @@
+"""Each class's map at the input's box and pixel size, with its half maps."""
+from __future__ import annotations
+
+from threading import Lock
+
+import numpy as np
+from scipy import fft
+
+from ..imaging.disc import centred, disc, nyquist_radius
+from ..imaging.poses import Poses
+from ..imaging.reconstruction import Accumulator
+from .job import Job
+
+_BATCH_PIXELS = 1 << 21  # Fourier pixels that are inserted together, in the order of their views
+
+
+def reconstruct_class(job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarray) -> list[np.ndarray] | None:
+    """The map and its two half maps, from this rank's `rows` of the class. Only rank 0 gets them."""
+    team, reader, box = job.team, job.reader, job.particles.box
+    pixels = disc(nyquist_radius(box))
+    sums = [Accumulator(pixels.radius, job.plan.map_padding) for _ in range(2)]
+    locks, step = [Lock(), Lock()], max(reader.chunk, _BATCH_PIXELS // len(pixels) // reader.chunk * reader.chunk)
+    deviations = np.empty(len(rows), np.float32)
+
+    def insert(batch: np.ndarray) -> None:
+        values, ctf = np.empty((len(batch), len(pixels)), np.complex64), np.empty((len(batch), len(pixels)), np.float32)
+        for start in range(0, len(batch), reader.chunk):
+            part = slice(start, start + reader.chunk)
+            deviations[batch[part]] = reader.read_into(rows[batch[part]], pixels, values[part], ctf[part])
+            values[part] = centred(values[part], pixels, poses.shifts[batch[part]])
+        with locks[halves[batch[0]]]:
+            sums[halves[batch[0]]].insert(values, ctf, poses.rotations[batch])
+
+    # Halves alternate, so that two threads insert at once while any others read ahead.
+    members = [np.flatnonzero(halves == half) for half in range(2)]
+    batches = [some[start:start + step] for start in range(0, len(rows), step) for some in members if start < len(some)]
+    team.map(insert, batches)
+    for half in sums:
+        team.sum(half.grid)
+    # Images were normalised one by one; their usual deviation restores the input's units.
+    scale = np.median(team.gather(deviations))
+    if not team.is_root:
+        return None
+    team.map(lambda half: half.complete(job.symmetry), sums)
+    with fft.set_workers(team.threads):
+        half_maps = [half.volume(box) * scale for half in sums]
+        sums[0].grid += sums.pop().grid
+        return [sums[0].volume(box) * scale, *half_maps]

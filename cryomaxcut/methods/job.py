@@ -1,0 +1,100 @@
+"""What a method is given, and what it gives back."""
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..imaging.poses import Poses
+from ..io.folder import ResultFolder
+from ..io.mask import Mask
+from ..io.particles import ParticleSet
+from ..io.reader import Loaded, Reader
+from ..options import Options
+from ..parallel import Team
+from ..progress import Progress
+from ..resources import Plan
+
+_USUAL_MAX_SHIFT = 0.05  # of the box
+
+
+@dataclass(frozen=True)
+class Job:
+    particles: ParticleSet
+    options: Options
+    symmetry: np.ndarray
+    mask: Mask | None
+    plan: Plan
+    reader: Reader
+    team: Team
+    progress: Progress
+    folder: ResultFolder
+    input_key: str  # changes when the STAR file or a stack does
+
+    def rng(self, purpose: int) -> np.random.Generator:
+        """A stream of its own for each purpose, so that a resumed job draws the same numbers."""
+        return np.random.default_rng([self.options.seed, purpose])
+
+    def for_each_image(self, purpose: int, choices: int) -> np.ndarray:
+        """For each row, one of `choices` equally large random groups; copies of an image fall together."""
+        ids = self.particles.image_ids
+        return (self.rng(purpose).permutation(ids.max() + 1) % choices)[ids]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """All rows, in the order of their images on disk, so that the order in the file does not matter."""
+        return np.argsort(self.particles.image_ids, kind="stable")
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        return self.rows[self.team.share(len(self.particles))]
+
+    @property
+    def halves(self) -> np.ndarray:
+        return self.for_each_image(1, 2) if self.particles.halves is None else self.particles.halves
+
+    @property
+    def max_shift(self) -> float:
+        """How far shifts are searched, as a fraction of the box. Known shifts are not searched unasked."""
+        if self.options.max_shift_angstrom is not None:
+            return min(self.options.max_shift_angstrom / self.particles.box_angstrom, 0.25)
+        return 0.0 if self.particles.shifts_known or self.particles.rotations is not None else _USUAL_MAX_SHIFT
+
+    def load_enough(self, rows: np.ndarray, radius: int) -> Loaded:
+        loaded = self.reader.load(rows, radius)
+        usable, read = self.team.sum([len(loaded.rows), len(rows)])
+        if usable < (2 if self.options.classes == "auto" else int(self.options.classes)):
+            raise InputError(f"{self.particles.path}: only {usable} of {read} images can be used; the others are NaN, "
+                             "infinite or constant.")
+        return loaded
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The classification of the usable particles, the same on every rank."""
+
+    rows: np.ndarray
+    labels: np.ndarray  # from 0
+    probability: np.ndarray  # of the particle's own class
+    junk: np.ndarray
+    coordinates: np.ndarray  # (n, 3), in the relaxation
+    rotations: np.ndarray
+    shifts: np.ndarray
+    difference: np.ndarray  # a working volume: the deviation between the classes
+    weight_blocks: np.ndarray  # mean edge weights between groups of particles, sorted by class
+    block_labels: np.ndarray
+    facts: dict[str, Any] = field(default_factory=dict)  # JSON values for summary.json
+
+    @property
+    def poses(self) -> Poses:
+        return Poses(self.rotations, self.shifts)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {**vars(self), "facts": np.array(json.dumps(self.facts))}
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, Any]) -> Outcome:
+        return Outcome(**{**arrays, "facts": json.loads(str(arrays["facts"]))})

@@ -1,0 +1,97 @@
+"""The paper's method: detected common lines, LUD, and a cut of their graph."""
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..cut import DenseGraph, lowest_eigenpairs
+from ..graphs.paper import Partition, Settings, alternate, cut_with_rotations
+from ..imaging.disc import centred, disc
+from ..imaging.lattice import Lattice
+from ..imaging.poses import Poses
+from ..io.folder import KEPT_STAGE
+from ..io.reader import Loaded
+from ..orientation.detection import detect_lines, estimate_shifts
+from ..orientation.lines import CommonLines
+from ..orientation.rays import learn_rays
+from ..resources import CLASSES, CONSENSUS, LINES, READING, top_radius
+from ..states.consensus import fit_consensus, working_radius
+from ..states.search import Search
+from .common import deviation_map, model_facts, sample_of, three_columns, weight_blocks, with_every_class
+from .job import Job, Outcome
+
+RAY_RADIUS = 20  # shells, unless a resolution is asked for
+
+
+def classify(job: Job) -> Outcome:
+    options, particles = job.options, job.particles
+    job.progress.stage(READING)
+    radius = top_radius(particles.box, particles.box_angstrom, options)
+    radius = radius if options.resolution_angstrom else min(radius, RAY_RADIUS)
+    loaded = job.load_enough(job.rows, radius)
+    lines, shifts = _common_lines(job, loaded, radius)
+
+    job.progress.stage(CLASSES)
+    settings = Settings(int(options.classes), options.iterations, options.tolerance, options.equal_pull, options.solver == "exact")
+    given = None if particles.rotations is None else particles.rotations[loaded.rows]
+    with threadpool_limits(job.team.threads):
+        if given is not None and not options.refine_poses:
+            partition = cut_with_rotations(lines, given, settings, job.rng(6))
+        else:
+            partition = alternate(lines, given, settings, job.rng(6), lambda n, f: job.progress.note(f"  iteration {n}: F = {f:.6g}"))
+        labels = with_every_class(partition.labels, settings.classes)
+        blocks, block_labels, facts = _graph_facts(job, lines, partition, labels)
+    del lines
+
+    # The paper has no test and no probabilities. The default method's are applied to its classes and poses.
+    job.progress.stage(CONSENSUS)
+    poses, everyone = Poses(partition.rotations, shifts), np.ones(len(labels), bool)
+    lattice = Lattice(working_radius(loaded.spectra, poses, job.for_each_image(9, 2)[loaded.rows], everyone, radius, job.symmetry, job.team))
+    sample = sample_of(job, loaded.rows, loaded.spectra.take(slice(None), len(lattice.disc)), poses, lattice)
+    consensus, _ = fit_consensus(sample, particles.groups[loaded.rows], particles.groups.max() + 1, lattice.sphere, True)
+    search = Search(consensus, job.rng(7), False, lambda _: None)
+    mixture = search.from_labels(labels, settings.classes)
+    # How much of each of the mixture's classes the paper's class holds, summed over the particle's posterior.
+    overlap = np.eye(settings.classes)[labels].T @ mixture.fit.probabilities
+    matched = overlap.argmax(1)
+    probability = mixture.fit.probabilities[np.arange(len(labels)), matched[labels]] / np.bincount(matched)[matched[labels]]
+    facts["poses_changed"] = given is None or options.refine_poses or job.max_shift > 0
+    return Outcome(loaded.rows, labels, probability, mixture.fit.junk, three_columns(partition.cut.coordinates),
+                   poses.rotations, poses.shifts, deviation_map(mixture), blocks, block_labels,
+                   {**model_facts(job, mixture, search.gain), **facts,
+                    "working_resolution_angstrom": round(particles.box_angstrom / radius, 2)})
+
+
+def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, np.ndarray]:
+    key = f"{job.input_key} {radius} {job.max_shift}"
+    saved = job.folder.load(KEPT_STAGE, key)
+    if saved:
+        job.progress.note("Resuming with the common lines that were found before.")
+        return CommonLines(saved["angles"], job.team), saved["shifts"]
+    job.progress.stage(LINES)
+    pixels, shifts = disc(radius), job.particles.known_shifts(loaded.rows)
+    flipped = loaded.spectra.values * np.sign(loaded.spectra.ctf)
+    if job.max_shift:
+        shifts = shifts + estimate_shifts(centred(flipped, pixels, shifts), pixels, job.max_shift, job.team)
+    lines = detect_lines(learn_rays(centred(flipped, pixels, shifts), pixels), job.team, job.progress.advance)
+    job.folder.save(KEPT_STAGE, {"angles": lines.angles, "shifts": shifts}, key)
+    return lines, shifts
+
+
+def _graph_facts(job: Job, lines: CommonLines, partition: Partition, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    graph = DenseGraph(lines.distances(partition.rotations[:, :, :2]))
+    blocks, block_labels = weight_blocks(graph, labels, 200)
+    weights, means = graph.weights, graph.weights.mean(1)
+    weights -= means[:, None]
+    weights -= means - means.mean()
+    np.fill_diagonal(weights, 0)
+    pairs = lowest_eigenpairs(graph.multiply, job.rng(8).standard_normal((graph.size, 8)), 8)
+    # Independent weights of this variance would end at the edge of Wigner's semicircle.
+    edge = 2 * np.sqrt(np.einsum("ij,ij->i", weights, weights).mean())
+    return blocks, block_labels, {
+        "cut": {"weight": partition.cut.weight, "bound": partition.cut.bound},
+        "spectrum": {"values": (-pairs.values).tolist(), "noise_level": float(edge)},
+        "objective": {"name": "F", "values": partition.objective},
+        "consistent_common_lines": round(lines.share_within(partition.rotations, labels=labels), 4)}

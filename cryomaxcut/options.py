@@ -1,0 +1,77 @@
+"""The options of a classification, and the limits on them. Scipion's form imports this: keep it light."""
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+
+from .errors import InputError
+
+METHODS = ("residual", "paper")
+SOLVERS = ("low-rank", "exact")
+
+MAX_CLASSES = 32
+MAX_PARTICLES = 20_000_000
+MIN_BOX, MAX_BOX = 16, 1024
+MAX_PAPER_PARTICLES = 30_000
+MAX_EXACT_PARTICLES = 200
+
+
+@dataclass(frozen=True)
+class Options:
+    """See docs/parameters.md. `classes` is a number, or "auto"."""
+
+    classes: int | str = 2
+    method: str = "residual"
+    ab_initio: bool = False
+    mask: Path | None = None
+    symmetry: str = "C1"
+    seed: int = 0
+    solver: str = "low-rank"
+    refine_poses: bool = True
+    resolution_angstrom: float | None = None
+    max_shift_angstrom: float | None = None
+    min_probability: float = 0.0
+    # The paper's method.
+    iterations: int = 10
+    tolerance: float = 1e-3
+    equal_pull: bool = True
+    # What a STAR file may leave out.
+    pixel_size_angstrom: float | None = None
+    voltage_kv: float | None = None
+    cs_mm: float | None = None
+    amplitude_contrast: float | None = None
+    phase_flipped: bool = False
+    premultiplied: bool = False
+    # How the job runs. These do not change its result.
+    threads: int | None = None
+    memory_gb: float | None = None
+    scratch: Path | None = None
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        for problem in self._problems():
+            raise InputError(problem)
+
+    def _problems(self) -> list[str]:
+        paper = self.method == "paper"
+        positive = {"The resolution": self.resolution_angstrom, "The pixel size": self.pixel_size_angstrom,
+                    "The memory limit": self.memory_gb, "The number of threads": self.threads,
+                    "The number of iterations": self.iterations}
+        rules = [
+            (self.classes == "auto" or (isinstance(self.classes, Integral) and 2 <= int(self.classes) <= MAX_CLASSES),
+             f"The number of classes K is {self.classes}; it must be from 2 to {MAX_CLASSES}, or 'auto'."),
+            (self.method in METHODS, f"The method is '{self.method}'; it must be one of {', '.join(METHODS)}."),
+            (self.solver in SOLVERS, f"The solver is '{self.solver}'; it must be one of {', '.join(SOLVERS)}."),
+            (isinstance(self.seed, Integral) and self.seed >= 0, "The seed must be a whole number, 0 or more."),
+            (0 <= self.min_probability < 1, "The probability threshold must be at least 0 and below 1."),
+            (0 <= self.tolerance < math.inf, "The tolerance must be 0 or more."),
+            (0 <= (self.max_shift_angstrom or 0) < math.inf, "The largest shift must be 0 or more."),
+            *((value is None or 0 < value < math.inf, f"{name} must be above 0.") for name, value in positive.items()),
+            (not paper or self.symmetry.strip().upper() == "C1",
+             f"The paper's method assumes no symmetry, and {self.symmetry} was asked for. Use the default method."),
+            (not paper or self.mask is None, "The paper's method takes no focus mask. Use the default method."),
+            (not paper or self.classes != "auto", "The paper's method needs K. Only the default method chooses it."),
+        ]
+        return [message for holds, message in rules if not holds]

@@ -1,0 +1,1 @@
+"""Poses from images alone: common lines, LUD and projection matching."""

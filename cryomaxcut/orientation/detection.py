@@ -1,0 +1,161 @@
+"""Finding the common line of every pair of images, and each image's shift from those lines.
+
+Shifts follow Singer and Shkolnisky, "Center of mass operators for cryo-EM" (2012): a line's 1D
+offset is the difference of the two images' 2D shifts along it.
+"""
+from __future__ import annotations
+
+from typing import Callable
+
+import numpy as np
+
+from ..imaging.disc import Disc, centred
+from ..imaging.lanes import aligned_zeros, kernel, load16, load_one, magnitude, splat, store, where_greater
+from ..parallel import Team
+from .lines import TURN, CommonLines
+from .rays import Rays, learn_rays
+
+_PARTNERS = 256  # images that every other is compared with to find its shift
+_SHIFT_STEP = 1 / 64  # of the box
+
+
+@kernel
+def _best_pairs(own: np.ndarray, others: np.ndarray, scores: np.ndarray, codes: np.ndarray) -> None:
+    """The best pair of rays between one image (rays, features) and 16 others (rays, features, 16).
+
+    A ray and its opposite differ only in the sign of the odd part, so max(e + o, e - o) = e + |o| covers both.
+    """
+    rays, width = own.shape
+    odd = width // 2
+    best, code = splat(-1e30), splat(0)
+    for b in range(rays):
+        there = b * width * 16
+        bias = load16(others, there + 2 * odd * 16)
+        for a in range(0, rays, 4):
+            p, q, r, s = a * width, (a + 1) * width, (a + 2) * width, (a + 3) * width
+            e0, e1 = bias + load_one(own, p + 2 * odd), bias + load_one(own, q + 2 * odd)
+            e2, e3 = bias + load_one(own, r + 2 * odd), bias + load_one(own, s + 2 * odd)
+            o0 = o1 = o2 = o3 = splat(0)
+            for d in range(odd):
+                x, y = load16(others, there + d * 16), load16(others, there + (odd + d) * 16)
+                e0, o0 = e0 + x * load_one(own, p + d), o0 + y * load_one(own, p + odd + d)
+                e1, o1 = e1 + x * load_one(own, q + d), o1 + y * load_one(own, q + odd + d)
+                e2, o2 = e2 + x * load_one(own, r + d), o2 + y * load_one(own, r + odd + d)
+                e3, o3 = e3 + x * load_one(own, s + d), o3 + y * load_one(own, s + odd + d)
+            e0, e1, e2, e3 = e0 + magnitude(o0), e1 + magnitude(o1), e2 + magnitude(o2), e3 + magnitude(o3)
+            low, high = where_greater(e1, e0, e1, e0), where_greater(e3, e2, e3, e2)
+            which = where_greater(high, low, where_greater(e3, e2, 3, 2), where_greater(e1, e0, 1, 0))
+            top = where_greater(high, low, high, low)
+            code = where_greater(top, best, which + (b * rays + a), code)
+            best = where_greater(top, best, top, best)
+    store(scores, 0, best)
+    store(codes, 0, code)
+
+
+@kernel
+def _score(first: np.ndarray, second: np.ndarray, a: int, b: int) -> float:
+    """The score of rays a and b, which run around the whole circle."""
+    rays, odd = len(first), first.shape[1] // 2
+    sign = 1 - 2 * ((a // rays + b // rays) & 1)
+    x, y = first[a % rays], second[b % rays]
+    even_sum, odd_sum = x[-1] + y[-1], np.float32(0)
+    for d in range(odd):
+        even_sum += x[d] * y[d]
+        odd_sum += x[odd + d] * y[odd + d]
+    return even_sum + sign * odd_sum
+
+
+@kernel
+def _peak(before: float, at: float, after: float) -> float:
+    return min(0.5, max(-0.5, 0.5 * (after - before) / max(2 * at - before - after, 1e-9)))
+
+
+@kernel
+def _search(own: np.ndarray, others: np.ndarray, blocks: np.ndarray, offset: int, scores: np.ndarray, here: np.ndarray,
+            there: np.ndarray) -> None:
+    """Compare own[i] with others[j] for all j > i + offset. `blocks` holds `others` 16 abreast."""
+    rays = own.shape[1]
+    best, codes = np.empty(16, np.float32), np.empty(16, np.float32)
+    for block in range(len(blocks)):
+        for i in range(min(len(own), block * 16 + 15 - offset)):
+            _best_pairs(own[i], blocks[block], best, codes)
+            for j in range(max(block * 16, i + offset + 1), min(block * 16 + 16, len(others))):
+                x, y, a, b = own[i], others[j], int(codes[j % 16]) % rays, int(codes[j % 16]) // rays
+                if _score(x, y, a, b + rays) > _score(x, y, a, b):
+                    b += rays
+                top = scores[i, j] = best[j % 16]
+                fine_a = a + _peak(_score(x, y, a - 1, b), top, _score(x, y, a + 1, b))
+                fine_b = b + _peak(_score(x, y, a, b - 1), top, _score(x, y, a, b + 1))
+                here[i, j], there[i, j] = round(fine_a * TURN / (2 * rays)), round(fine_b * TURN / (2 * rays))
+
+
+def _abreast(features: np.ndarray) -> np.ndarray:
+    padded = np.pad(features, ((0, -len(features) % 16), (0, 0), (0, 0)))
+    blocks = aligned_zeros((len(padded) // 16, *features.shape[1:], 16))
+    blocks[:] = padded.reshape(-1, 16, *features.shape[1:]).transpose(0, 2, 3, 1)
+    return blocks
+
+
+def _compare(own: np.ndarray, others: np.ndarray, blocks: np.ndarray, offset: int) -> tuple[np.ndarray, ...]:
+    shape = (len(own), len(others))
+    out = np.zeros(shape, np.float32), np.zeros(shape, np.int16), np.zeros(shape, np.int16)
+    _search(own, others, blocks, offset, *out)
+    return out
+
+
+def detect_lines(rays: Rays, team: Team, report: Callable[[float], None] = lambda _: None) -> CommonLines:
+    features = rays.features()
+    count, blocks, step = len(features), _abreast(features), 32
+    angles = np.zeros((count, count), np.int16)
+
+    def work(start: int) -> None:
+        _, here, there = _compare(features[start:start + step], features, blocks, start)
+        stop = start + len(here)
+        angles[start:stop, stop:], angles[stop:, start:stop] = here[:, stop:], there[:, stop:].T
+        angles[start:stop, start:stop] = here[:, start:stop] + there[:, start:stop].T
+        report(1 - (1 - start / count) ** 2)
+
+    team.map(work, range(0, count, step))
+    return CommonLines(angles, team)
+
+
+def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Team) -> np.ndarray:
+    """(n, 2) origin offsets of up to about `max_shift` (a fraction of the box), in two rounds."""
+    shifts = np.zeros((len(values), 2))
+    for reach in (2 * max_shift, _SHIFT_STEP):
+        steps = int(np.ceil(reach / _SHIFT_STEP - 0.5)) or 1
+        rays = learn_rays(centred(values, pixels, shifts), pixels)
+        shifts += _solve_shifts(*_line_offsets(rays, np.arange(-steps, steps + 1) * _SHIFT_STEP, team))
+    return shifts
+
+
+def _line_offsets(rays: Rays, offsets: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray, np.ndarray, slice]:
+    """For every image and partner: the 1D offset along their line, and the line's direction in each."""
+    count, stride = len(rays.denoised), 3
+    partners = slice(0, None, max(1, count // _PARTNERS))
+    others = rays.features(rows=partners, stride=stride)
+    blocks = _abreast(others)
+
+    def work(start: int) -> tuple[np.ndarray, ...]:
+        trials = [_compare(rays.features(offset, slice(start, start + 64), stride), others, blocks, -count) for offset in offsets]
+        scores, here, there = (np.array(part) for part in zip(*trials))
+        best = scores.argmax(0)[None]
+        inner = np.clip(best, 1, len(offsets) - 2)
+        before, at, after = (np.take_along_axis(scores, inner + step, 0)[0] for step in (-1, 0, 1))
+        fine = np.clip(0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-9), -1, 1)
+        return offsets[inner[0]] + fine * _SHIFT_STEP, *(np.take_along_axis(x, best, 0)[0] for x in (here, there))
+
+    found, here, there = (np.concatenate(part) for part in zip(*team.map(work, range(0, count, 64))))
+    own, other = (np.exp(2j * np.pi / TURN * angles).astype(np.complex64) for angles in (here, there))
+    return found.astype(np.float32), own, other, partners
+
+
+def _solve_shifts(offsets: np.ndarray, own: np.ndarray, other: np.ndarray, partners: slice) -> np.ndarray:
+    """Robust least squares for offset = shift_i·own - shift_j·other, with plane vectors as complex numbers."""
+    shifts, scale = np.zeros(len(offsets), np.complex64), 4 * _SHIFT_STEP
+    for _ in range(12):
+        error = offsets - (shifts[:, None] * own.conj()).real + (shifts[partners] * other.conj()).real
+        weight = 1 / (1 + (error / np.float32(scale)) ** 2)
+        shifts += 1.5 * (weight * error * own).sum(1) / (weight.sum(1) + 1)
+        scale = max(0.7 * scale, _SHIFT_STEP)
+    return np.c_[shifts.real, shifts.imag]

@@ -1,0 +1,96 @@
+"""Projection matching: each image's pose among all rotations of a grid and a few shifts."""
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..imaging.disc import centred
+from ..imaging.lanes import kernel
+from ..imaging.lattice import Lattice
+from ..imaging.poses import Poses, rotation_grid
+from ..imaging.spectra import Spectra
+from ..parallel import Team
+
+_BLOCK = 512  # templates scored at a time, so that the scores stay in cache
+_ENERGY_KEPT, _MOST_COMPONENTS = 0.98, 128
+
+
+@kernel
+def _absorb(scores: np.ndarray, first: int, shifts: int, temperature: float, luck: np.ndarray, top: np.ndarray,
+            total: np.ndarray, chosen: np.ndarray) -> None:
+    """Fold a block of (particles × shifts, templates) scores into each particle's running log-sum-exp
+    and its choice: the best at temperature 0, else a draw from the posterior (the Gumbel trick)."""
+    for row in range(len(scores)):
+        i, line = row // shifts, scores[row]
+        floor, above = np.float32(top[i, 0] - 8), 0
+        for t in range(len(line)):
+            above += line[t] > floor
+        for t in range(len(line) if above else 0):
+            value = line[t]
+            if value > top[i, 0] - 8:
+                if value > top[i, 0]:
+                    total[i] *= np.exp(top[i, 0] - value)
+                    top[i, 0] = value
+                total[i] += np.exp(value - top[i, 0])
+                drawn = value + temperature * luck[(row * 7919 + first + t) % len(luck)]
+                if drawn > top[i, 1]:
+                    top[i, 1], chosen[i, 0], chosen[i, 1] = drawn, first + t, row % shifts
+
+
+@dataclass(frozen=True)
+class Match:
+    poses: Poses
+    log_likelihood: np.ndarray  # (n,), with pose and map integrated out
+
+
+class Matcher:
+    """Templates are compressed to their principal components, so that matching is one matrix product."""
+
+    def __init__(self, lattice: Lattice, maps: np.ndarray, step_degrees: float, ctf_power: np.ndarray, team: Team,
+                 turn: np.ndarray) -> None:
+        """`ctf_power` (P,) is the mean squared CTF; `turn` rotates the whole grid."""
+        self._pixels, self._team = lattice.disc, team
+        self._rotations = turn @ rotation_grid(step_degrees)
+        templates = lattice.project(maps, self._rotations, team).reshape(-1, len(self._pixels))
+        powers = self._pixels.shell_means(templates.real**2 + templates.imag**2) * np.bincount(self._pixels.shell)[1:]
+        self._scale = np.repeat(np.sqrt(ctf_power[:len(self._pixels)] + 1e-12), 2).astype(np.float32)
+        flat = templates.view(np.float32) * self._scale
+        some = flat[::max(1, len(flat) // 3001)]
+        energy, axes = np.linalg.eigh(some.T @ some)
+        count = int(np.searchsorted(np.cumsum(energy[::-1]), _ENERGY_KEPT * energy.sum())) + 1
+        self._axes = np.ascontiguousarray(axes[:, ::-1][:, :min(count, _MOST_COMPONENTS)])
+        codes = flat @ self._axes
+        powers *= (np.sum(codes**2, 1) / np.maximum(np.einsum("ij,ij->i", flat, flat), 1e-30))[:, None]
+        self._templates = np.c_[codes, -0.5 * powers, np.ones(len(codes))].astype(np.float32)
+
+    def match(self, spectra: Spectra, shifts: np.ndarray, offsets: np.ndarray, shift_deviation: float,
+              rng: np.random.Generator | None = None) -> Match:
+        """Try each of (S, 2) `offsets` around the present `shifts`. With `rng`, poses are drawn from the posterior."""
+        luck = (rng or np.random.default_rng(0)).gumbel(size=100_003).astype(np.float32)
+        step = max(1, 384 // len(offsets))
+
+        def work(start: int) -> tuple[np.ndarray, np.ndarray]:
+            rows = slice(start, start + step)
+            trials, ctf = shifts[rows, None] + offsets, spectra.ctf[rows, :len(self._pixels)]
+            weighted = np.repeat(spectra.values[rows, :len(self._pixels)] * ctf, len(offsets), 0)
+            codes = centred(weighted, self._pixels, trials.reshape(-1, 2)).view(np.float32) / self._scale @ self._axes
+            prior = -0.5 * np.sum(trials**2, 2).ravel() / shift_deviation**2
+            images = np.c_[codes, np.repeat(self._pixels.shell_means(ctf**2), len(offsets), 0), prior].astype(np.float32)
+            top, total, chosen = np.full((len(ctf), 2), -1e30), np.zeros(len(ctf)), np.zeros((len(ctf), 2), np.int64)
+            for first in range(0, len(self._templates), _BLOCK):
+                scores = images @ self._templates[first:first + _BLOCK].T
+                _absorb(scores, first, len(offsets), float(rng is not None), luck, top, total, chosen)
+            return chosen, top[:, 0] + np.log(total / len(self._templates))
+
+        found = self._team.map(work, range(0, max(len(spectra), 1), step))
+        chosen, likelihood = (np.concatenate(part) for part in zip(*found))
+        return Match(Poses(self._rotations[chosen[:, 0] % len(self._rotations)], shifts + offsets[chosen[:, 1]]), likelihood)
+
+
+def offset_grid(reach: float, step: float) -> np.ndarray:
+    """(S, 2) points of a hexagonal lattice within `reach` of the origin."""
+    span = np.arange(-int(reach / step) - 1, int(reach / step) + 2)
+    a, b = np.meshgrid(span, span)
+    points = step * np.c_[(a + b / 2).ravel(), (b * 0.75**0.5).ravel()]
+    return points[np.hypot(*points.T) <= reach * 1.001]

@@ -1,0 +1,117 @@
+"""The whole job, from a STAR file to a result folder."""
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from . import __version__, outputs, resources
+from .errors import InputError
+from .imaging.symmetry import operators
+from .io.folder import SUMMARY, ResultFolder
+from .io.mask import read_mask
+from .io.particles import ParticleSet, read_particles
+from .io.reader import Reader
+from .methods import paper, residual
+from .methods.job import Job, Outcome
+from .options import Options
+from .parallel import Team, available_cores
+from .progress import Progress, duration
+from .report.results import Results
+
+_INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
+
+
+def run(star: Path, output: Path, options: Options, log: Callable[[str], None] | None = None, communicator: Any = None) -> Results:
+    # Our own threads do the parallel work; BLAS threads beside them would only spin.
+    with closing(Team(options.threads or available_cores(), communicator)) as team, threadpool_limits(1):
+        progress = Progress(log if team.is_root else None)
+        progress.stage("Checking the input")
+        job = _prepare(star, output, options, team, progress)
+        inputs = [star, *(file.path for file in job.particles.stacks.files), *filter(None, [options.mask])]
+        try:
+            if team.from_root(lambda: job.folder.claim(inputs, options.overwrite)):
+                progress.note(f"{output} already holds this run, finished.")
+            else:
+                _write_results(job, _classify(job))
+        finally:
+            job.folder.release()
+        return team.from_root(lambda: Results.load(output))
+
+
+def _prepare(star: Path, output: Path, options: Options, team: Team, progress: Progress) -> Job:
+    """Everything that can be refused is refused here, before any long work or any writing."""
+    symmetry, particles = operators(options.symmetry), read_particles(star, options)
+    has_poses = particles.rotations is not None
+    if len(symmetry) > 1 and not has_poses:
+        raise InputError(f"{star}: symmetry {options.symmetry} needs angles that were refined in that group, and none are used.")
+    if options.mask and not has_poses:
+        raise InputError(f"{star}: a focus mask needs angles in the mask's frame, and none are used.")
+    if options.scratch and not (options.scratch.is_dir() and os.access(options.scratch, os.W_OK)):
+        raise InputError(f"{options.scratch}: is not a folder that scratch files can be written to.")
+    mask = read_mask(options.mask, particles.box_angstrom) if options.mask else None
+    try:
+        plan = resources.plan(len(particles), particles.box, particles.box_angstrom, options, has_poses, team.threads,
+                              team.size, len(particles.table.columns))
+    except InputError as error:
+        raise InputError(f"{star}: {error}") from None
+    progress.plan(plan.seconds)
+    progress.note(f"{len(particles):,} particles of {particles.box} px at {particles.pixel_size_angstrom:.3g} Å; expect about "
+                  f"{duration(plan.total_seconds)} and {plan.memory_bytes / resources.GB:.1f} GB")
+    input_key = team.from_root(lambda: _input_key(particles, options))
+    settings = json.dumps([input_key, outputs.result_options(options), mask and hashlib.sha256(mask.values.data).hexdigest(), mask and mask.voxel])
+    folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
+    return Job(particles, options, symmetry, mask, plan, Reader(particles, team), team, progress, folder, input_key)
+
+
+def _input_key(particles: ParticleSet, options: Options) -> str:
+    digest = hashlib.sha256(particles.path.read_bytes())
+    stacks = [(str(file.path), file.path.stat().st_size, file.path.stat().st_mtime_ns) for file in particles.stacks.files]
+    digest.update(repr([__version__, stacks, [getattr(options, name) for name in _INPUT_OPTIONS]]).encode())
+    return digest.hexdigest()
+
+
+def _classify(job: Job) -> Outcome:
+    saved = job.team.from_root(lambda: job.folder.load("classes"))
+    if saved:
+        job.progress.note("Resuming with the classes that were found before.")
+        return Outcome.from_arrays(saved)
+    outcome = (paper if job.options.method == "paper" else residual).classify(job)
+    outcome = replace(outcome, facts={**outcome.facts, "bytes_exchanged": job.team.bytes_exchanged})
+    job.team.from_root(lambda: job.folder.save("classes", outcome.to_arrays()))
+    return outcome
+
+
+def _write_results(job: Job, outcome: Outcome) -> None:
+    options, progress, staging = job.options, job.progress, job.folder.staging
+    classes = outcome.facts["evidence"]["supported_classes"] if options.classes == "auto" else int(options.classes)
+    sure = outcome.probability >= options.min_probability
+    outcome = outputs.largest_first(outcome, classes, sure)
+
+    progress.stage(resources.MAPS)
+    details = {}
+    for label in np.unique(outcome.labels[sure]).tolist():
+        details[label + 1] = outputs.write_class(job, outcome, sure & (outcome.labels == label), label + 1) or {}
+        progress.advance(float(np.mean(outcome.labels <= label)))
+    if not job.team.is_root:
+        return
+
+    progress.stage(resources.WRITING)
+    from .report.html import report_html  # matplotlib takes a while to import, and only rank 0 needs it
+
+    files = [name for number in details for name in outputs.map_names(number)]
+    files += [*outputs.write_tables(job, outcome, sure), *outputs.write_diagnostics(job, outcome, details), "report.html", SUMMARY]
+    summary = outputs.summarise(job, outcome, sure, classes, details)
+    (staging / "report.html").write_text(report_html(Results(staging, summary)), "utf-8", "replace")
+    progress.finish()
+    summary.update(files=files, fingerprint=job.folder.fingerprint, seconds={name: round(s, 2) for name, s in progress.seconds.items()})
+    (staging / SUMMARY).write_text(json.dumps(summary, indent=1) + "\n")
+    job.folder.publish(files)
+    progress.note(f"Finished. The results are in {job.folder.path}")

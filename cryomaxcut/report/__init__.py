@@ -1,0 +1,1 @@
+"""Figures of a result, for report.html and for Scipion."""

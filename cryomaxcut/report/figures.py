@@ -1,0 +1,181 @@
+"""The figures of a result. Each draws on a matplotlib Figure that the caller owns."""
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Callable
+
+import numpy as np
+
+from .results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")
+
+
+def colour(number: int) -> str:
+    return _COLOURS[(number - 1) % len(_COLOURS)]
+
+
+def _axes(figure: Figure, x: str, y: str) -> Any:
+    """Axes with fixed margins: matplotlib's automatic layout draws everything twice."""
+    axes = figure.add_axes((0.14, 0.14, 0.82, 0.8), xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params(nbins=5)
+    return axes
+
+
+def _legend(axes: Any, place: str) -> None:
+    if 0 < len(axes.get_legend_handles_labels()[0]) <= 12:
+        axes.legend(loc=place, framealpha=0.8, edgecolor="none", fontsize=9)
+
+
+def _sizes(figure: Figure, results: Results) -> None:
+    axes, entries = _axes(figure, "Class", "Particles"), results.summary["classes"]
+    numbers = [entry["number"] for entry in entries]
+    bars = axes.bar(numbers, [entry["particles"] for entry in entries], color=[colour(number) for number in numbers])
+    axes.bar_label(bars, [f"{entry['share']:.0%}" for entry in entries])
+    axes.set_xticks(numbers)
+    axes.margins(y=0.08)
+
+
+def _mosaic(figure: Figure, results: Results, name: str) -> None:
+    """A row for each class: three views of its map, then of its difference from the mean of the maps."""
+    pictures, numbers = results.diagnostics[name], results.diagnostics["numbers"]
+    if not len(numbers):
+        figure.text(0.5, 0.5, "No class has particles", ha="center")
+        return
+    differences = pictures - pictures.mean(0)
+    limit = max(float(np.abs(differences).max()), 1e-30)
+    panels = [("Map", pictures, dict(cmap="gray")),
+              ("Difference from the mean (red: more)", differences, dict(cmap="RdBu_r", vmin=-limit, vmax=limit))]
+    for column, (title, tiles, style) in enumerate(panels[:len(numbers)]):
+        axes = figure.add_axes((0.09 + 0.455 * column, 0.1, 0.44, 0.8), title=title, frameon=False)
+        sheet = np.concatenate([np.concatenate(list(row[:, ::-1]), 1) for row in tiles])
+        axes.imshow(sheet, extent=(0, 3, len(numbers), 0), interpolation="nearest", **style)
+        axes.hlines(range(1, len(numbers)), 0, 3, "0.6", lw=0.8)
+        axes.vlines((1, 2), 0, len(numbers), "0.6", lw=0.8)
+        axes.set_xticks((0.5, 1.5, 2.5), ("along z", "along y", "along x"))
+        shown = numbers if column == 0 else numbers[:0]
+        axes.set_yticks(np.arange(len(shown)) + 0.5, [f"Class {number}" for number in shown])
+        axes.tick_params(length=0)
+
+
+def _fsc(figure: Figure, results: Results) -> None:
+    axes, summary = _axes(figure, "Resolution (Å)", "FSC between half maps"), results.summary
+    for entry in results.classes:
+        frequency = np.arange(1, len(entry["fsc"]) + 1) / (summary["box"] * summary["pixel_size_angstrom"])
+        axes.plot(frequency, entry["fsc"], color=colour(entry["number"]), label=f"Class {entry['number']}: {entry['resolution_angstrom']:.1f} Å")
+    axes.axhline(0.143, color="0.5", ls=":")
+    ticks = np.arange(1, 6) / (10 * summary["pixel_size_angstrom"])
+    axes.set_xticks(ticks, [f"{1 / tick:.3g}" for tick in ticks])
+    axes.set(xlim=(0, ticks[-1]), ylim=(-0.1, 1.05))
+    _legend(axes, "upper right")
+
+
+def _angles(figure: Figure, results: Results) -> None:
+    views, labels = results.diagnostics["views"], results.diagnostics["labels"]
+    columns = min(max(len(results.classes), 1), 4)
+    rows = max(1, -(-len(results.classes) // columns))
+    for index, entry in enumerate(results.classes):
+        x, y, z = views[labels == entry["number"]].T
+        counts = np.histogram2d(-z, np.arctan2(y, x), (8, 16), ((-1, 1), (-np.pi, np.pi)))[0]  # cells of equal area
+        box = (0.08 + 0.82 * (index % columns) / columns, 0.97 - 0.9 * (index // columns + 0.87) / rows, 0.76 / columns, 0.68 / rows)
+        axes = figure.add_axes(box, title=f"Class {entry['number']}")
+        image = axes.imshow(counts / max(counts.mean(), 1e-9), extent=(-180, 180, -1, 1), aspect="auto", vmin=0, vmax=3, interpolation="nearest")
+        first, last = index % columns == 0, index // columns == rows - 1
+        axes.set_xticks((-120, 0, 120) * last)
+        axes.set_yticks((1, 0, -1) * first, ("0", "90", "180") * first)
+        axes.set(xlabel="Rot (°)" * last, ylabel="Tilt (°)" * first)
+        if index == 0:
+            figure.colorbar(image, figure.add_axes((0.91, 0.19, 0.015, 0.68)), label="Relative to even coverage", ticks=(0, 1, 2, 3))
+
+
+def _embedding(figure: Figure, results: Results) -> None:
+    axes, data = _axes(figure, "Coordinate 1", "Coordinate 2"), results.diagnostics
+    step = max(1, len(data["labels"]) // 3000)
+    for entry in results.classes:
+        points = data["coordinates"][::step][data["labels"][::step] == entry["number"]]
+        axes.plot(points[:, 0], points[:, 1], ".", ms=3, alpha=0.5, mew=0, color=colour(entry["number"]))
+        axes.plot([], [], "o", color=colour(entry["number"]), label=f"Class {entry['number']}")
+    axes.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1))
+    _legend(axes, "upper right")
+
+
+def _weights(figure: Figure, results: Results) -> None:
+    blocks, labels = results.diagnostics["weight_blocks"], results.diagnostics["block_labels"]
+    axes = figure.add_axes((0.1, 0.14, 0.62, 0.8), xlabel="Class", ylabel="Class")
+    image = axes.imshow(blocks, cmap="gray", interpolation="nearest")
+    numbers = np.unique(labels)
+    for set_ticks in (axes.set_xticks, axes.set_yticks):
+        set_ticks([np.flatnonzero(labels == number).mean() for number in numbers], numbers)
+    bar = figure.colorbar(image, figure.add_axes((0.76, 0.14, 0.03, 0.8)), ticks=(blocks.min(), blocks.max()))
+    bar.set_ticklabels(("agree", "disagree"))
+
+
+def _spectrum(figure: Figure, results: Results) -> None:
+    axes, spectrum = _axes(figure, "Eigenvector", "Strength over the noise level"), results.summary["spectrum"]
+    values = np.array(spectrum["values"]) / max(spectrum["noise_level"], 1e-30)
+    axes.bar(range(1, len(values) + 1), values, color=np.where(values > 1.1, colour(1), "0.7"))
+    axes.axhline(1, color=colour(6), ls="--", label="Noise level")
+    axes.set_xticks(range(1, len(values) + 1))
+    axes.set_ylim(0, max(1.4, 1.1 * values.max()))
+    _legend(axes, "upper right")
+
+
+def _objective(figure: Figure, results: Results) -> None:
+    objective = results.summary["objective"]
+    name = "F (lower is better)" if objective["name"] == "F" else "Gain over one map (nats a particle)"
+    axes = _axes(figure, "Iteration", name)
+    axes.plot(range(1, len(objective["values"]) + 1), objective["values"], "o-", color=colour(1))
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    if objective["name"] != "F":
+        axes.axhline(0, color="0.5", ls=":")
+
+
+def _probabilities(figure: Figure, results: Results) -> None:
+    axes, data = _axes(figure, "Probability of the particle's class", "Share of the particles"), results.diagnostics
+    edges, below = np.linspace(0, 1, 26), np.zeros(25)
+    for number in np.unique(data["labels"]):
+        shares = np.histogram(data["probability"][data["labels"] == number], edges)[0] / len(data["labels"])
+        axes.stairs(below + shares, edges, baseline=below, fill=True, color=colour(number), label=f"Class {number}")
+        below = below + shares
+    if results.summary["options"]["min_probability"]:
+        axes.axvline(results.summary["options"]["min_probability"], color="0.3", ls="--", label="Threshold")
+    axes.set(xlim=(0, 1), ylim=(0, 1.05 * below.max()))
+    _legend(axes, "upper left")
+
+
+@dataclass(frozen=True)
+class View:
+    title: str
+    caption: str
+    draw: Callable[[Figure, Results], None]
+    rows: Callable[[int], float] | None = None  # for a wide figure: its height in inches, from the number of classes
+
+    def size(self, results: Results) -> tuple[float, float]:
+        return (9.6, self.rows(max(len(results.classes), 1))) if self.rows else (4.8, 3.5)
+
+
+VIEWS = {
+    "slices": View("Slices and differences", "Slices through the point where the classes differ most. A real difference is "
+                   "compact; noise is spread over the whole box.",
+                   lambda figure, results: _mosaic(figure, results, "slices"), lambda count: 0.3 + 1.75 * min(count, 8)),
+    "projections": View("Projections and differences", "Each map, summed along its axes.",
+                        lambda figure, results: _mosaic(figure, results, "projections"), lambda count: 0.3 + 1.75 * min(count, 8)),
+    "sizes": View("Class sizes", "A class for which there is no evidence stays empty.", _sizes),
+    "probabilities": View("Probabilities", "Well separated classes pile up at 1. Without evidence, all lie at 1/K.", _probabilities),
+    "fsc": View("FSC", "Unmasked, with the resolution at 0.143.", _fsc),
+    "embedding": View("Embedding", "The particles in the relaxation of the cut. It pushes them apart even in pure noise, so "
+                      "look at how well the colours agree with it.", _embedding),
+    "weights": View("Weight matrix", "Mean edge weights between groups of particles, sorted by class. States show as dark "
+                    "blocks on the diagonal, but so, faintly, does any cut of noise.", _weights),
+    "spectrum": View("Spectrum", "The strongest patterns in the graph, against what noise alone gives. K states usually "
+                     "lift at least K - 1 above the line.", _spectrum),
+    "objective": View("Objective by iteration", "The default method's gain is cross-validated, and falls to 0 when there are "
+                      "no states. The paper's F never rises.", _objective),
+    "angles": View("Angular distribution", "The classes should have similar views. If each has its own, the split follows "
+                   "orientation.", _angles, lambda count: 2.6 * -(-count // 4)),
+}

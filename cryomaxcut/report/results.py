@@ -1,0 +1,72 @@
+"""A result folder, opened for reading. Scipion's plugin imports this: keep it light."""
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.star import read_star
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Results:
+    folder: Path
+    summary: dict[str, Any]  # summary.json
+
+    @staticmethod
+    def load(folder: str | os.PathLike) -> Results:
+        path = Path(folder) / "summary.json"
+        try:
+            summary = json.loads(path.read_text())
+        except (OSError, ValueError) as error:
+            raise InputError(f"{folder}: holds no finished result ({error}).") from error
+        if summary["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: has format version {summary['format_version']}, which needs a newer cryomaxcut.")
+        return Results(Path(folder), summary)
+
+    @property
+    def heterogeneous(self) -> bool:
+        return self.summary["heterogeneous"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
+
+    @property
+    def classes(self) -> list[dict[str, Any]]:
+        """The entries of summary.json for the classes that have particles."""
+        return [entry for entry in self.summary["classes"] if entry["particles"]]
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """rlnClassNumber of each row of particles.star."""
+        table = next(table for table in read_star(self.folder / "particles.star") if "rlnImageName" in table)
+        return table.numbers("rlnClassNumber").astype(int)
+
+    @cached_property
+    def diagnostics(self) -> dict[str, np.ndarray]:
+        with np.load(self.folder / "diagnostics.npz") as file:
+            return dict(file)
+
+    def lines(self) -> list[str]:
+        """The result in a few lines of words."""
+        summary, counts = self.summary, self.summary["particles"]
+        lines = [summary["verdict"]]
+        for entry in summary["classes"]:
+            size = f"{entry['particles']:,} particles ({entry['share']:.1%})"
+            lines.append(f"Class {entry['number']}: " + (f"{size}, {entry['resolution_angstrom']:.1f} Å" if entry["map"] else "empty"))
+        others = [f"{counts[key]:,} {words}" for key, words in
+                  (("junk", "flagged as junk"), ("unsure", "below the probability threshold"), ("set_aside", "set aside")) if counts[key]]
+        if others:
+            lines.append(f"Of {counts['input']:,} particles: {', '.join(others)}.")
+        if summary["poses_changed"] and not summary["ab_initio"]:
+            lines.append("The poses were refined, and the outputs carry the new ones.")
+        return lines + [f"WARNING: {warning}" for warning in self.warnings]

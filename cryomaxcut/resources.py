@@ -1,0 +1,114 @@
+"""What a job will cost, known before it starts. Scipion's form imports this: keep it light."""
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from .errors import InputError
+from .options import MAX_BOX, MAX_EXACT_PARTICLES, MAX_PAPER_PARTICLES, MAX_PARTICLES, MIN_BOX, Options
+
+GB = 1 << 30
+SUBSET = 20_000  # particles on which the classes are found; the rest are then assigned, and refine them
+BLOCK = 16_384  # particles that are read, kept or spilled together
+USUAL_RADIUS, MOST_RADIUS = 32, 64  # Fourier shells for classifying: at most by default, and on request
+_BASE = 0.4 * GB  # the interpreter, libraries and compiler
+_KEPT_IN_MEMORY = 4 * GB  # of cropped particles, when no limit is given
+
+POSES, LINES, READING, CONSENSUS, CLASSES = "Finding poses", "Finding common lines", "Reading particles", "Fitting the consensus", "Finding classes"
+ASSIGNING, MAPS, WRITING = "Assigning all particles", "Reconstructing maps", "Writing results"
+
+
+def top_radius(box: int, box_angstrom: float, options: Options) -> int:
+    """The most shells that the classification may use."""
+    wanted = USUAL_RADIUS if options.resolution_angstrom is None else round(box_angstrom / options.resolution_angstrom)
+    return min(max(wanted, 4), MOST_RADIUS, (box - 1) // 2)
+
+
+def machine_memory() -> int:
+    """Bytes of memory on this machine, or in the container or batch job that we run in."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            total = min(total, int(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return total
+
+
+@dataclass(frozen=True)
+class Plan:
+    seconds: dict[str, float]  # for each stage, in order
+    memory_bytes: float  # the peak of one process
+    store_bytes: float  # how much of the cropped particles one process may keep in memory
+    map_padding: int
+
+    @property
+    def total_seconds(self) -> float:
+        return sum(self.seconds.values())
+
+
+def plan(count: int, box: int, box_angstrom: float, options: Options, has_poses: bool, threads: int, ranks: int = 1,
+         columns: int = 20) -> Plan:
+    """Refuses a job that is past a limit or cannot fit. Times are those of a 2 GHz core, within a factor of 2 or 3."""
+    _check_limits(count, box, options, ranks)
+    classes, paper = 4 if options.classes == "auto" else int(options.classes), options.method == "paper"
+    radius, subset, own = top_radius(box, box_angstrom, options), min(count, SUBSET), math.ceil(count / ranks)
+    pixels, full_pixels, workers = 1.6 * radius**2, 0.4 * box**2, threads * ranks
+    pass_seconds = min(pixels, 450) * (5 + classes) * 1e-8 / workers
+    read_seconds = box**2 * 2e-8 / workers
+    seconds = {}
+    if paper:
+        seconds[LINES] = 1 + count**2 * 1.2e-6 / threads + count * 2e-3 / threads
+    elif not has_poses:
+        seconds[POSES] = 10 + count * 1e-3 / workers
+    seconds[READING] = 0.2 + subset * read_seconds
+    seconds[CONSENSUS] = 0.2 + 5 * subset * pass_seconds
+    seconds[CLASSES] = 0.5 * classes + (15 + 3 * classes) * subset * pass_seconds + paper * count**2 * 2e-6 / threads
+    if count > subset:
+        seconds[ASSIGNING] = count * (read_seconds + 5 * pass_seconds)
+    seconds[MAPS] = count * (read_seconds + full_pixels * 3e-8 / workers) + classes * box**3 * 6e-7
+    seconds[WRITING] = 1.5 + count * 1e-5
+
+    limit = options.memory_gb * GB if options.memory_gb else 0.9 * machine_memory()
+    table = count * (columns * 20 + 250)
+    parts, side = max(2, threads), 2 * radius + 2
+    grids = (parts * math.ceil(classes / 4) + math.ceil((classes + 9) / 8) + parts / 2) * 110 * side**3
+    working = grids + (60 + 12 * classes) * classes * 4 * side**3 + own * (400 + 70 * classes)
+    searching = min(own, subset) * (pixels * 30 + 8 * (classes + 1) ** 2)
+    needs = [count * columns * 70, working + searching + paper * 13 * count**2, working + 3 * min(own, BLOCK) * pixels * 12]
+    padding = 2 if _BASE + table + _map_bytes(box, 2, parts) <= limit else 1
+    least = _BASE + table + max(*needs, _map_bytes(box, padding, parts))
+    if least > limit:
+        source = f"the limit of {options.memory_gb:g} GB" if options.memory_gb else f"this machine's {limit / 0.9 / GB:.1f} GB"
+        advice = "Use the default method." if paper else "Allow more memory, use fewer threads, or bin the particles."
+        raise InputError(f"This job needs about {least / GB:.1f} GB of memory, more than {source}. {advice}")
+    store = limit - _BASE - table - working - max(searching, needs[2] - working)
+    store = store if options.memory_gb else min(store, _KEPT_IN_MEMORY)
+    kept = min(store, own * pixels * 12) * (count > subset)
+    return Plan(seconds, max(least, min(limit, _BASE + table + needs[1] + kept)), store, padding)
+
+
+def _map_bytes(box: int, padding: int, parts: int) -> float:
+    """Two halves' grids at 16 bytes a voxel, the transform of one, and the finished maps."""
+    return (2 * 16 + 16) * (padding * box) ** 3 / 2 + 40 * box**3 + parts * 2e7
+
+
+def _check_limits(count: int, box: int, options: Options, ranks: int) -> None:
+    if count > MAX_PARTICLES:
+        raise InputError(f"There are {count:,} particles, and the limit is {MAX_PARTICLES:,}.")
+    if not MIN_BOX <= box <= MAX_BOX:
+        raise InputError(f"The box is {box} pixels; it must be from {MIN_BOX} to {MAX_BOX}.")
+    if count < max(ranks, 2 if options.classes == "auto" else int(options.classes)):
+        raise InputError(f"There are only {count} particles: too few for K = {options.classes}"
+                         + (f" on {ranks} ranks." if ranks > 1 else "."))
+    if options.solver == "exact" and count > MAX_EXACT_PARTICLES:
+        raise InputError(f"The exact solver takes at most {MAX_EXACT_PARTICLES} particles, and there are {count:,}. "
+                         "Use the low-rank solver.")
+    if options.method == "paper" and count > MAX_PAPER_PARTICLES:
+        raise InputError(f"The paper's method compares every pair of images, and takes at most {MAX_PAPER_PARTICLES:,}; "
+                         f"{count:,} would need {13 * count**2 / GB:.0f} GB. Use the default method (residual), "
+                         "whose cost is linear, or 2D class averages.")
+    if options.method == "paper" and ranks > 1:
+        raise InputError("The paper's method runs on one machine. Use threads instead of MPI, or the default method.")

@@ -1,0 +1,86 @@
+"""Write simulated particles as a RELION data set."""
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any, Sequence
+
+import mrcfile
+import numpy as np
+
+from .errors import InputError
+from .imaging.phantom import phantom_states
+from .imaging.poses import Poses, to_euler
+from .imaging.simulation import AMPLITUDE_CONTRAST, CS_MM, VOLTAGE_KV, Recipe, Simulation
+from .io.atomic import replacing
+from .io.mrc import read_map, write_map
+from .io.particles import ANGLES, SHIFTS_ANGSTROM
+from .io.star import Table, write_star
+from .options import MAX_BOX, MAX_CLASSES, MIN_BOX
+
+
+def simulate(maps: Sequence[np.ndarray], output: str | os.PathLike, recipe: Recipe | None = None,
+             overwrite: bool = False) -> Simulation:
+    """Write particles.mrcs, particles.star, no_poses.star, truth.star and true_map_K.mrc into `output`.
+
+    Only truth.star has the classes and the exact poses.
+    """
+    recipe, folder = recipe or Recipe(), Path(output)
+    simulation = Simulation(maps, recipe)
+    names = ["particles.mrcs", "particles.star", "no_poses.star", "truth.star"]
+    names += [f"true_map_{number}.mrc" for number in range(1, len(maps) + 1)]
+    for name in names:
+        if (folder / name).exists() and not overwrite:
+            raise InputError(f"{folder / name}: exists already. Choose another folder, or pass --overwrite.")
+    folder.mkdir(parents=True, exist_ok=True)
+    shape = (recipe.particles, simulation.box, simulation.box)
+    with replacing(folder / "particles.mrcs") as path, mrcfile.new_mmap(path, shape, 2, overwrite=True) as stack:
+        stack.set_image_stack()
+        stack.voxel_size, done = recipe.pixel_size_angstrom, 0
+        for chunk in simulation.images():
+            stack.data[done:done + len(chunk)] = chunk
+            done += len(chunk)
+    for name, volume in zip(names[4:], maps):
+        with replacing(folder / name) as path:
+            write_map(path, volume, recipe.pixel_size_angstrom)
+    for name, poses in (("truth", simulation.poses), ("no_poses", None), ("particles", simulation.given_poses)):
+        optics, table = _tables(simulation, poses)
+        if name == "truth":
+            table.set("rlnClassNumber", simulation.labels + 1, "%d")
+        with replacing(folder / f"{name}.star") as path, open(path, "wb") as file:
+            write_star(file, [optics, table])
+    return simulation
+
+
+def simulate_files(paths: Sequence[Path], output: Path, states: int, box: int, overwrite: bool, **recipe: Any) -> None:
+    """`simulate` from map files or, with none, from a phantom of `states` states in a box of `box` pixels."""
+    for path in paths:
+        if path.resolve().parent == output.resolve() and path.name.startswith("true_map_"):
+            raise InputError(f"{path}: is an input, and the results would replace it. Choose another output folder.")
+    if not paths and not (1 <= states <= MAX_CLASSES and MIN_BOX <= box <= MAX_BOX):
+        raise InputError(f"The phantom has 1 to {MAX_CLASSES} states, in a box of {MIN_BOX} to {MAX_BOX} pixels.")
+    read = [read_map(path) for path in paths]
+    if read and read[0][1]:
+        recipe.setdefault("pixel_size_angstrom", read[0][1])
+    simulate([volume for volume, _ in read] or phantom_states(box, states), output, Recipe(**recipe), overwrite)
+
+
+def _tables(simulation: Simulation, poses: Poses | None) -> tuple[Table, Table]:
+    recipe, optics, table = simulation.recipe, Table("optics", {}), Table("particles", {})
+    optics.set("rlnOpticsGroupName", ["opticsGroup1"], "%s")
+    for name, whole in (("rlnOpticsGroup", 1), ("rlnImageSize", simulation.box), ("rlnImageDimensionality", 2)):
+        optics.set(name, [whole], "%d")
+    for name, value in (("rlnVoltage", VOLTAGE_KV), ("rlnSphericalAberration", CS_MM),
+                        ("rlnAmplitudeContrast", AMPLITUDE_CONTRAST), ("rlnImagePixelSize", recipe.pixel_size_angstrom)):
+        optics.set(name, [value])
+    table.set("rlnImageName", range(1, recipe.particles + 1), "%06d@particles.mrcs")
+    table.set("rlnOpticsGroup", [1] * recipe.particles, "%d")
+    columns: list[tuple[str, np.ndarray]] = []
+    if recipe.ctf:
+        columns += zip(("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"), (*simulation.defocus.T, simulation.astigmatism_degrees))
+    if poses:
+        columns += zip(ANGLES, to_euler(poses.rotations).T)
+        columns += zip(SHIFTS_ANGSTROM, poses.shifts.T * simulation.box * recipe.pixel_size_angstrom)
+    for name, values in columns:
+        table.set(name, values)
+    return optics, table

@@ -1,0 +1,1 @@
+"""The cross-validated refinement of classes, maps and poses that follows the cut."""

@@ -1,0 +1,62 @@
+"""The particles of one rank, with what stays fixed while their classes are refined."""
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..imaging.lattice import Lattice
+from ..imaging.poses import Poses
+from ..imaging.reconstruction import Accumulator
+from ..imaging.spectra import Spectra, SpectraStore
+from ..parallel import Team
+
+FOLDS = 5
+
+
+@dataclass
+class Sample:
+    spectra: Spectra | SpectraStore  # whitened: real and imaginary parts of the noise have variance 1
+    poses: Poses
+    signs: np.ndarray  # ±1 at random, equal for copies of one image
+    folds: np.ndarray | None  # given when some rows are copies of one image, which then share a fold
+    lattice: Lattice
+    team: Team
+
+    def __len__(self) -> int:
+        return len(self.spectra)
+
+    @cached_property
+    def total(self) -> int:
+        """Particles on all ranks."""
+        return int(self.team.sum(len(self)))
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        """How precisely all particles together measure each Fourier voxel of a map."""
+        parts = [Accumulator(self.lattice.radius) for _ in range(2)]
+        for rows, block in self.spectra.blocks():
+            halves = zip(parts, (slice(0, len(block) // 2), slice(len(block) // 2, None)))
+            rotations = self.poses.rotations[rows]
+            self.team.map(lambda job, b=block, r=rotations: job[0].insert(b.values[job[1]], b.ctf[job[1]], r[job[1]]),  # type: ignore[misc]
+                          halves)
+        parts[0].grid += parts[1].grid
+        self.team.sum(parts[0].grid)
+        return self.lattice.density(parts[0].complete(self.lattice.symmetry))
+
+    @cached_property
+    def shell_density(self) -> np.ndarray:
+        return self.lattice.shell_means(self.density)[self.lattice.shell].astype(np.float32)
+
+    @cached_property
+    def leverage(self) -> np.ndarray:
+        """Each particle's part in the maps; all sum to 1. It is small for a crowded view."""
+        field = 1 / (self.density + self.shell_density) / (1 + (self.lattice.frequency / (self.lattice.radius / 2)) ** 4)
+        sums = np.concatenate([self.lattice.sampled_sums(field, block.ctf, self.poses.rotations[rows])
+                               for rows, block in self.spectra.blocks()]).astype(float)
+        return sums / float(self.team.sum(sums.sum()))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The mean over all ranks' particles of (n, ...) values."""
+        return self.team.sum(values.sum(0, dtype=float)) / self.total
