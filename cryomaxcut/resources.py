@@ -42,7 +42,7 @@ class Plan:
     seconds: dict[str, float]  # for each stage, in order
     memory_bytes: float  # the peak of one process
     store_bytes: float  # how much of the cropped particles one process may keep in memory
-    map_padding: int
+    map_padding: float
 
     @property
     def total_seconds(self) -> float:
@@ -68,7 +68,7 @@ def plan(count: int, box: int, box_angstrom: float, options: Options, has_poses:
     seconds[CLASSES] = 0.5 * classes + (15 + 3 * classes) * subset * pass_seconds + paper * count**2 * 2e-6 / threads
     if count > subset:
         seconds[ASSIGNING] = count * (read_seconds + 5 * pass_seconds)
-    seconds[MAPS] = count * (read_seconds + full_pixels * 3e-8 / workers) + classes * box**3 * 6e-7
+    seconds[MAPS] = count * (read_seconds + full_pixels * 3e-8 / workers) + classes * box**3 * 4e-7
     seconds[WRITING] = 1.5 + count * 1e-5
 
     limit = options.memory_gb * GB if options.memory_gb else 0.9 * machine_memory()
@@ -78,7 +78,9 @@ def plan(count: int, box: int, box_angstrom: float, options: Options, has_poses:
     working = grids + (60 + 12 * classes) * classes * 4 * side**3 + own * (400 + 70 * classes)
     searching = min(own, subset) * (pixels * 30 + 8 * (classes + 1) ** 2)
     needs = [count * columns * 70, working + searching + paper * 13 * count**2, working + 3 * min(own, BLOCK) * pixels * 12]
-    padding = 2 if _BASE + table + _map_bytes(box, 2, parts) <= limit else 1
+    # Less padding costs a little accuracy at the edge of the box, and saves its cube in time and memory.
+    padding = 2.0 if box <= 128 else 2 * round(0.75 * box) / box
+    padding = padding if _BASE + table + _map_bytes(box, padding, parts) <= limit else 1.0
     least = _BASE + table + max(*needs, _map_bytes(box, padding, parts))
     if least > limit:
         source = f"the limit of {options.memory_gb:g} GB" if options.memory_gb else f"this machine's {limit / 0.9 / GB:.1f} GB"
@@ -90,9 +92,9 @@ def plan(count: int, box: int, box_angstrom: float, options: Options, has_poses:
     return Plan(seconds, max(least, min(limit, _BASE + table + needs[1] + kept)), store, padding)
 
 
-def _map_bytes(box: int, padding: int, parts: int) -> float:
+def _map_bytes(box: int, padding: float, parts: int) -> float:
     """Two halves' grids at 16 bytes a voxel, the transform of one, and the finished maps."""
-    return (2 * 16 + 16) * (padding * box) ** 3 / 2 + 40 * box**3 + parts * 2e7
+    return 16 * (padding * box) ** 3 + (4 * padding**2 + 30) * box**3 + parts * 4e7
 
 
 def _check_limits(count: int, box: int, options: Options, ranks: int) -> None:

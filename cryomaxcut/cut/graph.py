@@ -28,6 +28,21 @@ class DenseGraph:
         return (self.weights @ vectors.astype(self.weights.dtype)).astype(float)
 
 
+class CentredGraph:
+    """A graph less its row and column means: what all vertices share neither joins nor parts them."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    @property
+    def size(self) -> int:
+        return self._graph.size
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        product = self._graph.multiply(vectors - vectors.mean(0))
+        return product - product.mean(0)
+
+
 def as_dense(graph: Graph) -> DenseGraph:
     if isinstance(graph, DenseGraph):
         return graph

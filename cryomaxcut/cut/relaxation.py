@@ -44,10 +44,10 @@ def relax(graph: Graph, start: np.ndarray, classes: int, products: int, toleranc
         trial_image = graph.multiply(trial)
         value, step = float(np.sum(trial * trial_image)), trial - vectors
         length = float(np.sum(pull * step**2))
-        if length <= tolerance**2 * pull.sum() / (1 + stiffness) ** 2:
+        if length <= tolerance**2 * pull.sum() / (1 + stiffness) ** 2 or stiffness > 1e6:
             break
         if value > max(values[-8:]):
-            stiffness = 4 * stiffness + 1
+            stiffness = 4 * (1 + stiffness) - 1
             continue
         stiffness = max(float(np.sum(step * (trial_image - image - own * step))) / length - 1, -0.9 if classes == 2 else 0)
         vectors, image = trial, trial_image

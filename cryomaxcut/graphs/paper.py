@@ -9,13 +9,14 @@ from typing import Callable
 
 import numpy as np
 
-from ..cut import Cut, DenseGraph, Effort, max_cut
+from ..cut import CentredGraph, Cut, DenseGraph, Effort, max_cut
 from ..cut.graph import class_sums
 from ..imaging.poses import registered
 from ..orientation.lines import CommonLines
 from ..orientation.lud import lud
 
-_EFFORT = Effort(spectrum=6, relaxation=60, bound=12, rank=8, roundings=16)
+_EFFORT = Effort(spectrum=6, relaxation=40, bound=12, rank=8, roundings=16)
+_CENTRED_EFFORT = Effort(spectrum=6, relaxation=15, flips=10, bound=0, rank=8, random_starts=0)
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,8 @@ def _neutral_offset(weights: np.ndarray, classes: int, rng: np.random.Generator)
     With it taken off, an edge is worth cutting only if it looks like one between classes, so no
     class size is preferred. The classes that it is measured on come from the doubly centred graph.
     """
-    means = weights.mean(1)
-    centred = weights - means[:, None]
-    centred -= means - means.mean()
-    np.fill_diagonal(centred, 0)
-    labels = max_cut(DenseGraph(centred), classes, rng, _EFFORT).labels
-    del centred
-    graph, offset = DenseGraph(weights), float(means.mean())
+    graph, offset = DenseGraph(weights), float(weights.mean())
+    labels = max_cut(CentredGraph(graph), classes, rng, _CENTRED_EFFORT).labels
     for _ in range(10):
         members = np.eye(classes)[labels]
         sums, sizes = class_sums(graph, labels, classes), members.sum(0)

@@ -129,7 +129,8 @@ def _define(operations: tuple[Any, ...], instruction: str) -> None:
 
         return left(left, right), emit
 
-    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+    # numba compares this signature, annotations included, with the lambda's.
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
 
     for operation in operations:

@@ -152,7 +152,7 @@ class Lattice:
         lag = np.abs(fft.fftfreq(2 * n, 0.5)).astype(np.float32)
         distance = np.minimum(np.sqrt(sum(axis**2 for axis in np.ix_(lag, lag, lag))), 1)
         overlap = 1 - 1.5 * distance + 0.5 * distance**3
-        blurred = fft.rfftn(fft.irfftn(weights.wrapped(2 * n)[1], (2 * n,) * 3) * overlap).real[::2, ::2, ::2] * 4
+        blurred = fft.rfftn(fft.irfftn(weights.wrapped_weights(2 * n), (2 * n,) * 3) * overlap).real[::2, ::2, ::2] * 4
         return np.maximum(blurred, 1e-6 * blurred.max()).astype(np.float32)
 
 

@@ -15,9 +15,9 @@ def phantom_states(box: int, states: int, seed: int = 0, motion: str = "binding"
     swings by 25 degrees from each state to the next.
     """
     rng = np.random.default_rng(seed)
-    centres = np.array([[0, 0, 0], [0.17, 0.03, 0], [-0.08, 0.15, 0.03], [-0.06, -0.09, 0.14], [0.02, -0.05, -0.17]])
+    centres = np.array([[-0.03, 0, 0], [0.21, 0.03, 0], [-0.13, 0.2, 0.03], [-0.08, -0.12, 0.2], [0.02, -0.08, -0.24]])
     lobes = [centre + _blobs(rng, count, size) for centre, count, size
-             in zip(centres + rng.normal(0, 0.02, centres.shape), (40, 28, 20, 14, 10), (0.15, 0.12, 0.1, 0.09, 0.08))]
+             in zip(centres + rng.normal(0, 0.02, centres.shape), (40, 28, 20, 14, 10), (0.13, 0.1, 0.09, 0.08, 0.07))]
     turn = from_rotation_vectors(rng.normal(size=(1, 3)))[0]
     height, angle = 1 - (2 * np.arange(states) + 1) / states, np.arange(states) * 2.4
     sites = 0.25 * np.c_[np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height] @ turn
@@ -40,5 +40,5 @@ def _blobs(rng: np.random.Generator, count: int, radius: float) -> np.ndarray:
 
 def _density(centres: np.ndarray, box: int) -> np.ndarray:
     axis = (np.arange(box) - box // 2) / box
-    x, y, z = np.exp(-0.5 * ((axis - centres.T[:, :, None]) / 0.025) ** 2).astype(np.float32)
+    x, y, z = np.exp(-0.5 * ((axis - centres.T[:, :, None]) / 0.022) ** 2).astype(np.float32)
     return (z.T @ (y[:, :, None] * x[:, None, :]).reshape(len(centres), -1)).reshape(box, box, box)

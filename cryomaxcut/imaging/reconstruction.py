@@ -4,6 +4,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
+from ..parallel import Team
 from .disc import disc
 from .lanes import aligned_zeros, kernel, load8, load_quad, store
 from .poses import view_order
@@ -58,7 +59,32 @@ def _add_rotated(source: np.ndarray, rotation: np.ndarray, out: np.ndarray) -> N
                 out[iz + c, iy + c, ix, 2] += weight
 
 
-def grid_shape(radius: int, padding: int) -> tuple[int, int, int, int]:
+@kernel
+def _mean_weights(grid: np.ndarray) -> np.ndarray:
+    c = len(grid) // 2
+    total, count = np.zeros(2 * c + 1), np.full(2 * c + 1, 1e-9)
+    for z in range(0, len(grid), 3):
+        for y in range(len(grid)):
+            for x in range(c + 1):
+                shell = int(np.sqrt(np.float32((z - c) ** 2 + (y - c) ** 2 + x * x)))
+                total[shell] += grid[z, y, x, 2]
+                count[shell] += 1
+    means = total / count
+    for shell in range(c - 1, -1, -1):  # the innermost shells can fall between the planes that were visited
+        means[shell] = means[shell] if count[shell] > 1 else means[shell + 1]
+    return means
+
+
+@kernel
+def _divide(source: np.ndarray, z: int, floor: np.ndarray, plane: np.ndarray) -> None:
+    c, reach = len(source) // 2, plane.shape[1] - 1
+    for y in range(-reach, reach + 1):
+        for x in range(reach + 1):
+            weight = max(source[c + y, x, 2], floor[int(np.sqrt(np.float32(z * z + y * y + x * x)))])
+            plane[y, x] = complex(source[c + y, x, 0] / weight, source[c + y, x, 1] / weight)
+
+
+def grid_shape(radius: int, padding: float) -> tuple[int, int, int, int]:
     reach = int(padding * (radius + 0.5)) + 1
     return 2 * reach + 1, 2 * reach + 1, reach + 1, 4
 
@@ -66,7 +92,7 @@ def grid_shape(radius: int, padding: int) -> tuple[int, int, int, int]:
 class Accumulator:
     """Sums of CTF × image and of CTF² on a half-space grid [z, y, x, (real, imaginary, weight, 0)]."""
 
-    def __init__(self, radius: int, padding: int = 2) -> None:
+    def __init__(self, radius: int, padding: float = 2) -> None:
         self.radius, self.padding = radius, padding
         self.grid = aligned_zeros(grid_shape(radius, padding))
         self._points = (disc(radius).points * padding).astype(np.float32)
@@ -84,46 +110,39 @@ class Accumulator:
                 _add_rotated(source, rotation, self.grid)
         return self
 
-    def wrapped(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The complex sums and the weights, laid out as the rfftn of a cube of `size`."""
+    def wrapped_weights(self, size: int) -> np.ndarray:
+        """The weights, laid out as the rfftn of a cube of `size`."""
         centre = len(self.grid) // 2
-        reach = min(centre, (size - 1) // 2)
-        sums = np.zeros((size, size, size // 2 + 1), np.complex64)
-        weights = np.zeros(sums.shape, np.float32)
-        sides = ((slice(0, reach + 1), slice(centre, centre + reach + 1)),
-                 (slice(size - reach, size), slice(centre - reach, centre)))
-        for to_z, from_z in sides:
-            for to_y, from_y in sides:
-                piece = self.grid[from_z, from_y, :reach + 1]
-                sums[to_z, to_y, :reach + 1] = piece.view(np.complex64)[..., 0]
-                weights[to_z, to_y, :reach + 1] = piece[..., 2]
-        return sums, weights
+        span = np.arange(-min(centre, (size - 1) // 2), min(centre, (size - 1) // 2) + 1)
+        weights = np.zeros((size, size, size // 2 + 1), np.float32)
+        weights[np.ix_(span, span, span[span >= 0])] = self.grid[..., 2][np.ix_(span + centre, span + centre, span[span >= 0])]
+        return weights
 
-    def volume(self, box: int) -> np.ndarray:
-        """The map, in units where its projections are the images divided by their CTFs."""
-        size = box * self.padding
-        sums, weights = self.wrapped(size)
-        k = fft.fftfreq(size, 1 / size).astype(np.float32)
-        plane = k[:, None] ** 2 + k[:size // 2 + 1] ** 2
-        total, count = np.zeros(size), np.zeros(size)
-        for z in range(0, size, 2):
-            shell = np.sqrt(plane + k[z] ** 2).astype(np.intp).ravel()
-            total += np.bincount(shell, weights[z].ravel(), size)
-            count += np.bincount(shell, minlength=size)
+    def volume(self, box: int, team: Team) -> np.ndarray:
+        """The map, in units where its projections are the images divided by their CTFs.
+
+        The padded transform is inverted a plane at a time, and cropped after each axis.
+        """
+        size, centre = round(box * self.padding), len(self.grid) // 2
+        reach, position = min(centre, (size - 1) // 2), np.arange(box) - box // 2
         # A thousandth of a shell's mean weight keeps voxels that were barely sampled from blowing up.
-        floor = (1e-3 * total / np.maximum(count, 1) + 1e-20).astype(np.float32)
-        for z in range(size):
-            sums[z] *= 1 / np.maximum(weights[z], floor[np.sqrt(plane + k[z] ** 2).astype(np.intp)])
-        del weights
-        kept = (np.arange(box) - box // 2) % size
-        sums = fft.ifft(sums, axis=0, overwrite_x=True)[kept]
-        sums = fft.ifft(sums, axis=1, overwrite_x=True)[:, kept]
-        volume = fft.irfft(sums, size, axis=2)[:, :, kept]
-        position = np.arange(box) - box // 2
-        taper = (np.sinc(position / size) ** 2).astype(np.float32)
-        volume *= np.float32(box) / (taper[:, None, None] * taper[:, None] * taper)
-        # Images carry no usable mean, so the solvent in the corners sets the zero level.
-        square = position.astype(np.float32) ** 2
-        distance = np.sqrt(square[:, None, None] + square[:, None] + square)
-        volume -= volume[(distance > box / 2 - 2) & (distance < box / 2 + 1)].mean()
-        return np.ascontiguousarray(volume * np.clip((box / 2 + 1 - distance) / 3, 0, 1))
+        floor, kept = (1e-3 * _mean_weights(self.grid) + 1e-20).astype(np.float32), position % size
+        partial, volume = np.zeros((box, size, reach + 1), np.complex64), np.empty((box,) * 3, np.float32)
+        taper, square = (np.sinc(position / size) ** 2).astype(np.float32), position.astype(np.float32) ** 2
+
+        def along_y(z: int) -> None:
+            plane = np.zeros((size, reach + 1), np.complex64)
+            _divide(self.grid[centre + z], z, floor, plane)
+            partial[:, z] = fft.ifft(plane, axis=0, overwrite_x=True)[kept]
+
+        def along_z_and_x(y: int) -> np.ndarray:
+            sheet = fft.irfft(fft.ifft(partial[y], axis=0)[kept], size, axis=1)[:, kept] * (box / (taper[y] * taper[:, None] * taper))
+            volume[:, y] = sheet
+            return sheet[np.abs(np.sqrt(square[y] + square[:, None] + square) - (box / 2 - 0.5)) < 1.5]
+
+        team.map(along_y, range(-reach, reach + 1))
+        # Images carry no usable mean, so the solvent at the edge of the sphere sets the zero level.
+        level = np.concatenate(team.map(along_z_and_x, range(box))).mean()
+        for z, sheet in enumerate(volume):
+            sheet[:] = (sheet - level) * np.clip((box / 2 + 1 - np.sqrt(square[z] + square[:, None] + square)) / 3, 0, 1)
+        return volume

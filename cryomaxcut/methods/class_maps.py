@@ -4,7 +4,6 @@ from __future__ import annotations
 from threading import Lock
 
 import numpy as np
-from scipy import fft
 
 from ..imaging.disc import centred, disc, nyquist_radius
 from ..imaging.poses import Poses
@@ -42,7 +41,8 @@ def reconstruct_class(job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarr
     if not team.is_root:
         return None
     team.map(lambda half: half.complete(job.symmetry), sums)
-    with fft.set_workers(team.threads):
-        half_maps = [half.volume(box) * scale for half in sums]
-        sums[0].grid += sums.pop().grid
-        return [sums[0].volume(box) * scale, *half_maps]
+    half_maps = [half.volume(box, team) for half in sums]
+    other = sums.pop().grid
+    sums[0].grid += other
+    del other
+    return [np.multiply(volume, scale, out=volume) for volume in (sums[0].volume(box, team), *half_maps)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..cut import DenseGraph, lowest_eigenpairs
+from ..cut import CentredGraph, DenseGraph, lowest_eigenpairs
 from ..graphs.paper import Partition, Settings, alternate, cut_with_rotations
 from ..imaging.disc import centred, disc
 from ..imaging.lattice import Lattice
@@ -84,12 +84,9 @@ def _graph_facts(job: Job, lines: CommonLines, partition: Partition, labels: np.
     graph = DenseGraph(lines.distances(partition.rotations[:, :, :2]))
     blocks, block_labels = weight_blocks(graph, labels, 200)
     weights, means = graph.weights, graph.weights.mean(1)
-    weights -= means[:, None]
-    weights -= means - means.mean()
-    np.fill_diagonal(weights, 0)
-    pairs = lowest_eigenpairs(graph.multiply, job.rng(8).standard_normal((graph.size, 8)), 8)
+    pairs = lowest_eigenpairs(CentredGraph(graph).multiply, job.rng(8).standard_normal((graph.size, 8)), 8)
     # Independent weights of this variance would end at the edge of Wigner's semicircle.
-    edge = 2 * np.sqrt(np.einsum("ij,ij->i", weights, weights).mean())
+    edge = 2 * np.sqrt(max(np.einsum("ij,ij->i", weights, weights).mean() - graph.size * (means.mean() ** 2 + 2 * means.var()), 0))
     return blocks, block_labels, {
         "cut": {"weight": partition.cut.weight, "bound": partition.cut.bound},
         "spectrum": {"values": (-pairs.values).tolist(), "noise_level": float(edge)},

@@ -13,9 +13,11 @@ from ..imaging.disc import Disc, centred
 from ..imaging.lanes import aligned_zeros, kernel, load16, load_one, magnitude, splat, store, where_greater
 from ..parallel import Team
 from .lines import TURN, CommonLines
+from .lud import lud
 from .rays import Rays, learn_rays
 
-_PARTNERS = 256  # images that every other is compared with to find its shift
+_PARTNERS = 192  # images that every other is compared with to find its shift
+_TRIAL_IMAGES = 500
 _SHIFT_STEP = 1 / 64  # of the box
 
 
@@ -53,15 +55,18 @@ def _best_pairs(own: np.ndarray, others: np.ndarray, scores: np.ndarray, codes: 
 
 
 @kernel
-def _score(first: np.ndarray, second: np.ndarray, a: int, b: int) -> float:
-    """The score of rays a and b, which run around the whole circle."""
-    rays, odd = len(first), first.shape[1] // 2
-    sign = 1 - 2 * ((a // rays + b // rays) & 1)
-    x, y = first[a % rays], second[b % rays]
-    even_sum, odd_sum = x[-1] + y[-1], np.float32(0)
+def _score(own: np.ndarray, others: np.ndarray, i: int, j: int, a: int, b: int) -> float:
+    """The score of ray a of own[i] and ray b of others[j]. Rays run around the whole circle, and a step beyond."""
+    rays, odd = own.shape[1], own.shape[2] // 2
+    a, b, sign = a + 2 * rays, b + 2 * rays, 1
+    while a >= rays:
+        a, sign = a - rays, -sign
+    while b >= rays:
+        b, sign = b - rays, -sign
+    even_sum, odd_sum = own[i, a, 2 * odd] + others[j, b, 2 * odd], np.float32(0)
     for d in range(odd):
-        even_sum += x[d] * y[d]
-        odd_sum += x[odd + d] * y[odd + d]
+        even_sum += own[i, a, d] * others[j, b, d]
+        odd_sum += own[i, a, odd + d] * others[j, b, odd + d]
     return even_sum + sign * odd_sum
 
 
@@ -80,12 +85,12 @@ def _search(own: np.ndarray, others: np.ndarray, blocks: np.ndarray, offset: int
         for i in range(min(len(own), block * 16 + 15 - offset)):
             _best_pairs(own[i], blocks[block], best, codes)
             for j in range(max(block * 16, i + offset + 1), min(block * 16 + 16, len(others))):
-                x, y, a, b = own[i], others[j], int(codes[j % 16]) % rays, int(codes[j % 16]) // rays
-                if _score(x, y, a, b + rays) > _score(x, y, a, b):
+                a, b = int(codes[j % 16]) % rays, int(codes[j % 16]) // rays
+                if _score(own, others, i, j, a, b + rays) > _score(own, others, i, j, a, b):
                     b += rays
                 top = scores[i, j] = best[j % 16]
-                fine_a = a + _peak(_score(x, y, a - 1, b), top, _score(x, y, a + 1, b))
-                fine_b = b + _peak(_score(x, y, a, b - 1), top, _score(x, y, a, b + 1))
+                fine_a = a + _peak(_score(own, others, i, j, a - 1, b), top, _score(own, others, i, j, a + 1, b))
+                fine_b = b + _peak(_score(own, others, i, j, a, b - 1), top, _score(own, others, i, j, a, b + 1))
                 here[i, j], there[i, j] = round(fine_a * TURN / (2 * rays)), round(fine_b * TURN / (2 * rays))
 
 
@@ -120,7 +125,25 @@ def detect_lines(rays: Rays, team: Team, report: Callable[[float], None] = lambd
 
 
 def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Team) -> np.ndarray:
-    """(n, 2) origin offsets of up to about `max_shift` (a fraction of the box), in two rounds."""
+    """(n, 2) origin offsets of up to about `max_shift` (a fraction of the box).
+
+    Estimates are noisy, and absorb part of what tells classes apart. So they are tried on a few images
+    first, and all are 0 unless they make those images' lines clearly more consistent.
+    """
+    few = values[::max(1, len(values) // _TRIAL_IMAGES)]
+    shifts = _searched_shifts(few, pixels, max_shift, team)
+    without, with_shifts = (_consistency(centred(few, pixels, factor * shifts), pixels, team) for factor in (0, 1))
+    if with_shifts < 1.05 * without:
+        return np.zeros((len(values), 2))
+    return shifts if len(few) == len(values) else _searched_shifts(values, pixels, max_shift, team)
+
+
+def _consistency(values: np.ndarray, pixels: Disc, team: Team) -> float:
+    lines = detect_lines(learn_rays(values, pixels), team)
+    return lines.share_within(lud(lines))
+
+
+def _searched_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Team) -> np.ndarray:
     shifts = np.zeros((len(values), 2))
     for reach in (2 * max_shift, _SHIFT_STEP):
         steps = int(np.ceil(reach / _SHIFT_STEP - 0.5)) or 1
@@ -131,7 +154,7 @@ def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Te
 
 def _line_offsets(rays: Rays, offsets: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray, np.ndarray, slice]:
     """For every image and partner: the 1D offset along their line, and the line's direction in each."""
-    count, stride = len(rays.denoised), 3
+    count, stride = len(rays.denoised), 2
     partners = slice(0, None, max(1, count // _PARTNERS))
     others = rays.features(rows=partners, stride=stride)
     blocks = _abreast(others)

@@ -14,7 +14,7 @@ from ..imaging.poses import completed, nearest_orthogonal
 from .lines import CommonLines
 
 _SMOOTHING = 0.03  # about the angular step of the search, below which a deviation means nothing
-_MOST_STEPS = 40
+_MOST_STEPS = 25
 
 
 def spread_limit(count: int) -> float:
@@ -80,7 +80,7 @@ def _reweight(lines: CommonLines, labels: np.ndarray, frames: np.ndarray, constr
             for index, members in enumerate(classes):
                 new[members], multipliers[index] = _spread_out(pulled[members], frames[members], multipliers[index])
         change, frames = np.sqrt(np.mean((new - frames) ** 2)), new
-        if change < 5e-4:
+        if change < 1.5e-3:
             break
     return frames
 

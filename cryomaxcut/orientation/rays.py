@@ -9,9 +9,9 @@ from scipy import fft
 from ..imaging.disc import Disc, to_images
 from ..imaging.noise import background_power, soft_circle
 
-RAYS = 120  # around the whole circle; the second half are the first's conjugates
+RAYS = 96  # around the whole circle; the second half are the first's conjugates
 _DIMENSIONS = 12  # kept of the real part of a ray, and of the imaginary part
-_MOST_CERTAIN = 0.98  # rays 3 degrees apart never agree perfectly, however clean
+_MOST_CERTAIN = 0.98  # rays a few degrees apart never agree perfectly, however clean
 
 
 def polar_transform(values: np.ndarray, pixels: Disc) -> np.ndarray:

@@ -3,7 +3,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..cut import lowest_eigenpairs
+from ..cut import CentredGraph, Graph, lowest_eigenpairs
 from ..cut.spectrum import Eigenpairs
 from ..graphs import weighting
 from ..graphs.residual import ResidualGraph
@@ -54,7 +54,8 @@ class MixtureGraph:
         else:
             self._mask = self._shrunk(fine, weighting.where_they_differ(fine, differences)) * region
         self._gain = weighting.frequency_gain(lattice, signal, density)
-        self.graph = ResidualGraph(lattice, self._images, self._rotations, self._gain, self._mask, self._team, self._folds)
+        self.residual = ResidualGraph(lattice, self._images, self._rotations, self._gain, self._mask, self._team, self._folds)
+        self.graph = CentredGraph(self.residual)
 
     def _shrunk(self, fine: Lattice, mask: np.ndarray) -> np.ndarray:
         return np.clip(self.lattice.resampled(mask) * (self.lattice.size / fine.size) ** 1.5, 0, 1) * self.lattice.sphere
@@ -65,10 +66,10 @@ class MixtureGraph:
     def place(self, mixture: Mixture, coordinates: np.ndarray) -> np.ndarray:
         """Coordinates for the particles of another one-class `mixture`: the unit vector that the
         relaxation would give each, with this graph's vertices held at `coordinates`."""
-        volumes, rotations = self.graph.volumes(coordinates), mixture.poses.rotations
+        volumes, rotations = self.residual.volumes(coordinates), mixture.poses.rotations
         out = np.empty((len(rotations), coordinates.shape[1]))
         mixture.copy().look(lambda rows, block, residuals: out.__setitem__(
-            rows, self.graph.overlaps(volumes, self._weighted(block, residuals), rotations[rows])))
+            rows, self.residual.overlaps(volumes, self._weighted(block, residuals), rotations[rows])))
         return out / np.maximum(np.linalg.norm(out, axis=1, keepdims=True), 1e-30)
 
     def eigenpairs(self, guess: np.ndarray | None = None) -> Eigenpairs:
@@ -79,9 +80,9 @@ class MixtureGraph:
         turns = np.c_[np.zeros((self.graph.size, 2)), self._rng.uniform(0, 360, self.graph.size)][self._own]
         scrambled = ResidualGraph(self.lattice, self._images, self._rotations @ from_euler(turns), self._gain, self._mask,
                                   self._team, self._folds)
-        return float(self._spectrum(scrambled, None).values[0])
+        return float(self._spectrum(CentredGraph(scrambled), None).values[0])
 
-    def _spectrum(self, graph: ResidualGraph, guess: np.ndarray | None) -> Eigenpairs:
+    def _spectrum(self, graph: Graph, guess: np.ndarray | None) -> Eigenpairs:
         start = self._rng.standard_normal((graph.size, LANES))
         if guess is not None:
             start[:, :guess.shape[1]] = guess[:, :LANES]

@@ -42,7 +42,7 @@ class Denoiser:
         bands = np.array(self._team.map(lambda band: lattice.ifft(stacked * band), self._bands))
         signal, noise = bands[:, :lanes], bands[:, lanes:]
         inner_signal, inner_noise = self._within(signal), self._within(noise)
-        variance = np.maximum(np.mean(inner_noise**2, axis=(1, 2)), 1e-20)
+        variance = np.maximum(np.mean(inner_noise**2, axis=(1, 2)), 1e-8)
         # A band counts toward the local power as far as it holds signal.
         ratio = np.mean(inner_signal**2 * self._envelope, axis=(1, 2)) / self._envelope.mean() / variance - 1
         ratio = np.maximum(ratio, 0.02) * _PEAK_OVER_MEAN
@@ -87,7 +87,7 @@ class Denoiser:
         rules = [inner * self._region, inner * (self._region * self._envelope)]
         for down, spread in zip(self._down, scatter):
             values, vectors = np.linalg.eigh(self._local_moments(bands, weights, down))
-            excess = np.maximum(values - 1, 0)
+            excess = np.clip(values - 1, 0, 1e6)
             excess = excess**3 / (excess**2 + (2.5 * spread) ** 2 * lanes + 1e-12)
             out = np.empty_like(inner)
             for b, band in enumerate(inner):

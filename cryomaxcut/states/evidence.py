@@ -9,6 +9,7 @@ from .mixture import Mixture
 from .placing import blended_scores
 
 SIGNIFICANT = 4.0  # standard errors
+_LEAST_NATS = 15  # classes that have all but merged can gain a nat or two with hardly any scatter
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Gain:
 
     @property
     def is_significant(self) -> bool:
-        return self.z > SIGNIFICANT
+        return self.z > SIGNIFICANT and self.nats > _LEAST_NATS
 
 
 def gain_over(mixture: Mixture, joined: list[int]) -> Gain:

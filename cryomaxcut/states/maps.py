@@ -8,6 +8,8 @@ from .denoise import Denoiser
 from .model import Fit, Model
 from .sample import Sample
 
+_LEAST_NOISE = 0.2  # whitened noise has about 0.4
+
 
 def updated_maps(sample: Sample, model: Model, fit: Fit, gradients: list[np.ndarray],
                  denoiser: Denoiser | None) -> tuple[np.ndarray, np.ndarray]:
@@ -44,14 +46,18 @@ def _solve(sample: Sample, density: np.ndarray, denoiser: Denoiser | None, overl
     # The K - 1 contrasts between classes, scaled to have the same, independent noise.
     centring = np.eye(classes) - overlap.sum(1)[:, None] / weight
     spreads, axes = np.linalg.eigh(centring @ overlap @ centring.T)
-    spreads, axes = np.maximum(spreads[1:], 1e-9), axes[:, 1:]
+    spreads, axes = np.maximum(spreads[1:], 1e-6), axes[:, 1:]
     whitening, root = (axes / np.sqrt(spreads)).T @ centring, np.sqrt(density)
     spectra = _mixed(whitening, sums) / root
     # On their principal axes a strong difference and a weak one each get the filter that suits it.
     flat = spectra.reshape(classes - 1, -1).view(np.float32)
     turn = np.linalg.eigh((flat @ flat.T).astype(float))[1]
     whitening = turn.T @ whitening
-    volumes, response = denoiser(_mixed(turn.T, spectra), _mixed(whitening, probe) / root)
+    probe = _mixed(whitening, probe) / root
+    # In nearly noise-free images the model's own errors would stand out as signal; they count as noise too.
+    level = np.mean(np.abs(probe[:, lattice.passband > 0]) ** 2, 1)
+    probe *= np.sqrt(np.maximum(1, _LEAST_NOISE / np.maximum(level, 1e-12)))[:, None, None, None]
+    volumes, response = denoiser(_mixed(turn.T, spectra), probe)
     # Classes that hardly differ say little about their difference: a few particles' worth of damping.
     back = centring.T @ (axes * np.sqrt(spreads) / (spreads + 10 / sample.total)) @ turn
     maps += _mixed(back, sample.team.split_map(lambda lanes: lattice.filtered(lanes, lattice.passband / root), volumes) * lattice.sphere)

@@ -124,6 +124,8 @@ class Mixture:
         precision = 1 / np.r_[np.repeat(model.variances[:2], 3), model.variances[2:]]
         moved = np.c_[fit.moved, np.zeros((count, len(model.outside)))]
         rotations, shifts = np.ascontiguousarray(poses.rotations, np.float32), np.ascontiguousarray(poses.shifts)
+        if not (np.isfinite(rotations).all() and np.isfinite(model.maps).all()):  # the kernels do not check their indices
+            raise FloatingPointError("The refinement diverged.")
         scores, posterior = np.empty((2, count, classes + 1))
         steps, details = np.empty((count, len(precision))), np.empty((count, FIT_COLUMNS))
         moments = np.zeros((team.parts, 2, len(precision), len(precision)))

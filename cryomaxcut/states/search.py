@@ -39,7 +39,7 @@ class Search:
         pairs = view.eigenpairs()
         strong = pairs.vectors[:, pairs.values < 1.2 * view.noise_level()][:, :_OUTSIDE_MOST]
         if strong.size:
-            volumes = lattice.resampled(view.graph.volumes(strong)) * outside
+            volumes = lattice.resampled(view.residual.volumes(strong)) * outside
             energy = 2 * np.sum(np.abs(lattice.fft(volumes)) ** 2 * mixture.sample.density, (1, 2, 3)) / mixture.sample.total
             mixture.model = replace(mixture.model, outside=(volumes / np.sqrt(energy)[:, None, None, None]).astype(np.float32),
                                     variances=np.r_[mixture.model.variances, np.ones(len(volumes))])

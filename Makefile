@@ -1,0 +1,22 @@
+VENV ?= .venv
+export PYTHON
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.demo
+	$(VENV)/bin/python scripts/demo.py
+
+test: $(VENV)/.test
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.test
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/mypy
+
+$(VENV)/bin/python:
+	@python=$$(sh scripts/find_python.sh) && "$$python" -m venv $(VENV)
+
+$(VENV)/.%: setup.py | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet "pip>=23"
+	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	touch $@

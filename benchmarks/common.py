@@ -1,0 +1,84 @@
+"""What the benchmarks share: cases from make_case.py, timed commands, and Markdown tables."""
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Sequence
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    cpu_seconds: float
+    peak_gb: float
+
+
+def timed(command: Sequence[Any], cwd: Path | None = None, env: dict[str, str] | None = None) -> tuple[Cost, str]:
+    """Run `command`, and return its cost and what it printed."""
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen([str(word) for word in command], cwd=cwd, env={**os.environ, **(env or {})},
+                                   stdout=log, stderr=subprocess.STDOUT)
+        _, status, usage = os.wait4(process.pid, 0)
+        cost = Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20)
+        process.returncode = status
+        log.seek(0)
+        output = log.read()
+    if status:
+        raise SystemExit(f"{' '.join(map(str, command))} failed:\n{output[-3000:]}")
+    return cost, output
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in line) + " |" for line in lines)
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("shared", type=Path, help="the folder with make_case.py, relion_baseline.sh and maps/")
+    arguments.add_argument("--work", type=Path, default=Path("benchmark-work"), help="where cases and results are kept")
+    return arguments
+
+
+class Bench:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.shared, self.work = arguments.shared.resolve(), arguments.work.resolve()
+        if not (self.shared / "make_case.py").exists():
+            raise SystemExit(f"Skipped: {self.shared} has no make_case.py.")
+        self.work.mkdir(parents=True, exist_ok=True)
+
+    def case(self, name: str, seed: int = 0, snr: float | None = None, particles: int | None = None) -> Path:
+        folder = self.work / f"{name}{f'-snr{snr}' if snr else ''}{f'-n{particles}' if particles else ''}-{seed}"
+        if not (folder / "truth.npz").exists():
+            extra = ["--snr", snr] * bool(snr) + ["--particles", particles] * bool(particles)
+            timed([sys.executable, self.shared / "make_case.py", name, folder, "--seed", seed, *extra])
+        return folder
+
+    def score(self, case: Path, star: Path) -> dict[str, float]:
+        return json.loads(timed([sys.executable, self.shared / "make_case.py", "--score", case, star])[1])
+
+    def ours(self, case: Path, classes: int | str, *flags: Any, star: str = "particles.star", name: str = "ours",
+             launcher: Sequence[Any] = (), threads: int = 2, env: dict[str, str] | None = None) -> dict[str, Any]:
+        """Run the whole command. Returns its cost, its score if the truth is known, and its summary."""
+        out = case / name
+        cost, _ = timed([*launcher, sys.executable, "-m", "cryomaxcut", "classify", star, "-k", classes, "-o", out,
+                         "--threads", threads, "--overwrite", *flags], cwd=case, env=env)
+        score = self.score(case, out / "particles.star") if (case / "truth.npz").exists() else {}
+        return {**asdict(cost), **score, "summary": json.loads((out / "summary.json").read_text()), "folder": out}
+
+    def relion(self, case: Path, classes: int, t: int = 4, again: bool = False) -> dict[str, float]:
+        """RELION's fixed-pose classification. It takes minutes, so the last result is reused unless `again`."""
+        record = case / f"relion-t{t}.json"
+        if again or not record.exists():
+            cost, output = timed(["bash", self.shared / "relion_baseline.sh", case, classes, t], env={"PYTHON": sys.executable})
+            seconds, score = output.strip().splitlines()[-1].split(" s ", 1)  # relion_refine alone
+            record.write_text(json.dumps({**asdict(cost), "seconds": float(seconds), **json.loads(score)}))
+        return json.loads(record.read_text())

@@ -1,0 +1,259 @@
+from __future__ import annotations
+
+import importlib.util
+import os
+from dataclasses import replace
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+from pwem.constants import ALIGN_PROJ
+from pwem.objects import SetOfClasses2D, SetOfClasses3D, SetOfParticles, SetOfVolumes, Volume
+from pwem.protocols import ProtClassify3D
+from pyworkflow.constants import BETA
+
+from cryomaxcut import resources
+from cryomaxcut.errors import InputError
+from cryomaxcut.imaging.symmetry import operators
+from cryomaxcut.options import Options
+from cryomaxcut.parallel import MPI_HINT
+from cryomaxcut.progress import duration
+from cryomaxcut.report.results import Results
+from cryomaxcut_plugin import convert, outputs, running, sets
+from cryomaxcut_plugin.protocols.classify_form import PAPER, define_form
+
+_WORTH_A_WARNING_SECONDS = 600
+
+
+class Outputs(Enum):
+    outputClasses = SetOfClasses3D
+    outputVolumes = SetOfVolumes
+    outputParticles_001 = SetOfParticles
+
+
+class ProtMaxCutClassify3D(ProtClassify3D):
+    """Sorts particles into structural states by a maximum cut of their common-lines graph.
+
+    It needs no reference map, and says whether there is evidence for the classes that it finds.
+    """
+
+    _label = "3D classification"
+    _devStatus = BETA
+    _possibleOutputs = Outputs
+
+    def _defineParams(self, form: Any) -> None:
+        define_form(form)
+
+    def copy(self, other: Any, *args: Any, **kwargs: Any) -> Any:
+        # The project updates itself from a run by copying, and would keep classes that Continue has dropped.
+        if self.mapper and self.hasObjId() and other.getObjId() == self.getObjId():
+            for name, output in list(self.iterOutputAttributes()):
+                if not hasattr(other, name):
+                    self.deleteOutput(output)
+        return super().copy(other, *args, **kwargs)
+
+    # Steps
+
+    def _insertAllSteps(self) -> None:
+        source, images, mask = self.inputParticles.get(), self._images(), self._mask()
+        properties = (images.getSamplingRate(), images.isPhaseFlipped(), images.getAlignment(), images.getAcquisition().getObjDict())
+        of_input = running.fingerprint(properties, source.getFiles(), [source.getFileName()])
+        options = replace(self.options(), threads=None, memory_gb=None, scratch=None)
+        of_run = running.fingerprint((of_input, options, mask and mask.getSamplingRate()), [mask.getFileName()] if mask else [])
+        self._insertFunctionStep(self.convertInputStep, of_input, needsGPU=False)
+        self._insertFunctionStep(self.classifyStep, of_run, needsGPU=False)
+        self._insertFunctionStep(self.createOutputStep, of_run, needsGPU=False)
+
+    def convertInputStep(self, fingerprint: str) -> str:
+        self._forgetResults()
+        convert.write_input(self.inputParticles.get(), self._inputStar())
+        return str(self._inputStar())
+
+    def classifyStep(self, fingerprint: str) -> str:
+        self._forgetResults()
+        options = self.options()
+        if options.mask:
+            convert.export_volume(self._mask(), options.mask)
+        values = {"-k": options.classes, "-o": self.resultFolder(), "--method": options.method, "--sym": options.symmetry,
+                  "--seed": options.seed, "--solver": options.solver, "--min-probability": options.min_probability,
+                  "--iterations": options.iterations, "--tolerance": options.tolerance, "--mask": options.mask,
+                  "--resolution": options.resolution_angstrom, "--max-shift": options.max_shift_angstrom,
+                  "--threads": options.threads, "--memory": options.memory_gb, "--scratch": options.scratch}
+        switches = {"--ab-initio": options.ab_initio, "--no-refine-poses": not options.refine_poses,
+                    "--unequal-classes": not options.equal_pull, "--overwrite": True}
+        arguments = [word for flag, value in values.items() if value is not None for word in (flag, value)]
+        running.run_command(self, ["classify", self._inputStar(), *arguments, *(flag for flag, on in switches.items() if on)])
+        return str(self.resultFolder() / "summary.json")
+
+    def createOutputStep(self, fingerprint: str) -> None:
+        running.forget_outputs(self)
+        results, source = Results.load(self.resultFolder()), self.inputParticles.get()
+        new_poses = results.summary["poses_changed"] and not isinstance(source, SetOfClasses2D)
+        tables = outputs.by_class(convert.particle_table(results.folder / "particles.star"))
+        members = {number: chosen for number, table in tables.items() if (chosen := outputs.selections(source, table, True, new_poses))}
+        created = {f"outputParticles_{number:03d}": self._particles(f"_{number:03d}", chosen, new_poses) for number, chosen in members.items()}
+        if members:
+            volumes = {entry["number"]: self._volume(results, entry) for entry in results.classes if entry["number"] in members}
+            classes = self._createSetOfClasses3D(source.getImagesPointer() if isinstance(source, SetOfClasses2D) else self.inputParticles)
+            sets.fill_classes(classes, next(iter(created.values())), members, volumes)
+            maps = self._createSetOfVolumes()
+            maps.setSamplingRate(results.summary["pixel_size_angstrom"])
+            for volume in volumes.values():
+                maps.append(volume)
+            created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
+        for name, file, classified in (("Unsure", "unsure.star", True), ("SetAside", "set_aside.star", False)):
+            if file in results.summary["files"]:
+                chosen = outputs.selections(source, convert.particle_table(results.folder / file), classified, classified and new_poses)
+                if chosen:
+                    created[f"output{name}"] = self._particles(f"_{name.lower()}", chosen, classified and new_poses)
+        self._defineOutputs(**created)
+        for output in created.values():
+            self._defineSourceRelation(self.inputParticles, output)
+
+    def _particles(self, suffix: str, chosen: list[sets.Selection], new_poses: bool) -> SetOfParticles:
+        source, particles = self.inputParticles.get(), self._createSetOfParticles(suffix)
+        particles.copyInfo(self._images())
+        particles.setHasCTF(self._images().hasCTF())
+        particles.setObjLabel("")
+        if isinstance(source, SetOfClasses2D):
+            particles.setAlignment(source.getFirstItem().getAlignment())
+        if new_poses:
+            particles.setAlignment(ALIGN_PROJ)
+        sets.fill_particles(particles, chosen)
+        return particles
+
+    @staticmethod
+    def _volume(results: Results, entry: dict[str, Any]) -> Volume:
+        volume = Volume(location=str(results.folder / entry["map"]), objId=entry["number"])
+        volume.setClassId(entry["number"])
+        volume.setSamplingRate(results.summary["pixel_size_angstrom"])
+        volume.setHalfMaps([str(results.folder / name) for name in entry["half_maps"]])
+        return volume
+
+    def _forgetResults(self) -> None:
+        running.forget_outputs(self)
+        (self.resultFolder() / "summary.json").unlink(missing_ok=True)
+
+    # What the form means
+
+    def resultFolder(self) -> Path:
+        return Path(self._getExtraPath("result"))
+
+    def _inputStar(self) -> Path:
+        return Path(self._getExtraPath("input.star"))
+
+    def _images(self) -> SetOfParticles:
+        source = self.inputParticles.get()
+        return source.getImages() if isinstance(source, SetOfClasses2D) else source
+
+    def _mask(self) -> Any:
+        return None if self.method == PAPER else self.focusMask.get()
+
+    def _hasAngles(self) -> bool:
+        source = self.inputParticles.get()
+        return not isinstance(source, SetOfClasses2D) and source.hasAlignmentProj() and not self.abInitio.get()
+
+    def options(self) -> Options:
+        paper, numbers = self.method == PAPER, (self.numberOfClasses, self.randomSeed, self.iterations, self.tolerance)
+        if any(number.get() is None for number in numbers):
+            raise InputError("The number of classes, the seed, the iterations and the tolerance need a value.")
+        return Options(
+            classes="auto" if self.autoClasses.get() and not paper else self.numberOfClasses.get(),
+            method="paper" if paper else "residual", ab_initio=self.abInitio.get(), seed=self.randomSeed.get(),
+            mask=Path(self._getExtraPath("mask.mrc")) if self._mask() else None, symmetry=self.symmetryGroup.get() or "C1",
+            solver="exact" if self.exactSolver.get() else "low-rank", refine_poses=self.refinePoses.get(),
+            resolution_angstrom=self.resolution.get(), max_shift_angstrom=self.maxShift.get(),
+            min_probability=self.minProbability.get() or 0.0, iterations=self.iterations.get(), tolerance=self.tolerance.get(),
+            equal_pull=not self.unequalClasses.get(), threads=max(1, self.numberOfThreads.get()), memory_gb=self.memoryLimit.get(),
+            scratch=Path(self.scratchDir.get()) if self.scratchDir.get() else None)
+
+    def _plan(self) -> resources.Plan:
+        options, images = self.options(), self._images()
+        if self.useQueue() and options.memory_gb is None:
+            options = replace(options, memory_gb=1e6)  # this machine says nothing about the one that will run the job
+        box = images.getXDim()
+        return resources.plan(self.inputParticles.get().getSize(), box, box * images.getSamplingRate(), options,
+                              self._hasAngles(), options.threads or 1, max(1, self.numberOfMpi.get()))
+
+    def estimate(self) -> str:
+        """Time and memory in words, or why there is no estimate."""
+        if self.inputParticles.get() is None:
+            return "Choose the input particles first."
+        try:
+            plan = self._plan()
+        except InputError as error:
+            return str(error)
+        return f"Expected: about {duration(plan.total_seconds)}, and {plan.memory_bytes / resources.GB:.1f} GB of memory for each process."
+
+    # What the user is told
+
+    def _validate(self) -> list[str]:
+        source = self.inputParticles.get()
+        if source is None:
+            return []
+        if source.isStreamOpen():
+            return ["The input set is still streaming. Wait until it is closed, or classify a subset of it."]
+        if source.isEmpty():
+            return ["The input set is empty."]
+        missing = sorted(name for name in map(convert.plain_name, set(source.getFiles())) if not os.path.exists(name))
+        if missing:
+            return [f"The stack {missing[0]} is missing ({len(missing)} in all)."]
+        if isinstance(source, SetOfClasses2D) and not source.hasRepresentatives():
+            return ["The 2D classes have no averages."]
+        errors = []
+        try:
+            if len(operators(self.options().symmetry)) > 1 and not self._hasAngles():
+                errors.append("Symmetry needs particles with 3D angles that were refined in that group.")
+            self._plan()
+        except InputError as error:
+            errors.append(str(error))
+        if self._mask() and not self._hasAngles():
+            errors.append("A focus mask needs particles with 3D angles in the mask's frame.")
+        if self._images().getFirstItem().getAttributeValue("_rlnHelicalTubeID", 0) > 0:
+            errors.append("These are helical segments, and only single particles are supported.")
+        if self.numberOfMpi.get() > 1 and importlib.util.find_spec("mpi4py") is None:
+            errors.append(MPI_HINT)
+        return errors
+
+    def _warnings(self) -> list[str]:
+        source, warnings = self.inputParticles.get(), []
+        if source is None or self._validate():
+            return []
+        if not isinstance(source, SetOfClasses2D) and not self.abInitio.get():
+            if source.hasAlignment2D():
+                warnings.append("The particles have a 2D alignment only, so 3D angles will be found from the images. If they were "
+                                "imported from a 3D refinement: Scipion drops the angles when the first row's rlnAngleRot is 0. "
+                                "Move another row to the top, and import again.")
+            elif not source.hasAlignmentProj():
+                warnings.append("The particles have no 3D angles, so these will be found from the images. Angles from a "
+                                "3D refinement give better classes, sooner.")
+        plan = self._plan()
+        if warnings or plan.total_seconds > _WORTH_A_WARNING_SECONDS or plan.memory_bytes > resources.machine_memory() / 2:
+            warnings.append(self.estimate())
+        return warnings
+
+    def results(self) -> Results | None:
+        return Results.load(self.resultFolder()) if (self.resultFolder() / "summary.json").exists() else None
+
+    def _summary(self) -> list[str]:
+        results = self.results() if self.isFinished() else None
+        if results:
+            return results.lines()
+        return [] if self.isFailed() or self.inputParticles.get() is None else [self.estimate()]
+
+    def _methods(self) -> list[str]:
+        results = self.results() if self.isFinished() else None
+        if not results:
+            return []
+        summary = results.summary
+        how = ("common lines were detected between all pairs of images, and rotations were estimated from them by least unsquared "
+               "deviations" if summary["method"] == "paper" else
+               "the graph was built from the particles' residuals to their consensus map, and the cut was refined by "
+               "cross-validated likelihood")
+        classes = "; ".join(f"{entry['particles']:,} particles at {entry['resolution_angstrom']:.1f} Å" for entry in results.classes)
+        return [f"{summary['particles']['input']:,} images of {self.getObjectTag('inputParticles')} were classified at "
+                f"{summary['working_resolution_angstrom']:.1f} Å with cryomaxcut {summary['version']}, by a maximum cut of the "
+                f"common-lines graph [Aizenbud2016]: {how}. The classes hold {classes} (unmasked FSC = 0.143). {summary['verdict']}"]
+
+    def _citations(self) -> list[str]:
+        return ["Aizenbud2016"]

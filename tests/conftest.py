@@ -1,0 +1,56 @@
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parent.parent / "scripts"))
+
+import pytest
+import scipion_home
+from hypothesis import settings
+
+# Scipion reads its settings when it is first imported.
+SCIPION_HOME = Path(tempfile.mkdtemp(prefix="cryomaxcut-tests-"))
+os.environ.update(scipion_home.environment(SCIPION_HOME))
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    shutil.rmtree(SCIPION_HOME, ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def _keep_directory():
+    before = os.getcwd()
+    yield
+    os.chdir(before)
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """300 easy particles of two unequal states, with CTF and shifts."""
+    from helpers import make_data
+
+    return make_data(tmp_path_factory.mktemp("small"), particles=300, shares=(3, 2), snr=1.0)
+
+
+@pytest.fixture(scope="session")
+def small_result(small, tmp_path_factory):
+    return small.classify(2, tmp_path_factory.mktemp("small-result"))
+
+
+@pytest.fixture(scope="session")
+def samples():
+    folder = Path(os.environ.get("CRYOMAXCUT_SHARED", "")) / "samples"
+    if not (folder / "sample.mrcs").exists():
+        pytest.skip("set CRYOMAXCUT_SHARED to the folder that holds samples/ with the public STAR files")
+    return folder.resolve()
+
+
+@pytest.fixture
+def project(request):
+    return scipion_home.new_project("".join(filter(str.isalnum, request.node.name)))

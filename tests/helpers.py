@@ -1,0 +1,133 @@
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+import pytest
+
+import cryomaxcut
+from cryomaxcut.agreement import compare
+from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut.imaging.simulation import Recipe, Simulation
+from cryomaxcut.io.star import read_star, write_star
+from cryomaxcut.simulate import simulate
+
+
+def require(program=None, module=None):
+    """Skip without an outside program; in CI, fail."""
+    if (program and not shutil.which(program)) or (module and not importlib.util.find_spec(module)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {' and '.join(filter(None, (program, module)))}")
+
+
+@dataclass
+class Data:
+    folder: Path
+    simulation: Simulation
+
+    @property
+    def star(self):
+        return self.folder / "particles.star"
+
+    @property
+    def labels(self):
+        return self.simulation.labels
+
+    def images(self):
+        return mrcfile.read(self.folder / "particles.mrcs").copy()
+
+    def tables(self):
+        return read_star(self.star)
+
+    def classify(self, classes, output, star="particles.star", **options):
+        return cryomaxcut.classify(self.folder / star, classes, output, **{"threads": 2, **options})
+
+    def accuracy(self, results):
+        return compare(results.labels, self.labels).accuracy
+
+    def variant(self, folder, tables=None, images=None):
+        """A copy in `folder` with other tables or images; returns its STAR file."""
+        folder.mkdir(parents=True, exist_ok=True)
+        write_stack(folder / "particles.mrcs", self.images() if images is None else images)
+        return save_star(folder / "particles.star", tables or self.tables())
+
+
+def make_data(folder, box=32, states=2, maps=None, motion="binding", molecule=0, **recipe):
+    maps = phantom_states(box, states, molecule, motion) if maps is None else maps
+    return Data(folder, simulate(maps, folder, Recipe(**{"pixel_size_angstrom": 256 / box, **recipe})))
+
+
+def save_star(path, tables):
+    with open(path, "wb") as file:
+        write_star(file, tables)
+    return path
+
+
+def write_stack(path, images):
+    with mrcfile.new(path, overwrite=True) as file:
+        file.set_data(np.zeros_like(images))
+        file.set_image_stack() if images.ndim == 3 else None
+        file.data[:] = images
+
+
+def output_table(results, name="particles.star"):
+    return read_star(results.folder / name)[-1]
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "cryomaxcut", *map(str, arguments)]
+
+
+def command(*arguments, launcher=(), **options):
+    return subprocess.run([*launcher, *command_line(*arguments)], capture_output=True, text=True, timeout=600, **options)
+
+
+def ball(box, centre, radius):
+    """A soft ball; `centre` (x, y, z) and `radius` are fractions of the box."""
+    z, y, x = (np.indices((box,) * 3) - box // 2) / box
+    distance = np.sqrt((x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2)
+    return (1 / (1 + np.exp(np.minimum((distance - radius) * 2 * box, 50)))).astype("f4")
+
+
+def correlation(first, second):
+    return np.corrcoef(np.ravel(first), np.ravel(second))[0, 1]
+
+
+def low_pass(volume, fraction_of_nyquist):
+    k = np.sqrt(sum(axis**2 for axis in np.ix_(*[np.fft.fftfreq(len(volume))] * 3)))
+    return np.fft.ifftn(np.fft.fftn(volume) * (k <= fraction_of_nyquist / 2)).real
+
+
+def point(pointer, protocol, output):
+    pointer.set(protocol)
+    pointer.setExtended(output)
+
+
+def import_star(project, star, pixel=8.0, **parameters):
+    from pwem.protocols import ProtImportParticles
+    from scipion_home import launch
+
+    return launch(project, project.newProtocol(
+        ProtImportParticles, importFrom=ProtImportParticles.IMPORT_FROM_RELION, starFile=str(star), samplingRate=pixel,
+        voltage=300, sphericalAberration=2.7, amplitudeContrast=0.1, magnification=50000, **parameters))
+
+
+def new_classification(project, source, output="outputParticles", **parameters):
+    from cryomaxcut_plugin.protocols import ProtMaxCutClassify3D
+
+    protocol = project.newProtocol(ProtMaxCutClassify3D, **{"numberOfClasses": 2, "numberOfThreads": 1, **parameters})
+    point(protocol.inputParticles, source, output)
+    return protocol
+
+
+def classes_by_id(classes):
+    return {particle.getObjId(): item.getObjId() for item in classes for particle in item}
+
+
+def accuracy_by_id(classes, labels):
+    found = classes_by_id(classes)
+    return compare(np.array(list(found.values())), labels[np.array(list(found)) - 1]).accuracy

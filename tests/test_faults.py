@@ -1,0 +1,200 @@
+"""Bad input is refused at once, with its cause, and nothing is lost when a run goes wrong."""
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import command, command_line, output_table, save_star
+
+import cryomaxcut
+from cryomaxcut import InputError, Options, resources
+from cryomaxcut.io.folder import ResultFolder
+from cryomaxcut.io.mrc import write_map
+from cryomaxcut.report.results import Results
+
+
+def cell(column, token, row=4, block=1):
+    def spoil(data, folder):
+        tables = data.tables()
+        tokens = tables[block].columns.get(column, np.full(len(tables[block]), token)).tolist()
+        tokens[min(row, len(tokens) - 1)] = token
+        tables[block].columns[column] = np.array(tokens)
+        save_star(folder / "particles.star", tables)
+    return spoil
+
+
+def drop(column, block=1):
+    def spoil(data, folder):
+        tables = data.tables()
+        del tables[block].columns[column]
+        save_star(folder / "particles.star", tables)
+    return spoil
+
+
+def edit(name, change):
+    return lambda _, folder: (folder / name).write_bytes(change((folder / name).read_bytes()))
+
+
+SPOILED = {
+    "missing stack": (lambda _, folder: (folder / "particles.mrcs").unlink(), "'particles.mrcs' is missing"),
+    "truncated stack": (edit("particles.mrcs", lambda raw: raw[:-5000]), "particles.mrcs: is truncated"),
+    "no header": (edit("particles.mrcs", lambda raw: raw[:100]), "too few for an MRC header"),
+    "header claims too much": (edit("particles.mrcs", lambda raw: raw[:8] + b"\xff\xff\xff\x7f" + raw[12:]), "claims 2147483647 images"),
+    "not an mrc file": (edit("particles.mrcs", lambda raw: b"text " * 1000), "is not an MRC file"),
+    "truncated star": (edit("particles.star", lambda raw: raw[:-30]), "Is the file truncated"),
+    "star cut in its header": (edit("particles.star", lambda raw: raw[:400]), "particles.star"),
+    "empty star": (edit("particles.star", lambda raw: b""), "is not a STAR file"),
+    "rows that add up": (edit("particles.star", lambda raw: raw.replace(b"@particles.mrcs", b"@my particles.mrcs")), "needs quotes"),
+    "nan angle": (cell("rlnAngleTilt", b"nan"), "rlnAngleTilt is 'nan' in row 5"),
+    "decimal comma": (cell("rlnDefocusU", b"12000,5"), "rlnDefocusU is '12000,5'"),
+    "index past the stack": (cell("rlnImageName", b"301@particles.mrcs"), "image 301 of"),
+    "index 0": (cell("rlnImageName", b"0@particles.mrcs"), "N from 1"),
+    "unknown optics group": (cell("rlnOpticsGroup", b"9"), "optics group 9"),
+    "wrong box": (cell("rlnImageSize", b"64", block=0), "rlnImageSize is 64"),
+    "no voltage": (drop("rlnVoltage", 0), "--voltage"),
+    "no pixel size": (drop("rlnImagePixelSize", 0), "--pixel-size"),
+    "one angle missing": (drop("rlnAnglePsi"), "no rlnAnglePsi"),
+    "tomography": (cell("rlnTomoName", b"TS_01"), "tomography"),
+    "helical": (cell("rlnHelicalTubeID", b"3"), "helical"),
+}
+
+
+@pytest.mark.parametrize("name", SPOILED)
+def test_bad_files_are_refused_before_anything_is_written(name, small, tmp_path):
+    star, (spoil, words) = small.variant(tmp_path), SPOILED[name]
+    spoil(small, tmp_path)
+    with pytest.raises(InputError, match=words):
+        cryomaxcut.classify(star, 2, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(("classes", "options", "words"), [
+    (1, {}, "from 2 to 32"), (33, {}, "from 2 to 32"), (2, {"symmetry": "C0"}, "Unknown symmetry"),
+    (2, {"method": "paper", "symmetry": "D2"}, "assumes no symmetry"), (2, {"ab_initio": True, "symmetry": "C2"}, "needs angles"),
+    (2, {"solver": "exact"}, "at most 200"), (2, {"memory_gb": 0.1}, "needs about"), (2, {"pixel_size_angstrom": 2}, "only fills in"),
+    (2, {"mask": "absent.mrc"}, "absent.mrc"), (2, {"scratch": "absent"}, "scratch"), (2, {"threads": 0}, "threads")])
+def test_bad_options(classes, options, words, small, tmp_path):
+    with pytest.raises(InputError, match=words):
+        small.classify(classes, tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(("count", "box", "options", "words"), [
+    (3, 64, Options(classes=4), "only 3 particles"), (10**8, 64, Options(), "the limit is"), (100, 2048, Options(), "box"),
+    (30_001, 64, Options(method="paper"), "default method")])
+def test_limits(count, box, options, words):
+    with pytest.raises(InputError, match=words):
+        resources.plan(count, box, 300.0, options, True, 2)
+
+
+def test_an_empty_mask(small, tmp_path):
+    write_map(tmp_path / "mask.mrc", np.zeros((32,) * 3), 8.0)
+    with pytest.raises(InputError, match="mask is empty"):
+        small.classify(2, tmp_path / "out", mask=tmp_path / "mask.mrc")
+
+
+def test_two_different_stacks_of_one_name_are_ambiguous(small, tmp_path):
+    small.variant(tmp_path, images=-small.images())
+    os.chdir(tmp_path)
+    with pytest.raises(InputError, match="ambiguous"):
+        small.classify(2, "out")
+
+
+def test_the_command_gives_status_2_and_one_line(tmp_path):
+    done = command("classify", tmp_path / "absent.star", "-k", 2, "-o", tmp_path / "out")
+    assert done.returncode == 2
+    assert len(done.stderr.splitlines()) == 1
+    assert "absent.star" in done.stderr
+
+
+@pytest.mark.parametrize("method", ["residual", "paper"])
+def test_unusable_images_are_set_aside(method, small, tmp_path):
+    images, bad = small.images(), [3, 100, 101, 299]
+    images[3, 5, 5], images[100, 0, 0], images[101], images[299] = np.nan, np.inf, 0, 0.1
+    results = cryomaxcut.classify(small.variant(tmp_path, images=images), 2, tmp_path / "out", method=method)
+    names = small.tables()[1].texts("rlnImageName")
+    assert output_table(results, "set_aside.star").texts("rlnImageName") == [names[row] for row in bad]
+    assert output_table(results).texts("rlnImageName") == [name for row, name in enumerate(names) if row not in bad]
+    assert results.summary["particles"]["set_aside"] == 4
+    assert method == "paper" or np.mean(results.labels == np.delete(small.labels, bad) + 1) > 0.98
+
+
+def test_only_unusable_images(small, tmp_path):
+    with pytest.raises(InputError, match="only 0 of 300"):
+        cryomaxcut.classify(small.variant(tmp_path, images=small.images() * 0), 2, tmp_path / "out")
+
+
+@pytest.mark.parametrize(("moment", "resumed"), [("Finding classes", False), ("Reconstructing maps", True), ("Writing results", True)])
+def test_a_killed_run_leaves_no_result_and_resumes(moment, resumed, small, small_result, tmp_path):
+    arguments = ("classify", small.star, "-k", 2, "-o", tmp_path, "--threads", 2)
+    with subprocess.Popen(command_line(*arguments), stdout=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stdout if moment in line)
+        process.kill()
+    assert [path.name for path in tmp_path.iterdir()] == [".work"]
+    log = []
+    assert np.array_equal(small.classify(2, tmp_path, log=log.append).labels, small_result.labels)
+    assert any("Resuming" in line for line in log) == resumed
+
+
+def test_a_full_disk_leaves_no_result_and_resumes(small, small_result, tmp_path):
+    def limit_files():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
+
+    done = command("classify", small.star, "-k", 2, "-o", tmp_path, "--threads", 2, preexec_fn=limit_files)
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+    assert [path.name for path in tmp_path.iterdir()] == [".work"]
+    assert np.array_equal(small.classify(2, tmp_path).labels, small_result.labels)
+
+
+def test_other_results_are_replaced_only_on_request(small, tmp_path):
+    small.classify(2, tmp_path, min_probability=0.999999)
+    (tmp_path / "notes.txt").write_text("mine")
+    before = (tmp_path / "summary.json").read_bytes()
+    small.classify(2, tmp_path, min_probability=0.999999)
+    with pytest.raises(InputError, match="another run"):
+        small.classify(3, tmp_path)
+    assert (tmp_path / "summary.json").read_bytes() == before
+    results = small.classify(2, tmp_path, overwrite=True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted([*results.summary["files"], "notes.txt"])
+    assert "unsure.star" in json.loads(before)["files"]
+    assert not (tmp_path / "unsure.star").exists()
+
+
+def test_the_input_is_never_overwritten(small, tmp_path):
+    star = small.variant(tmp_path)
+    with pytest.raises(InputError, match="is an input"):
+        cryomaxcut.classify(star, 2, tmp_path, overwrite=True)
+    assert star.read_bytes() == small.star.read_bytes()
+
+
+def test_two_runs_cannot_share_a_folder(small, tmp_path):
+    other = ResultFolder(tmp_path, "another")
+    other.claim([], False)
+    with pytest.raises(InputError, match="is writing"):
+        small.classify(2, tmp_path)
+    other.release()
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "summary.json").write_text('{"format_version": 99}')
+    with pytest.raises(InputError, match="newer"):
+        Results.load(tmp_path)
+
+
+def test_an_installation_with_nowhere_to_cache_still_runs(small, small_result, tmp_path):
+    """Files in the place of every cache folder stop even root from writing there."""
+    shutil.copytree(Path(cryomaxcut.__file__).parent, tmp_path / "cryomaxcut", ignore=shutil.ignore_patterns("__pycache__"))
+    for package in tmp_path.glob("cryomaxcut/**/__init__.py"):
+        (package.parent / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    variables = {**os.environ, "HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home"), "NUMBA_CACHE_DIR": ""}
+    subprocess.run([sys.executable, "-m", "cryomaxcut", "classify", small.star, "-k", "2", "-o", "out"], cwd=tmp_path, env=variables, check=True)
+    assert np.array_equal(Results.load(tmp_path / "out").labels, small_result.labels)
+    assert not list(tmp_path.glob("**/*.nbi"))

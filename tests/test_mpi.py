@@ -1,0 +1,56 @@
+import os
+
+import numpy as np
+import pytest
+from helpers import classes_by_id, command, correlation, import_star, make_data, new_classification, require
+from mrcfile import read
+from scipion_home import launch
+
+from cryomaxcut.report.results import Results
+
+MPIRUN = ("mpirun", "-n", "2")
+
+
+@pytest.fixture(autouse=True)
+def _mpi():
+    require("mpirun", "mpi4py")
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return make_data(tmp_path_factory.mktemp("mpi"), box=24, states=3, particles=2000, snr=0.5, angle_error_degrees=3)
+
+
+def test_two_ranks_give_the_classes_of_one(data, tmp_path):
+    done = command("classify", data.star, "-k", 3, "-o", tmp_path / "two", launcher=MPIRUN)
+    assert done.returncode == 0, done.stderr
+    one, two = data.classify(3, tmp_path / "one"), Results.load(tmp_path / "two")
+    assert np.mean(one.labels == two.labels) >= 0.999
+    assert correlation(read(one.folder / "class003.mrc"), read(two.folder / "class003.mrc")) > 0.999
+    assert two.summary["bytes_exchanged"] > 0 == one.summary["bytes_exchanged"]
+    assert done.stdout.count("Finding classes (") == 1
+
+
+def test_the_protocol_with_two_ranks(data, project, tmp_path):
+    protocol = launch(project, new_classification(project, import_star(project, data.star, 256 / 24), numberOfClasses=3, numberOfMpi=2))
+    found = classes_by_id(protocol.outputClasses)
+    assert np.mean(data.classify(3, tmp_path).labels == [found[row + 1] for row in range(2000)]) >= 0.999
+    assert protocol.results().summary["bytes_exchanged"] > 0
+
+
+def test_a_rank_that_fails_ends_the_job(data, tmp_path):
+    """Only the second rank is given a file that is not there, so the first waits for it."""
+    from helpers import command_line
+
+    first = command_line("classify", data.star, "-k", 3, "-o", tmp_path)
+    done = command("classify", "absent.star", "-k", 3, "-o", tmp_path, launcher=("mpirun", "-n", "1", *first, ":", "-n", "1"))
+    assert done.returncode == 2
+    assert "absent.star: cannot be read" in done.stderr
+    assert not (tmp_path / "summary.json").exists()
+
+
+def test_without_mpi4py_the_message_says_what_to_install(data, tmp_path):
+    (tmp_path / "mpi4py.py").write_text("raise ImportError('not installed')")
+    done = command("classify", data.star, "-k", 3, "-o", tmp_path / "out", launcher=MPIRUN, env={**os.environ, "PYTHONPATH": str(tmp_path)})
+    assert done.returncode == 2
+    assert "pip install mpi4py" in done.stderr

@@ -1,0 +1,54 @@
+import base64
+import io
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from cryomaxcut.agreement import compare
+from cryomaxcut.progress import Progress
+from cryomaxcut.report.figures import VIEWS
+from cryomaxcut.report.html import report_html
+
+
+def test_the_report_holds_every_figure_and_nothing_from_outside(small_result):
+    page = (small_result.folder / "report.html").read_text("utf-8")
+    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert len(sources) == len(VIEWS)
+    for source in sources:
+        assert np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split("data:image/png;base64,")[1])))).std() > 10
+    assert small_result.summary["verdict"] in page
+
+
+def test_names_stay_text(small_result):
+    name = "<script>alert(1)</script>"
+    page = report_html(replace(small_result, summary={**small_result.summary, "input": name, "warnings": [name],
+                                                      "options": {**small_result.summary["options"], "mask": name}}))
+    assert "<script" not in page
+    assert page.count("&lt;script&gt;") == 3
+
+
+def test_agreement_on_a_row_of_the_papers_table():
+    agreement = compare(np.repeat([1, 1, 2, 2], [2397, 12, 103, 2488]), np.repeat([1, 2, 1, 2], [2397, 12, 103, 2488]))
+    assert agreement.precision == pytest.approx(0.960, abs=5e-4)
+    assert agreement.confusion.tolist() == [[2397, 12], [103, 2488]]
+
+
+@given(st.integers(0, 10**6))
+def test_adjusted_rand_index_by_counting_pairs(seed):
+    first, second = np.random.default_rng(seed).integers(3, size=(2, 30))
+    a, b = ((labels[:, None] == labels)[np.triu_indices(30, 1)] for labels in (first, second))
+    chance = a.mean() * b.mean()
+    assert compare(first, second).adjusted_rand_index == pytest.approx(((a & b).mean() - chance) / ((a.mean() + b.mean()) / 2 - chance))
+
+
+def test_progress_gives_the_time_left_in_plain_lines():
+    lines = []
+    progress = Progress(lines.append)
+    progress.plan({"First": 6000, "Second": 1200})
+    progress.stage("First")
+    assert re.fullmatch(r"\[\d\d:\d\d\] First \(about \d\.\d h left\)", lines[0])
