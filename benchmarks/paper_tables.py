@@ -28,7 +28,7 @@ def run(bench: Bench, case: Path, classes: int, *flags: str, star: str = "no_pos
 
 def simulation_table(bench: Bench, kind: str, snrs: list[float] | None) -> None:
     print(f"\n{kind}\n\n" + table(["SNR", "Confusion matrix", "Precision", "Published", "Without the pull", "Lines within 10°, all pairs",
-                                  "Within classes", "Published", "Seconds", "GB"], []), flush=True)
+                                  "Within classes", "Published"], []), flush=True)
     for snr, (precision, share) in PUBLISHED[kind].items():
         if snrs and snr not in snrs:
             continue
@@ -42,7 +42,7 @@ def simulation_table(bench: Bench, kind: str, snrs: list[float] | None) -> None:
         shares = [f"{lines.share_within(from_euler(truth['angles']), labels=labels):.1%}" for labels in (None, truth["labels"])]
         neutral = run(bench, case, 2, "--unequal-classes")["precision"] if kind == "unbalanced" and snr >= 0.15 else ""
         row = [str(snr), " / ".join(" ".join(map(str, counts)) for counts in confusion), agreement.precision, str(precision), neutral,
-               *shares, f"{share:.1f}%", round(found["seconds"]), f"{found['peak_gb']:.1f}"]
+               *shares, f"{share:.1f}%"]
         print(table([], [row]).splitlines()[-1], flush=True)
 
 

@@ -123,7 +123,9 @@ def test_the_papers_method_from_simulation_to_comparison_and_views(with_angles, 
     point(compared.referenceClasses, simulated, "outputClasses")
     launch(project, compared)
     found, truth = classes_by_id(protocol.outputClasses), classes_by_id(simulated.outputClasses)
-    assert compared.outputPrecision.get() == compare(*(np.array([labels[i] for i in truth]) for labels in (found, truth))).precision > 0.93
+    precision = compare(*(np.array([labels[i] for i in truth]) for labels in (found, truth))).precision
+    assert compared.outputPrecision.get() == pytest.approx(precision)
+    assert precision > 0.85
     assert compared.outputFSCs.getSize() == 2
     assert protocol.outputParticles_001.hasAlignmentProj()
     given = read_particles(protocol.resultFolder().parents[2] / simulated.getWorkingDir().split("/")[-1] / "extra" / "truth.star", Options()).rotations

@@ -13,7 +13,7 @@ from ..cut import CentredGraph, Cut, DenseGraph, Effort, max_cut
 from ..cut.graph import class_sums
 from ..imaging.poses import registered
 from ..orientation.lines import CommonLines
-from ..orientation.lud import lud
+from ..orientation.lud import RELIABLE_SHARE, fit_to_class, lud
 
 _EFFORT = Effort(spectrum=6, relaxation=40, bound=12, rank=8, roundings=16)
 _CENTRED_EFFORT = Effort(spectrum=6, relaxation=15, flips=10, bound=0, rank=8, random_starts=0)
@@ -71,11 +71,37 @@ def alternate(lines: CommonLines, start: np.ndarray | None, settings: Settings, 
         kept = objective(lines, rotations, labels, offset)
         if found.objective[0] <= kept:
             labels = found.labels
-        history.append(min(kept, found.objective[0]))
+        value = min(kept, found.objective[0])
+        if lines.share_within(rotations, labels=labels) > RELIABLE_SHARE:  # else a free rotation only fits noise
+            labels, rotations, value = _move_with_rotation(lines, labels, rotations, offset, value)
+        history.append(value)
         report(iteration, history[-1])
         if iteration > 1 and history[-2] - history[-1] <= settings.tolerance * objective(lines, rotations, labels):
             break
-    return replace(found, labels=labels, objective=history)
+    return replace(found, labels=labels, rotations=rotations, objective=history)
+
+
+def _move_with_rotation(lines: CommonLines, labels: np.ndarray, rotations: np.ndarray, offset: float,
+                        value: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Flips in which an image also takes the rotation that suits its new class, if they lower F from `value`.
+
+    Not in the paper. An image that LUD has turned to fit the wrong class fits no other as it stands,
+    so the cut alone would never move it.
+    """
+    present, sizes = np.unique(labels, return_counts=True)
+    turned, costs = (np.array(part) for part in zip(*(fit_to_class(lines, labels, rotations, label) for label in present)))
+    costs -= offset * (sizes[:, None] - (labels == present[:, None]))
+    best, everyone = costs.argmin(0), np.arange(len(labels))
+    gains = costs[np.searchsorted(present, labels), everyone] - costs[best, everyone]
+    movers = np.argsort(-gains)[:np.count_nonzero(gains > 0)]
+    while len(movers):
+        new_labels, new_rotations = labels.copy(), rotations.copy()
+        new_labels[movers], new_rotations[movers] = present[best[movers]], turned[best[movers], movers]
+        new_value = objective(lines, new_rotations, new_labels, offset)
+        if new_value < value:
+            return new_labels, new_rotations, new_value
+        movers = movers[:len(movers) // 2]
+    return labels, rotations, value
 
 
 def _neutral_offset(weights: np.ndarray, classes: int, rng: np.random.Generator) -> float:

@@ -22,7 +22,7 @@ from ..states.search import Search
 from .common import deviation_map, model_facts, sample_of, three_columns, weight_blocks, with_every_class
 from .job import Job, Outcome
 
-RAY_RADIUS = 20  # shells, unless a resolution is asked for
+RAY_RADIUS = 18  # shells, unless a resolution is asked for
 
 
 def classify(job: Job) -> Outcome:

@@ -19,7 +19,7 @@ from .lud import lud
 from .matching import Matcher, offset_grid
 from .rays import learn_rays
 
-SUBSET, RAY_RADIUS = 3000, 20
+SUBSET, RAY_RADIUS = 3000, 18
 _LUD_IMAGES = 800
 _BATCHES = 4
 _SHIFT_STEP = 1.3 / 64  # of the box

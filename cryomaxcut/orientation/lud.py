@@ -14,6 +14,7 @@ from ..imaging.poses import completed, nearest_orthogonal
 from .lines import CommonLines
 
 _SMOOTHING = 0.03  # about the angular step of the search, below which a deviation means nothing
+RELIABLE_SHARE = 0.2  # share of the lines within 10 degrees; chance gives under 0.01
 _MOST_STEPS = 25
 
 
@@ -26,16 +27,30 @@ def lud(lines: CommonLines, labels: np.ndarray | None = None, start: np.ndarray 
         exact: bool = False) -> np.ndarray:
     """(n, 3, 3) rotations from the lines within each class, all classes in one frame and hand.
 
-    The constraint is released when that explains more of the lines.
+    The constraint is released when the lines are good enough to hold the views apart on their own,
+    and more of them are then explained.
     """
     labels = np.zeros(len(lines), int) if labels is None else labels
-    if exact:
-        candidates = [_solve_exactly(lines, labels, constrained) for constrained in (True, False)]
-    else:
-        held = _reweight(lines, labels, _spectral_start(lines, labels) if start is None else start[:, :, :2], True)
-        candidates = [held, _reweight(lines, labels, held, False)]
-    best = max(candidates, key=lambda frames: lines.share_within(completed(frames), labels=labels))
+
+    def solve(frames: np.ndarray | None, constrained: bool) -> tuple[np.ndarray, float]:
+        if exact:
+            frames = _solve_exactly(lines, labels, constrained)
+        else:
+            frames = _reweight(lines, labels, _spectral_start(lines, labels) if frames is None else frames, constrained)
+        return frames, lines.share_within(completed(frames), labels=labels)
+
+    best, explained = solve(None if start is None else start[:, :, :2], True)
+    if explained > RELIABLE_SHARE:
+        best = max((best, explained), solve(best, False), key=lambda found: found[1])[0]
     return completed(_in_one_frame(lines, labels, best))
+
+
+def fit_to_class(lines: CommonLines, labels: np.ndarray, rotations: np.ndarray, label: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rotation that each image would have in class `label`, and the sum of its deviations there."""
+    frames, outsiders, wanted = rotations[:, :, :2].copy(), labels != label, np.full(len(labels), label)
+    for smoothing in (1e3, 0.5, 0.3, 0.15, 0.08, _SMOOTHING):
+        frames[outsiders] = _orthonormal(lines.pull(frames, labels, smoothing, wanted)[0][outsiders])
+    return completed(frames), lines.pull(frames, labels, 1e-4, wanted)[1]
 
 
 def _orthonormal(frames: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -10,7 +11,10 @@ from ..imaging.disc import Disc, to_images
 from ..imaging.noise import background_power, soft_circle
 
 RAYS = 96  # around the whole circle; the second half are the first's conjugates
-_DIMENSIONS = 12  # kept of the real part of a ray, and of the imaginary part
+_DIMENSIONS = 10  # kept of the real part of a ray, and of the imaginary part
+# The exact ratio has exponent 1, and lets an image's one most unusual ray win against every partner.
+# Nearer 0 it becomes a plain distance: slightly fewer lines are right, but the wrong ones scatter.
+_TEMPER = 0.55
 _MOST_CERTAIN = 0.98  # rays a few degrees apart never agree perfectly, however clean
 
 
@@ -47,21 +51,20 @@ class Rays:
         flat, certainty = rays.reshape(-1, rays.shape[2]), self.certainty.ravel()
         scaled = np.c_[(flat.real - self.mean) @ self.bases[0], np.ascontiguousarray(flat.imag) @ self.bases[1]]
         scaled *= np.sqrt(certainty / (1 - certainty**2))
-        return np.c_[scaled, -0.5 * scaled**2 @ certainty].reshape(*rays.shape[:2], -1).astype(np.float32, copy=False)
+        return np.c_[scaled, -0.5 * scaled**2 @ certainty**_TEMPER].reshape(*rays.shape[:2], -1).astype(np.float32, copy=False)
 
 
 def learn_rays(values: np.ndarray, pixels: Disc) -> Rays:
     """Wiener-filter each angular harmonic (steerable PCA), which lets a ray borrow from its neighbours."""
-    rng, radius = np.random.default_rng(0), pixels.radius
+    radius = pixels.radius
     values = values / np.sqrt(background_power(values, pixels))[pixels.shell - 1].astype(np.float32)
-    white = rng.standard_normal((600, 2 * len(pixels)), np.float32).view(np.complex64) * np.float32(0.5**0.5)
-    harmonics, noise = (_harmonics(polar_transform(data, pixels)) for data in (values, white))
+    harmonics = _harmonics(polar_transform(values, pixels))
     mean = harmonics[0].mean(0)
     harmonics[0] -= mean
     signal, explained = np.zeros((2, 2, radius, radius))
-    for m, (data, blank) in enumerate(zip(harmonics, noise)):
+    for m, (data, noise) in enumerate(zip(harmonics, _noise_covariances(pixels))):
         count = 2 if m else 1  # real numbers in a coefficient, and harmonics that it stands for
-        gain, prior = _wiener(_covariance(data), _covariance(blank), 1 / (count * len(data)) + 1 / (count * len(blank)))
+        gain, prior = _wiener(_covariance(data), noise, 1 / (count * len(data)))
         data[:] = data @ gain.T.astype(np.complex64)
         signal[m % 2] += count * prior
         explained[m % 2] += count * gain @ prior
@@ -71,6 +74,13 @@ def learn_rays(values: np.ndarray, pixels: Disc) -> Rays:
     bases, certainty = zip(*map(_canonical_basis, signal, explained))
     return Rays(((front + back) / 2 + 0.5j * (front - back)).astype(np.complex64), mean.real,
                 np.array(bases, np.float32), np.array(certainty, np.float32))
+
+
+@lru_cache(maxsize=2)
+def _noise_covariances(pixels: Disc) -> list[np.ndarray]:
+    """Of each harmonic of white noise, exactly: from every Fourier pixel on its own."""
+    basis = np.eye(2 * len(pixels), dtype=np.float32).view(np.complex64) * np.float32(len(pixels) ** 0.5)
+    return [_covariance(data) for data in _harmonics(polar_transform(basis, pixels))]
 
 
 def _harmonics(rays: np.ndarray) -> np.ndarray:
