@@ -45,6 +45,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description)
     arguments.add_argument("shared", type=Path, help="the folder with make_case.py, relion_baseline.sh and maps/")
     arguments.add_argument("--work", type=Path, default=Path("benchmark-work"), help="where cases and results are kept")
+    arguments.add_argument("--threads", type=int, default=2)
     return arguments
 
 
@@ -53,6 +54,7 @@ class Bench:
         self.shared, self.work = arguments.shared.resolve(), arguments.work.resolve()
         if not (self.shared / "make_case.py").exists():
             raise SystemExit(f"Skipped: {self.shared} has no make_case.py.")
+        self.threads = arguments.threads
         self.work.mkdir(parents=True, exist_ok=True)
 
     def case(self, name: str, seed: int = 0, snr: float | None = None, particles: int | None = None) -> Path:
@@ -66,11 +68,11 @@ class Bench:
         return json.loads(timed([sys.executable, self.shared / "make_case.py", "--score", case, star])[1])
 
     def ours(self, case: Path, classes: int | str, *flags: Any, star: str = "particles.star", name: str = "ours",
-             launcher: Sequence[Any] = (), threads: int = 2, env: dict[str, str] | None = None) -> dict[str, Any]:
+             launcher: Sequence[Any] = (), threads: int | None = None, env: dict[str, str] | None = None) -> dict[str, Any]:
         """Run the whole command. Returns its cost, its score if the truth is known, and its summary."""
         out = case / name
         cost, _ = timed([*launcher, sys.executable, "-m", "cryomaxcut", "classify", star, "-k", classes, "-o", out,
-                         "--threads", threads, "--overwrite", *flags], cwd=case, env=env)
+                         "--threads", threads or self.threads, "--overwrite", *flags], cwd=case, env=env)
         score = self.score(case, out / "particles.star") if (case / "truth.npz").exists() else {}
         return {**asdict(cost), **score, "summary": json.loads((out / "summary.json").read_text()), "folder": out}
 

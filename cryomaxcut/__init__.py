@@ -2,11 +2,13 @@
 from __future__ import annotations
 
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Callable
 
 from .errors import InputError
-from .options import Options
+from .options import Options, available_cores
+from .report.worker import ReportWorker
 
 if TYPE_CHECKING:
     from .report.results import Results
@@ -24,6 +26,9 @@ def classify(particles: str | os.PathLike, classes: int | str, output: str | os.
     """
     paths = {name: Path(options[name]) for name in ("mask", "scratch") if options.get(name) is not None}
     checked = Options(classes=classes, **{**options, **paths})
-    from .pipeline import run  # Scipion imports this package in every process, and must not load numba
+    rank, ranks = (communicator.rank, communicator.size) if communicator else (0, 1)
+    cores = min((checked.threads or available_cores()) * ranks, available_cores() * ranks)
+    with closing(ReportWorker(1 if rank else cores)) as reporter:
+        from .pipeline import run  # Scipion imports this package in every process, and must not load numba
 
-    return run(Path(particles), Path(output), checked, log, communicator)
+        return run(Path(particles), Path(output), checked, reporter, log, communicator)

@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -104,6 +105,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 for success, 2 for bad input, 1 for a fault of the machine."""
     arguments, communicator = vars(build_parser().parse_args(argv)), None
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads: idle BLAS threads spin
+    gc.set_threshold(50_000)  # the libraries make a great many objects on import, and none of them is garbage
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -114,6 +116,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             communicator = world()
             _classify(communicator=communicator, **arguments)
+        gc.freeze()  # spares the interpreter a last collection
         return 0
     except InputError as error:
         status, message = 2, str(error)

@@ -2,6 +2,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -16,6 +17,11 @@ MAX_PARTICLES = 20_000_000
 MIN_BOX, MAX_BOX = 16, 1024
 MAX_PAPER_PARTICLES = 30_000
 MAX_EXACT_PARTICLES = 200
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)

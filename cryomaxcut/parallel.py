@@ -17,11 +17,6 @@ _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "S
 _MESSAGE_ITEMS = 1 << 26  # MPI counts are 32-bit, and large reductions allocate a second copy
 
 
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def launched_ranks() -> int:
     """How many copies of this program an MPI launcher started; 1 without a launcher."""
     return max(int(os.environ.get(name, "1")) for name in _LAUNCHER_SIZES)

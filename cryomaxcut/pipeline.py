@@ -21,15 +21,16 @@ from .io.particles import ParticleSet, read_particles
 from .io.reader import Reader
 from .methods import paper, residual
 from .methods.job import Job, Outcome
-from .options import Options
-from .parallel import Team, available_cores
+from .options import Options, available_cores
+from .parallel import Team
 from .progress import Progress, duration
 from .report.results import Results
+from .report.worker import ReportWorker
 
 _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
 
 
-def run(star: Path, output: Path, options: Options, log: Callable[[str], None] | None = None, communicator: Any = None) -> Results:
+def run(star: Path, output: Path, options: Options, reporter: ReportWorker, log: Callable[[str], None] | None = None, communicator: Any = None) -> Results:
     # Our own threads do the parallel work; BLAS threads beside them would only spin.
     with closing(Team(options.threads or available_cores(), communicator)) as team, threadpool_limits(1):
         progress = Progress(log if team.is_root else None)
@@ -40,7 +41,7 @@ def run(star: Path, output: Path, options: Options, log: Callable[[str], None] |
             if team.from_root(lambda: job.folder.claim(inputs, options.overwrite)):
                 progress.note(f"{output} already holds this run, finished.")
             else:
-                _write_results(job, _classify(job))
+                _write_results(job, _classify(job), reporter)
         finally:
             job.folder.release()
         return team.from_root(lambda: Results.load(output))
@@ -89,7 +90,7 @@ def _classify(job: Job) -> Outcome:
     return outcome
 
 
-def _write_results(job: Job, outcome: Outcome) -> None:
+def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
     options, progress, staging = job.options, job.progress, job.folder.staging
     classes = outcome.facts["evidence"]["supported_classes"] if options.classes == "auto" else int(options.classes)
     sure = outcome.probability >= options.min_probability
@@ -104,12 +105,10 @@ def _write_results(job: Job, outcome: Outcome) -> None:
         return
 
     progress.stage(resources.WRITING)
-    from .report.html import report_html  # matplotlib takes a while to import, and only rank 0 needs it
-
     files = [name for number in details for name in outputs.map_names(number)]
     files += [*outputs.write_tables(job, outcome, sure), *outputs.write_diagnostics(job, outcome, details), "report.html", SUMMARY]
     summary = outputs.summarise(job, outcome, sure, classes, details)
-    (staging / "report.html").write_text(report_html(Results(staging, summary)), "utf-8", "replace")
+    (staging / "report.html").write_bytes(reporter.html(staging, summary))
     progress.finish()
     summary.update(files=files, fingerprint=job.folder.fingerprint, seconds={name: round(s, 2) for name, s in progress.seconds.items()})
     (staging / SUMMARY).write_text(json.dumps(summary, indent=1) + "\n")

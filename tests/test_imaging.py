@@ -43,13 +43,12 @@ def test_registration_undoes_frame_and_hand(seed, mirrored):
     assert np.allclose(registered(random_rotations(1, rng) @ mirror @ rotations @ mirror, rotations), rotations)
 
 
-@given(seeds, st.integers(16, 41), st.integers(-3, 3), st.integers(-3, 3))
+@given(seeds, st.one_of(st.integers(16, 41), st.integers(170, 171)), st.integers(-3, 3), st.integers(-3, 3))
 def test_transform_round_trips_and_shifts_on_any_box(seed, box, dx, dy):
     pixels = disc(nyquist_radius(box))
     values = np.random.default_rng(seed).normal(size=(2, 2 * len(pixels))).astype("f4").view("c8")
     images = to_images(values, pixels, box)
     assert np.allclose(transform(images, pixels), values, atol=1e-3)
-    assert np.allclose(transform(images, pixels, extent=1 + 2e-5), values, atol=2e-2)  # by matrices, not the FFT
     moved = to_images(centred(values, pixels, np.tile([dx / box, dy / box], (2, 1))), pixels, box)
     assert np.allclose(moved, np.roll(images, (dy, dx), (1, 2)), atol=1e-3)
 

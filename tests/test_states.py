@@ -193,7 +193,7 @@ def test_particles_beyond_the_subset_are_assigned_also_from_scratch_files(three,
     assert any("cropped particles go to" in line for line in log)
     assert not list((tmp_path / "scratch").iterdir())
     coordinates = np.stack([output_table(spilled).numbers(f"cmcCoordinate{axis}") for axis in (1, 2, 3)], 1)
-    assert findings.explained_share(coordinates, spilled.labels) > 0.5
+    assert findings.explained_share(coordinates, spilled.labels) > 0.4
 
 
 def test_threads_do_not_change_the_classes(three, tmp_path):

@@ -32,7 +32,10 @@ class Cut:
     labels: np.ndarray  # from 0
     weight: float
     bound: float  # no cut weighs more
-    coordinates: np.ndarray  # (size, r): the relaxation's unit vectors, on their principal axes
+    # (size, 3): where the graph pulls each vertex's vector in the relaxation, on the pull's principal axes.
+    # The vector is this direction, made feasible; the length says how firmly the vertex is held.
+    coordinates: np.ndarray
+    anchors: np.ndarray  # (size, 3): coordinates = -W @ anchors, which also places a new vertex
 
 
 def max_cut(graph: Graph, classes: int, rng: np.random.Generator, effort: Effort | None = None, exact: bool = False,
@@ -58,8 +61,9 @@ def max_cut(graph: Graph, classes: int, rng: np.random.Generator, effort: Effort
     starts = [_heaviest(graph, candidates, classes, vectors, image),
               *rng.integers(classes, size=(effort.random_starts, graph.size))]
     labels, weight = max((flip(graph, start, classes, effort.flips) for start in starts), key=lambda found: found[1])
-    coordinates = vectors @ np.linalg.svd(vectors, full_matrices=False)[2].T
-    return Cut(labels, weight, max(bound, weight), coordinates)
+    axes = np.pad(np.linalg.svd(image, full_matrices=False)[2].T, ((0, 0), (0, 3)))[:, :3]
+    axes /= np.sqrt(np.sum(image**2) / graph.size) + 1e-300
+    return Cut(labels, weight, max(bound, weight), -image @ axes, vectors @ axes)
 
 
 def _spectral_start(pairs: Eigenpairs, classes: int, width: int, rng: np.random.Generator) -> np.ndarray:

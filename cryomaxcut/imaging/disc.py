@@ -14,6 +14,7 @@ from scipy import fft
 from .lanes import kernel
 
 F = np.float32
+_MOST_BY_MATRICES = 80  # shells: up to here, two matrix products beat an FFT whose result is mostly dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +58,24 @@ def transform(images: np.ndarray, pixels: Disc, extent: float = 1.0) -> np.ndarr
     """
     box, radius = images.shape[-1], pixels.radius
     kx, ky = pixels.points
-    if abs(extent - 1) < 1e-5 and radius <= nyquist_radius(box):
+    if abs(extent - 1) < 1e-5 and _MOST_BY_MATRICES < radius <= nyquist_radius(box):
         rows = fft.rfft(images, axis=2)[:, :, :radius + 1]
         spectrum = fft.fft(rows, axis=1).reshape(len(images), -1).take(ky % box * (radius + 1) + kx, axis=1)
         spectrum *= (np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) / box).astype(np.complex64)
         return spectrum
-    frequency = np.arange(-radius, radius + 1) * extent / box
-    waves = np.exp(-2j * np.pi * np.outer(frequency, np.arange(box) - box // 2)).astype(np.complex64)
-    spectrum = (waves @ (images @ waves[radius:].T))[:, ky + radius, kx] / np.float32(box)
-    return np.ascontiguousarray(spectrum * (np.hypot(kx, ky) * extent < box / 2))
+    along_x, along_y = _waves(box, radius, round(extent, 6))
+    rows = (images.astype(F, copy=False).reshape(-1, box) @ along_x).view(np.complex64).reshape(len(images), box, radius + 1)
+    spectrum = (along_y @ rows).reshape(len(images), -1).take((ky + radius) * (radius + 1) + kx, axis=1)
+    if (radius + 0.5) * extent > box / 2 + 1e-3:
+        spectrum *= np.hypot(kx, ky) * extent < box / 2
+    return spectrum
+
+
+@lru_cache(maxsize=64)
+def _waves(box: int, radius: int, extent: float) -> tuple[np.ndarray, np.ndarray]:
+    waves = np.exp(-2j * np.pi * extent / box * np.outer(np.arange(-radius, radius + 1), np.arange(box) - box // 2))
+    waves = (waves / np.sqrt(box)).astype(np.complex64)
+    return np.ascontiguousarray(waves[radius:].T).view(F), waves
 
 
 def to_images(values: np.ndarray, pixels: Disc, box: int) -> np.ndarray:

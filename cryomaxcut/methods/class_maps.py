@@ -10,7 +10,7 @@ from ..imaging.poses import Poses
 from ..imaging.reconstruction import Accumulator
 from .job import Job
 
-_BATCH_PIXELS = 1 << 21  # Fourier pixels that are inserted together, in the order of their views
+_BATCH_PIXELS = 1 << 22  # Fourier pixels that are inserted together, in the order of their views
 
 
 def reconstruct_class(job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarray) -> list[np.ndarray] | None:

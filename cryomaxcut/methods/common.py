@@ -57,10 +57,6 @@ def weight_blocks(graph: Graph, labels: np.ndarray, count: int) -> tuple[np.ndar
     return members.T @ graph.multiply(members) / pairs, np.array([label for label, _ in groups])
 
 
-def three_columns(coordinates: np.ndarray) -> np.ndarray:
-    return np.pad(coordinates, ((0, 0), (0, 3)))[:, :3].astype(np.float32)
-
-
 def deviation_map(mixture: Mixture) -> np.ndarray:
     """The standard deviation between the class maps, in percent of the consensus map's peak."""
     model = mixture.model

@@ -19,7 +19,7 @@ from ..orientation.rays import learn_rays
 from ..resources import CLASSES, CONSENSUS, LINES, READING, top_radius
 from ..states.consensus import fit_consensus, working_radius
 from ..states.search import Search
-from .common import deviation_map, model_facts, sample_of, three_columns, weight_blocks, with_every_class
+from .common import deviation_map, model_facts, sample_of, weight_blocks, with_every_class
 from .job import Job, Outcome
 
 RAY_RADIUS = 18  # shells, unless a resolution is asked for
@@ -58,7 +58,7 @@ def classify(job: Job) -> Outcome:
     matched = overlap.argmax(1)
     probability = mixture.fit.probabilities[np.arange(len(labels)), matched[labels]] / np.bincount(matched)[matched[labels]]
     facts["poses_changed"] = given is None or options.refine_poses or job.max_shift > 0
-    return Outcome(loaded.rows, labels, probability, mixture.fit.junk, three_columns(partition.cut.coordinates),
+    return Outcome(loaded.rows, labels, probability, mixture.fit.junk, partition.cut.coordinates,
                    poses.rotations, poses.shifts, deviation_map(mixture), blocks, block_labels,
                    {**model_facts(job, mixture, search.gain), **facts,
                     "working_resolution_angstrom": round(particles.box_angstrom / radius, 2)})

@@ -3,7 +3,7 @@ from __future__ import annotations
 
 import shutil
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ..states.cutting import MixtureGraph
 from ..states.mixture import Mixture
 from ..states.model import Fit
 from ..states.search import Search
-from .common import deviation_map, model_facts, region_on, sample_of, three_columns, weight_blocks, with_every_class
+from .common import deviation_map, model_facts, region_on, sample_of, weight_blocks, with_every_class
 from .job import Job, Outcome
 from .posing import own_poses
 
@@ -59,11 +59,11 @@ def classify(job: Job) -> Outcome:
         found = _sharpened(job, found, loaded, top, search)
         view = MixtureGraph(found.mixture.as_one_class(), found.mixture.region, job.rng(7), found.mixture.model.differences)
         guess = team.gather(found.mixture.fit.probabilities - found.mixture.model.class_shares)[:, 1:]
+    in_graph = loaded.rows
     del loaded
     classes = found.mixture.model.classes
     pairs = view.eigenpairs(guess)
     cut = max_cut(view.graph, classes if classes > 1 else asked or 2, job.rng(8), _FINAL_CUT, options.solver == "exact", pairs)
-    cut = replace(cut, coordinates=cut.coordinates[:, :8])
     labels = team.gather(found.mixture.fit.probabilities.argmax(1))
     unsupported = classes == 1 and asked is not None
     if unsupported:
@@ -78,13 +78,15 @@ def classify(job: Job) -> Outcome:
         job.progress.stage(ASSIGNING)
         with closing(SpectraStore(job.plan.store_bytes, options.scratch or job.folder.work)) as store:
             found = _with_all_particles(job, found, poses, store)
-            coordinates = team.gather(view.place(found.mixture.as_one_class(), cut.coordinates).astype(np.float32))
+            coordinates = team.gather(view.place(found.mixture.as_one_class(), cut.anchors))
+        # The graph's own vertices would be placed with an edge to themselves.
+        coordinates[team.gather(np.isin(found.rows, in_graph))] = cut.coordinates
         labels = _nearest_class(coordinates, cut, labels) if unsupported else team.gather(found.mixture.fit.probabilities.argmax(1))
 
     mixture, final = found.mixture, found.mixture.poses
     probability = np.full(len(labels), 1 / (asked or 1)) if unsupported else team.gather(mixture.fit.probabilities.max(1))
     changed = job.particles.rotations is None or bool(team.sum(int(mixture.fit.moved.any())))
-    return Outcome(team.gather(found.rows), labels, probability, team.gather(mixture.fit.junk), three_columns(coordinates),
+    return Outcome(team.gather(found.rows), labels, probability, team.gather(mixture.fit.junk), coordinates,
                    team.gather(final.rotations), team.gather(final.shifts), deviation_map(mixture), blocks, block_labels,
                    {**model_facts(job, mixture, search.gain), **facts, "poses_changed": changed})
 

@@ -52,7 +52,8 @@ def _mosaic(figure: Figure, results: Results, name: str) -> None:
     panels = [("Map", pictures, dict(cmap="gray")),
               ("Difference from the mean (red: more)", differences, dict(cmap="RdBu_r", vmin=-limit, vmax=limit))]
     for column, (title, tiles, style) in enumerate(panels[:len(numbers)]):
-        axes = figure.add_axes((0.09 + 0.455 * column, 0.1, 0.44, 0.8), title=title, frameon=False)
+        margin = 0.35 / figure.get_figheight()
+        axes = figure.add_axes((0.09 + 0.455 * column, margin, 0.44, 1 - 2 * margin), title=title, frameon=False)
         sheet = np.concatenate([np.concatenate(list(row[:, ::-1]), 1) for row in tiles])
         axes.imshow(sheet, extent=(0, 3, len(numbers), 0), interpolation="nearest", **style)
         axes.hlines(range(1, len(numbers)), 0, 3, "0.6", lw=0.8)
@@ -100,7 +101,6 @@ def _embedding(figure: Figure, results: Results) -> None:
         points = data["coordinates"][::step][data["labels"][::step] == entry["number"]]
         axes.plot(points[:, 0], points[:, 1], ".", ms=3, alpha=0.5, mew=0, color=colour(entry["number"]))
         axes.plot([], [], "o", color=colour(entry["number"]), label=f"Class {entry['number']}")
-    axes.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1))
     _legend(axes, "upper right")
 
 
@@ -162,14 +162,14 @@ class View:
 VIEWS = {
     "slices": View("Slices and differences", "Slices through the point where the classes differ most. A real difference is "
                    "compact; noise is spread over the whole box.",
-                   lambda figure, results: _mosaic(figure, results, "slices"), lambda count: 0.3 + 1.75 * min(count, 8)),
+                   lambda figure, results: _mosaic(figure, results, "slices"), lambda count: 0.7 + 1.4 * min(count, 8)),
     "projections": View("Projections and differences", "Each map, summed along its axes.",
-                        lambda figure, results: _mosaic(figure, results, "projections"), lambda count: 0.3 + 1.75 * min(count, 8)),
+                        lambda figure, results: _mosaic(figure, results, "projections"), lambda count: 0.7 + 1.4 * min(count, 8)),
     "sizes": View("Class sizes", "A class for which there is no evidence stays empty.", _sizes),
     "probabilities": View("Probabilities", "Well separated classes pile up at 1. Without evidence, all lie at 1/K.", _probabilities),
     "fsc": View("FSC", "Unmasked, with the resolution at 0.143.", _fsc),
-    "embedding": View("Embedding", "The particles in the relaxation of the cut. It pushes them apart even in pure noise, so "
-                      "look at how well the colours agree with it.", _embedding),
+    "embedding": View("Embedding", "Where the graph pulls each particle in the relaxation of the cut. Separate clouds are "
+                      "distinct states; one cloud is weak signal, a continuous motion, or noise.", _embedding),
     "weights": View("Weight matrix", "Mean edge weights between groups of particles, sorted by class. States show as dark "
                     "blocks on the diagonal, but so, faintly, does any cut of noise.", _weights),
     "spectrum": View("Spectrum", "The strongest patterns in the graph, against what noise alone gives. K states usually "

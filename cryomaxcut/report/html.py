@@ -3,7 +3,9 @@ from __future__ import annotations
 
 import base64
 import io
+from functools import partial
 from html import escape
+from typing import Callable
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -29,13 +31,22 @@ def png(view: View, results: Results) -> bytes:
     return out.getvalue()
 
 
-def _figure(view: View, results: Results) -> str:
+def warm_up() -> None:
+    """Load the fonts and the image writer."""
+    figure = Figure((1, 1))
+    figure.add_subplot(title="Å").imshow([[0]])
+    FigureCanvasAgg(figure).print_png(io.BytesIO())
+
+
+def _figure(results: Results, name: str) -> str:
+    view = VIEWS[name]
     data = base64.b64encode(png(view, results)).decode()
     return (f'<figure class="{"wide" if view.rows else ""}"><h2>{view.title}</h2><img alt="{view.title}" '
             f'src="data:image/png;base64,{data}"><figcaption>{view.caption}</figcaption></figure>')
 
 
-def report_html(results: Results) -> str:
+def report_html(results: Results, mapper: Callable = map) -> str:
+    """`mapper` is `map`, or its like that draws several figures at once."""
     summary, counts = results.summary, results.summary["particles"]
     rows = "".join(
         f'<tr><td><span style="color:{colour(entry["number"])}">&#9632;</span> {entry["number"]}</td><td>{entry["particles"]:,}</td>'
@@ -57,5 +68,5 @@ def report_html(results: Results) -> str:
         *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
         "<table><tr><th>Class</th><th>Particles</th><th>Share</th><th>Resolution</th><th>Mean probability</th><th>Junk</th>"
         f"<th>Map</th></tr>{rows}</table>",
-        '<div class="figures">', *(_figure(view, results) for view in VIEWS.values()), '</div><h2>The run</h2><table class="facts">',
+        '<div class="figures">', *mapper(partial(_figure, results), VIEWS), '</div><h2>The run</h2><table class="facts">',
         *(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in facts.items()), "</table></body></html>\n"])

@@ -63,14 +63,13 @@ class MixtureGraph:
     def _weighted(self, block: Spectra, residuals: np.ndarray) -> np.ndarray:
         return residuals[:, :len(self.lattice.disc)] * block.ctf[:, :len(self.lattice.disc)]
 
-    def place(self, mixture: Mixture, coordinates: np.ndarray) -> np.ndarray:
-        """Coordinates for the particles of another one-class `mixture`: the unit vector that the
-        relaxation would give each, with this graph's vertices held at `coordinates`."""
-        volumes, rotations = self.residual.volumes(coordinates), mixture.poses.rotations
-        out = np.empty((len(rotations), coordinates.shape[1]))
+    def place(self, mixture: Mixture, anchors: np.ndarray) -> np.ndarray:
+        """Coordinates for the particles of another one-class `mixture`, from their edges to this graph's `anchors`."""
+        volumes, rotations = self.residual.volumes(anchors - anchors.mean(0)), mixture.poses.rotations
+        out = np.empty((len(rotations), anchors.shape[1]), np.float32)
         mixture.copy().look(lambda rows, block, residuals: out.__setitem__(
             rows, self.residual.overlaps(volumes, self._weighted(block, residuals), rotations[rows])))
-        return out / np.maximum(np.linalg.norm(out, axis=1, keepdims=True), 1e-30)
+        return out
 
     def eigenpairs(self, guess: np.ndarray | None = None) -> Eigenpairs:
         return self._spectrum(self.graph, guess)
