@@ -1,4 +1,5 @@
 """Accuracy and honesty of the default method, with default options, on the cases of make_case.py."""
+
 from __future__ import annotations
 
 import importlib.util
@@ -17,7 +18,15 @@ from cryomaxcut.io.mrc import write_map
 from cryomaxcut.io.star import read_star
 from cryomaxcut.report.results import Results
 
-CLASSES = {"balanced-0.02": 2, "unbalanced-0.02": 2, "three-0.1": 3, "ligand": 2, "rare": 2, "close-pair": 2, "assembly": 4}
+CLASSES = {
+    "balanced-0.02": 2,
+    "unbalanced-0.02": 2,
+    "three-0.1": 3,
+    "ligand": 2,
+    "rare": 2,
+    "close-pair": 2,
+    "assembly": 4,
+}
 SEEDS = (0, 1, 2)
 
 
@@ -30,7 +39,12 @@ def column(found: dict, name: str) -> np.ndarray:
 
 
 def with_angles(bench: Bench) -> None:
-    print(table(["Case", "Accuracy by seed", "Mean", "Ceiling", "Precision", "Right at p = 0.85 to 0.95", "Heterogeneous"], []))
+    print(
+        table(
+            ["Case", "Accuracy by seed", "Mean", "Ceiling", "Precision", "Right at p = 0.85 to 0.95", "Heterogeneous"],
+            [],
+        )
+    )
     for name, classes in CLASSES.items():
         runs, near = [bench.ours(bench.case(name, seed), classes) for seed in SEEDS], []
         for found in runs:
@@ -39,33 +53,61 @@ def with_angles(bench: Bench) -> None:
             right = np.array([matches[label] for label in labels(found)]) == truth
             near += right[np.abs(column(found, "rlnMaxValueProbDistribution") - 0.9) < 0.05].tolist()
         means = (float(np.mean([found[key] for found in runs])) for key in ("accuracy", "ceiling", "precision"))
-        row = [name, " ".join(f"{found['accuracy']:.3f}" for found in runs), *means, f"{np.mean(near):.1%} of {len(near)}" if near else "",
-               all(found["summary"]["heterogeneous"] for found in runs)]
+        row = [
+            name,
+            " ".join(f"{found['accuracy']:.3f}" for found in runs),
+            *means,
+            f"{np.mean(near):.1%} of {len(near)}" if near else "",
+            all(found["summary"]["heterogeneous"] for found in runs),
+        ]
         print(table([], [row]).splitlines()[-1], flush=True)
 
 
 def without_angles(bench: Bench) -> None:
-    for name, classes, snr in (("balanced-0.1", 2, None), ("three-0.15", 3, None), ("balanced-0.05", 2, None),
-                               ("balanced-0.02", 2, None), ("ligand", 2, 0.15)):
-        runs = [bench.ours(bench.case(name, seed, snr), classes, star="no_poses.star", name="ab-initio") for seed in SEEDS]
-        print(f"{name} {snr or ''} from no angles:", *(f"{key} {[found[key] for found in runs]}" for key in ("accuracy", "precision", "ceiling")),
-              flush=True)
+    for name, classes, snr in (
+        ("balanced-0.1", 2, None),
+        ("three-0.15", 3, None),
+        ("balanced-0.05", 2, None),
+        ("balanced-0.02", 2, None),
+        ("ligand", 2, 0.15),
+    ):
+        runs = [
+            bench.ours(bench.case(name, seed, snr), classes, star="no_poses.star", name="ab-initio") for seed in SEEDS
+        ]
+        print(
+            f"{name} {snr or ''} from no angles:",
+            *(f"{key} {[found[key] for found in runs]}" for key in ("accuracy", "precision", "ceiling")),
+            flush=True,
+        )
 
 
 def evidence(bench: Bench) -> None:
     runs = [bench.ours(bench.case("homogeneous", seed), 2)["summary"] for seed in range(20)]
-    print(f"homogeneous: heterogeneous on {sum(run['heterogeneous'] for run in runs)} of 20 seeds; "
-          f"largest z {max(run['evidence']['z'] for run in runs)}", flush=True)
+    print(
+        f"homogeneous: heterogeneous on {sum(run['heterogeneous'] for run in runs)} of 20 seeds; "
+        f"largest z {max(run['evidence']['z'] for run in runs)}",
+        flush=True,
+    )
     for name in ("homogeneous", "balanced-0.05", "unbalanced-0.05", "three-0.1"):
-        print(f"{name}: -k auto gives", [len(bench.ours(bench.case(name, seed), "auto", name="auto")["summary"]["classes"]) for seed in SEEDS],
-              flush=True)
+        print(
+            f"{name}: -k auto gives",
+            [len(bench.ours(bench.case(name, seed), "auto", name="auto")["summary"]["classes"]) for seed in SEEDS],
+            flush=True,
+        )
     found = bench.ours(bench.case("balanced-0.05"), 5, name="five")
-    print("balanced-0.05 with K = 5: accuracy", found["accuracy"], [entry["particles"] for entry in found["summary"]["classes"]], flush=True)
+    print(
+        "balanced-0.05 with K = 5: accuracy",
+        found["accuracy"],
+        [entry["particles"] for entry in found["summary"]["classes"]],
+        flush=True,
+    )
 
 
 def seeds(bench: Bench) -> None:
     for name in ("balanced-0.02", "assembly"):
-        first, second = (labels(bench.ours(bench.case(name), CLASSES[name], "--seed", seed, name=f"seed-{seed}")) for seed in (0, 1))
+        first, second = (
+            labels(bench.ours(bench.case(name), CLASSES[name], "--seed", seed, name=f"seed-{seed}")) for seed in (0, 1)
+        )
         print(f"{name}: two seeds agree on {compare(first, second).accuracy:.1%}", flush=True)
 
 
@@ -83,8 +125,11 @@ def junk(bench: Bench) -> None:
     clean, spoiled = bench.ours(source, 2), bench.ours(case, 2)
     before, after = (compare(labels(found)[~bad], truth[~bad]).accuracy for found in (clean, spoiled))
     flagged = column(spoiled, "cmcJunk")
-    print(f"10% junk: accuracy on the rest {before:.3f} -> {after:.3f}; flagged, by kind: "
-          f"{[round(flagged[bad][kind::3].mean(), 2) for kind in range(3)]}, and {flagged[~bad].mean():.2%} of the rest", flush=True)
+    print(
+        f"10% junk: accuracy on the rest {before:.3f} -> {after:.3f}; flagged, by kind: "
+        f"{[round(flagged[bad][kind::3].mean(), 2) for kind in range(3)]}, and {flagged[~bad].mean():.2%} of the rest",
+        flush=True,
+    )
 
 
 def generator(bench: Bench) -> Any:
@@ -96,11 +141,20 @@ def generator(bench: Bench) -> Any:
 
 def mask(bench: Bench) -> None:
     """Balls of radius 8 and 5 come and go independently."""
-    cases, case, sites = generator(bench), bench.work / "two-differences", {"strong": (8, (8, -14, 10)), "weak": (5, (-10, 12, -8))}
+    cases, case, sites = (
+        generator(bench),
+        bench.work / "two-differences",
+        {"strong": (8, (8, -14, 10)), "weak": (5, (-10, 12, -8))},
+    )
     base = cases.ribosome()
     strong, weak = (cases.with_ball(*site) - base for site in sites.values())
     if not (case / "truth.npz").exists():
-        cases.make(cases.Case(lambda: [base, base + strong, base + weak, base + strong + weak], (0.25,) * 4, 0.1, ctf=True, shift=1.5), case)
+        cases.make(
+            cases.Case(
+                lambda: [base, base + strong, base + weak, base + strong + weak], (0.25,) * 4, 0.1, ctf=True, shift=1.5
+            ),
+            case,
+        )
     truth = np.load(case / "truth.npz")["labels"] - 1
     for (name, (radius, centre)), wanted in zip(sites.items(), (truth % 2, truth // 2)):
         ball = cases.with_ball(radius + 3, centre) - base
@@ -113,9 +167,13 @@ def maps(bench: Bench) -> None:
     case = bench.case("balanced-0.1")
     folder, k = bench.ours(case, 2)["folder"], np.sqrt(sum(axis**2 for axis in np.ix_(*[np.fft.fftfreq(64)] * 3)))
     for number in (1, 2):
-        timed(["relion_reconstruct", "--i", folder / "particles.star", "--class", number, "--o", "relion.mrc"], cwd=case)
-        pair = [np.fft.ifftn(np.fft.fftn(mrcfile.read(path)) * (k <= 0.25)).real.ravel()
-                for path in (case / "relion.mrc", folder / f"class{number:03d}.mrc")]
+        timed(
+            ["relion_reconstruct", "--i", folder / "particles.star", "--class", number, "--o", "relion.mrc"], cwd=case
+        )
+        pair = [
+            np.fft.ifftn(np.fft.fftn(mrcfile.read(path)) * (k <= 0.25)).real.ravel()
+            for path in (case / "relion.mrc", folder / f"class{number:03d}.mrc")
+        ]
         print(f"class {number}: correlation with relion_reconstruct {np.corrcoef(*pair)[0, 1]:.4f}", flush=True)
 
 
@@ -125,6 +183,7 @@ def refined(bench: Bench) -> None:
     case.mkdir(exist_ok=True)
     star: Path = case / "run_it006_data.star"
     if not star.exists():
+
         def binned(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
             spectrum = np.fft.fftn(array, axes=axes)
             for axis in axes:
@@ -137,16 +196,65 @@ def refined(bench: Bench) -> None:
         write_map(case / "reference.mrc", binned(mrcfile.read(source / "true_map_1.mrc"), (0, 1, 2)), 10.0)
         lines = (source / "no_poses.star").read_text().replace(" 5.0 64 2", " 10.0 32 2").splitlines()
         (case / "no_poses.star").write_text("\n".join(lines[:-3500]) + "\n")
-        subprocess.run("relion_refine --i no_poses.star --o ./run --ref reference.mrc --firstiter_cc --ini_high 50 --K 1 --iter 6 --ctf "
-                       "--ctf_corrected_ref --tau2_fudge 4 --particle_diameter 270 --flatten_solvent --zero_mask --norm --scale "
-                       "--healpix_order 2 --oversampling 1 --offset_range 2 --offset_step 2 --j 2 --pool 30 --preread_images "
-                       "--random_seed 1".split(), cwd=case, check=True, capture_output=True)
+        subprocess.run(
+            [
+                "relion_refine",
+                "--i",
+                "no_poses.star",
+                "--o",
+                "./run",
+                "--ref",
+                "reference.mrc",
+                "--firstiter_cc",
+                "--ini_high",
+                "50",
+                "--K",
+                "1",
+                "--iter",
+                "6",
+                "--ctf",
+                "--ctf_corrected_ref",
+                "--tau2_fudge",
+                "4",
+                "--particle_diameter",
+                "270",
+                "--flatten_solvent",
+                "--zero_mask",
+                "--norm",
+                "--scale",
+                "--healpix_order",
+                "2",
+                "--oversampling",
+                "1",
+                "--offset_range",
+                "2",
+                "--offset_step",
+                "2",
+                "--j",
+                "2",
+                "--pool",
+                "30",
+                "--preread_images",
+                "--random_seed",
+                "1",
+            ],
+            cwd=case,
+            check=True,
+            capture_output=True,
+        )
     truth = np.load(source / "truth.npz")
     for flags in ((), ("--no-refine-poses",)):
         found = bench.ours(case, 2, *flags, star=star.name)
-        rows = [int(name.split("@")[0]) - 1 for name in read_star(found["folder"] / "particles.star")[-1].texts("rlnImageName")]
-        print(f"relion_refine's poses {' '.join(flags)}: accuracy {compare(labels(found), truth['labels'][rows]).accuracy:.3f}, "
-              f"ceiling {truth['ceiling']:.3f}, pose error seen {found['summary']['pose_error']}", flush=True)
+        rows = [
+            int(name.split("@")[0]) - 1
+            for name in read_star(found["folder"] / "particles.star")[-1].texts("rlnImageName")
+        ]
+        print(
+            f"relion_refine's poses {' '.join(flags)}: accuracy "
+            f"{compare(labels(found), truth['labels'][rows]).accuracy:.3f}, "
+            f"ceiling {truth['ceiling']:.3f}, pose error seen {found['summary']['pose_error']}",
+            flush=True,
+        )
 
 
 PARTS = {part.__name__: part for part in (with_angles, without_angles, evidence, seeds, junk, mask, maps, refined)}

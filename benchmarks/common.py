@@ -1,4 +1,5 @@
 """What the benchmarks share: cases from make_case.py, timed commands, and Markdown tables."""
+
 from __future__ import annotations
 
 import argparse
@@ -24,8 +25,13 @@ def timed(command: Sequence[Any], cwd: Path | None = None, env: dict[str, str] |
     """Run `command`, and return its cost and what it printed."""
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
-        process = subprocess.Popen([str(word) for word in command], cwd=cwd, env={**os.environ, **(env or {})},
-                                   stdout=log, stderr=subprocess.STDOUT)
+        process = subprocess.Popen(
+            [str(word) for word in command],
+            cwd=cwd,
+            env={**os.environ, **(env or {})},
+            stdout=log,
+            stderr=subprocess.STDOUT,
+        )
         _, status, usage = os.wait4(process.pid, 0)
         cost = Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20)
         process.returncode = status
@@ -38,7 +44,9 @@ def timed(command: Sequence[Any], cwd: Path | None = None, env: dict[str, str] |
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in line) + " |" for line in lines)
+    return "\n".join(
+        "| " + " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in line) + " |" for line in lines
+    )
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -67,12 +75,39 @@ class Bench:
     def score(self, case: Path, star: Path) -> dict[str, float]:
         return json.loads(timed([sys.executable, self.shared / "make_case.py", "--score", case, star])[1])
 
-    def ours(self, case: Path, classes: int | str, *flags: Any, star: str = "particles.star", name: str = "ours",
-             launcher: Sequence[Any] = (), threads: int | None = None, env: dict[str, str] | None = None) -> dict[str, Any]:
+    def ours(
+        self,
+        case: Path,
+        classes: int | str,
+        *flags: Any,
+        star: str = "particles.star",
+        name: str = "ours",
+        launcher: Sequence[Any] = (),
+        threads: int | None = None,
+        env: dict[str, str] | None = None,
+    ) -> dict[str, Any]:
         """Run the whole command. Returns its cost, its score if the truth is known, and its summary."""
         out = case / name
-        cost, _ = timed([*launcher, sys.executable, "-m", "cryomaxcut", "classify", star, "-k", classes, "-o", out,
-                         "--threads", threads or self.threads, "--overwrite", *flags], cwd=case, env=env)
+        cost, _ = timed(
+            [
+                *launcher,
+                sys.executable,
+                "-m",
+                "cryomaxcut",
+                "classify",
+                star,
+                "-k",
+                classes,
+                "-o",
+                out,
+                "--threads",
+                threads or self.threads,
+                "--overwrite",
+                *flags,
+            ],
+            cwd=case,
+            env=env,
+        )
         score = self.score(case, out / "particles.star") if (case / "truth.npz").exists() else {}
         return {**asdict(cost), **score, "summary": json.loads((out / "summary.json").read_text()), "folder": out}
 
@@ -80,7 +115,9 @@ class Bench:
         """RELION's fixed-pose classification. It takes minutes, so the last result is reused unless `again`."""
         record = case / f"relion-t{t}.json"
         if again or not record.exists():
-            cost, output = timed(["bash", self.shared / "relion_baseline.sh", case, classes, t], env={"PYTHON": sys.executable})
+            cost, output = timed(
+                ["bash", self.shared / "relion_baseline.sh", case, classes, t], env={"PYTHON": sys.executable}
+            )
             seconds, score = output.strip().splitlines()[-1].split(" s ", 1)  # relion_refine alone
             record.write_text(json.dumps({**asdict(cost), "seconds": float(seconds), **json.loads(score)}))
         return json.loads(record.read_text())

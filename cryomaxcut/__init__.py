@@ -1,4 +1,5 @@
 """3D classification of cryo-EM particles by a maximum cut of the common-lines graph."""
+
 from __future__ import annotations
 
 import os
@@ -17,8 +18,15 @@ __version__ = "0.1.0"
 __all__ = ["InputError", "Options", "classify"]
 
 
-def classify(particles: str | os.PathLike, classes: int | str, output: str | os.PathLike, *,
-             log: Callable[[str], None] | None = None, communicator: Any = None, **options: Any) -> Results:
+def classify(
+    particles: str | os.PathLike,
+    classes: int | str,
+    output: str | os.PathLike,
+    *,
+    log: Callable[[str], None] | None = None,
+    communicator: Any = None,
+    **options: Any,
+) -> Results:
     """Sort the particles of a STAR file into `classes` states (or "auto"), and write the folder `output`.
 
     `options` are the fields of `Options`. `log` gets lines of progress, and `communicator` is an

@@ -1,4 +1,5 @@
 """How far two classifications of the same particles agree."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -19,21 +20,31 @@ class Agreement:
 
     def table(self) -> str:
         lines = ["found \\ reference" + "".join(f"{number:>8}" for number in self.reference)]
-        lines += [f"{number:>17}" + "".join(f"{count:>8}" for count in row) for number, row in zip(self.found, self.confusion)]
+        lines += [
+            f"{number:>17}" + "".join(f"{count:>8}" for count in row) for number, row in zip(self.found, self.confusion)
+        ]
         return "\n".join(lines)
 
 
 def compare(found: np.ndarray, reference: np.ndarray) -> Agreement:
-    (found_numbers, rows), (reference_numbers, columns) = (np.unique(x, return_inverse=True) for x in (found, reference))
+    (found_numbers, rows), (reference_numbers, columns) = (
+        np.unique(x, return_inverse=True) for x in (found, reference)
+    )
     confusion = np.zeros((len(found_numbers), len(reference_numbers)), int)
     np.add.at(confusion, (rows, columns), 1)
     rows, columns = linear_sum_assignment(-confusion)
     hits = confusion[rows, columns]
     together, in_found, in_reference, everyone = (
-        float(np.sum(counts * (counts - 1.0)) / 2) for counts in (confusion, confusion.sum(1), confusion.sum(0), confusion.sum()))
+        float(np.sum(counts * (counts - 1.0)) / 2)
+        for counts in (confusion, confusion.sum(1), confusion.sum(0), confusion.sum())
+    )
     expected, most = in_found * in_reference / max(everyone, 1), (in_found + in_reference) / 2
     return Agreement(
-        found_numbers.tolist(), reference_numbers.tolist(), confusion,
+        found_numbers.tolist(),
+        reference_numbers.tolist(),
+        confusion,
         list(zip(found_numbers[rows].tolist(), reference_numbers[columns].tolist())),
-        accuracy=float(hits.sum() / confusion.sum()), precision=float((hits / confusion.sum(1)[rows]).min()),
-        adjusted_rand_index=(together - expected) / (most - expected) if most != expected else 1.0)
+        accuracy=float(hits.sum() / confusion.sum()),
+        precision=float((hits / confusion.sum(1)[rows]).min()),
+        adjusted_rand_index=(together - expected) / (most - expected) if most != expected else 1.0,
+    )

@@ -1,4 +1,5 @@
 """The command line: arguments and exit status only."""
+
 from __future__ import annotations
 
 import argparse
@@ -33,15 +34,36 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
     add("--sym", dest="symmetry", metavar="GROUP", help="Cn, Dn, T, O or I, as in RELION (default C1)")
     add("--min-probability", type=float, metavar="P", help="send particles less sure than this to unsure.star")
     add("--seed", type=int, metavar="S", help="default 0")
-    add("--no-refine-poses", dest="refine_poses", action="store_false", help="keep the given poses (the paper's Algorithm 1)")
-    add("--resolution", dest="resolution_angstrom", type=float, metavar="Å", help="classify at this resolution (default: learned)")
-    add("--max-shift", dest="max_shift_angstrom", type=float, metavar="Å",
-        help="search for shifts this far (default: 5%% of the box if the file has none, else 0)")
+    add(
+        "--no-refine-poses",
+        dest="refine_poses",
+        action="store_false",
+        help="keep the given poses (the paper's Algorithm 1)",
+    )
+    add(
+        "--resolution",
+        dest="resolution_angstrom",
+        type=float,
+        metavar="Å",
+        help="classify at this resolution (default: learned)",
+    )
+    add(
+        "--max-shift",
+        dest="max_shift_angstrom",
+        type=float,
+        metavar="Å",
+        help="search for shifts this far (default: 5%% of the box if the file has none, else 0)",
+    )
     add("--solver", choices=SOLVERS, help="'exact' solves the semidefinite programs with cvxpy, for small sets")
     add = parser.add_argument_group("the paper's method").add_argument
     add("--iterations", type=int, metavar="N", help="at most this many rounds of LUD and the cut (default 10)")
     add("--tolerance", type=float, metavar="DELTA", help="stop when F falls by less than this fraction (default 0.001)")
-    add("--unequal-classes", dest="equal_pull", action="store_false", help="remove the pull toward classes of equal size")
+    add(
+        "--unequal-classes",
+        dest="equal_pull",
+        action="store_false",
+        help="remove the pull toward classes of equal size",
+    )
     add = parser.add_argument_group("what the STAR file leaves out").add_argument
     add("--pixel-size", dest="pixel_size_angstrom", type=float, metavar="Å")
     add("--voltage", dest="voltage_kv", type=float, metavar="KV")
@@ -52,14 +74,20 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--threads", type=int, metavar="N", help="for each process (default: all cores, or 1 under MPI)")
     add("--memory", dest="memory_gb", type=float, metavar="GB", help="limit for each process")
-    add("--scratch", metavar="DIR", help="where cropped particles spill when memory is short (default: the output folder)")
+    add(
+        "--scratch",
+        metavar="DIR",
+        help="where cropped particles spill when memory is short (default: the output folder)",
+    )
     add("--overwrite", action="store_true", help="replace the results of another run")
     add("--quiet", action="store_true", help="print no progress")
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("maps", nargs="*", type=Path, default=[], metavar="MAP", help="one for each state (default: a built-in phantom)")
+    add(
+        "maps", nargs="*", type=Path, default=[], metavar="MAP", help="one for each state (default: a built-in phantom)"
+    )
     add("-o", "--output", type=Path, required=True, metavar="DIR")
     add("-n", "--particles", type=int, help="default 2000")
     add("--states", type=int, default=2, help="of the phantom (default 2)")
@@ -69,18 +97,28 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--pixel-size", dest="pixel_size_angstrom", type=float, metavar="Å", help="default: the first map's, or 5")
     add("--no-ctf", dest="ctf", action="store_false")
     add("--shift", dest="shift_pixels", type=float, metavar="PIXELS", help="standard deviation (default 1)")
-    add("--angle-error", dest="angle_error_degrees", type=float, metavar="DEGREES", help="RMS error of the written poses")
+    add(
+        "--angle-error",
+        dest="angle_error_degrees",
+        type=float,
+        metavar="DEGREES",
+        help="RMS error of the written poses",
+    )
     add("--contrast-spread", type=float, metavar="FRACTION")
     add("--seed", type=int)
     add("--overwrite", action="store_true", default=False)
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="cryomaxcut", description="3D classification of cryo-EM particles by a maximum cut.")
+    parser = argparse.ArgumentParser(
+        prog="cryomaxcut", description="3D classification of cryo-EM particles by a maximum cut."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, text, add in (("classify", "sort particles into structural states", _add_classify),
-                            ("simulate", "make particles whose states are known", _add_simulate)):
+    for name, text, add in (
+        ("classify", "sort particles into structural states", _add_classify),
+        ("simulate", "make particles whose states are known", _add_simulate),
+    ):
         # Defaults live in Options and Recipe alone.
         add(commands.add_parser(name, help=text, description=text, argument_default=argparse.SUPPRESS))
     return parser
@@ -121,8 +159,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         status, message = 2, str(error)
     except OSError as error:
-        status, message = 1, (f"{error.filename or arguments['output']}: {error.strerror or error}. No result was finished; "
-                              "once that is mended, the same command resumes.")
+        status, message = (
+            1,
+            (
+                f"{error.filename or arguments['output']}: {error.strerror or error}. No result was finished; "
+                "once that is mended, the same command resumes."
+            ),
+        )
     except MemoryError:
         status, message = 1, "Out of memory. Give a limit with --memory, so that the job plans within it."
     except KeyboardInterrupt:

@@ -1,4 +1,5 @@
 """What a result means, in words: the verdict, and warnings about splits that should not be trusted."""
+
 from __future__ import annotations
 
 from itertools import combinations_with_replacement
@@ -44,31 +45,47 @@ def verdict(summary: dict[str, Any]) -> str:
     if not summary["heterogeneous"]:
         return "No evidence of more than one state: classes predict unseen particles no better than a single map does."
     strength = "Strong" if evidence["z"] > 10 else "Moderate"
-    return (f"{strength} evidence of {evidence['supported_classes']} distinct states: they predict unseen particles better "
-            f"than a single map does, by {evidence['z']:.0f} standard errors. About {summary['expected_accuracy']:.0%} "
-            "of the particles are expected to be in the right class.")
+    return (
+        f"{strength} evidence of {evidence['supported_classes']} distinct states: they predict unseen particles better "
+        f"than a single map does, by {evidence['z']:.0f} standard errors. About {summary['expected_accuracy']:.0%} "
+        "of the particles are expected to be in the right class."
+    )
 
 
 def warnings_about(summary: dict[str, Any]) -> list[str]:
     counts, classes, supported = summary["particles"], summary["classes"], summary["evidence"]["supported_classes"]
     found, empty = [], sum(not entry["particles"] for entry in classes)
     if len(classes) > 1 and not summary["heterogeneous"]:
-        found.append(f"There is no evidence that the particles are heterogeneous. The {len(classes)} classes are a split "
-                     "of noise, and should not be read as states.")
+        found.append(
+            f"There is no evidence that the particles are heterogeneous. The {len(classes)} classes are a split "
+            "of noise, and should not be read as states."
+        )
     elif supported < len(classes):
-        fate = f"{empty} of the {len(classes)} classes stayed empty" if empty else "some of these classes show the same state"
+        fate = (
+            f"{empty} of the {len(classes)} classes stayed empty"
+            if empty
+            else "some of these classes show the same state"
+        )
         found.append(f"There is evidence for only {supported} distinct states, so {fate}.")
     for name, share in summary["follows"].items():
         if name == "contrast" and share > _SAME_SHAPE:
-            found.append("The class maps differ mostly in contrast, not in shape. The split may follow ice thickness or junk.")
+            found.append(
+                "The class maps differ mostly in contrast, not in shape. The split may follow ice thickness or junk."
+            )
         elif name != "contrast" and share > _FOLLOWS:
             found.append(f"The split follows {name}, which explains {share:.0%} of it. It may not reflect structure.")
     if counts["set_aside"]:
-        found.append(f"{counts['set_aside']} images are NaN, infinite or constant, and were set aside (set_aside.star).")
+        found.append(
+            f"{counts['set_aside']} images are NaN, infinite or constant, and were set aside (set_aside.star)."
+        )
     if counts["junk"] > 0.02 * counts["input"]:
-        found.append(f"{counts['junk']} particles look like junk or blank images. They are flagged (cmcJunk), stay in "
-                     "their nearest class, and are left out of the maps.")
+        found.append(
+            f"{counts['junk']} particles look like junk or blank images. They are flagged (cmcJunk), stay in "
+            "their nearest class, and are left out of the maps."
+        )
     if summary["ab_initio"]:
-        found.append("Poses were found from the images alone. The frame and the hand of the maps are arbitrary, and "
-                     "errors in the poses can pass for states: refine the classes before trusting them.")
+        found.append(
+            "Poses were found from the images alone. The frame and the hand of the maps are arbitrary, and "
+            "errors in the poses can pass for states: refine the classes before trusting them."
+        )
     return found

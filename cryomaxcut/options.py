@@ -1,4 +1,5 @@
 """The options of a classification, and the limits on them. Scipion's form imports this: keep it light."""
+
 from __future__ import annotations
 
 import math
@@ -62,12 +63,19 @@ class Options:
 
     def _problems(self) -> list[str]:
         paper = self.method == "paper"
-        positive = {"The resolution": self.resolution_angstrom, "The pixel size": self.pixel_size_angstrom,
-                    "The memory limit": self.memory_gb, "The number of threads": self.threads,
-                    "The number of iterations": self.iterations}
+        positive = {
+            "The resolution": self.resolution_angstrom,
+            "The pixel size": self.pixel_size_angstrom,
+            "The memory limit": self.memory_gb,
+            "The number of threads": self.threads,
+            "The number of iterations": self.iterations,
+        }
         rules = [
-            (self.classes == "auto" or (isinstance(self.classes, Integral) and 2 <= int(self.classes) <= MAX_CLASSES),
-             f"The number of classes K is {self.classes}; it must be from 2 to {MAX_CLASSES}, or 'auto'."),
+            (
+                self.classes == "auto"
+                or (isinstance(self.classes, Integral) and 2 <= int(self.classes) <= MAX_CLASSES),
+                f"The number of classes K is {self.classes}; it must be from 2 to {MAX_CLASSES}, or 'auto'.",
+            ),
             (self.method in METHODS, f"The method is '{self.method}'; it must be one of {', '.join(METHODS)}."),
             (self.solver in SOLVERS, f"The solver is '{self.solver}'; it must be one of {', '.join(SOLVERS)}."),
             (isinstance(self.seed, Integral) and self.seed >= 0, "The seed must be a whole number, 0 or more."),
@@ -75,8 +83,10 @@ class Options:
             (0 <= self.tolerance < math.inf, "The tolerance must be 0 or more."),
             (0 <= (self.max_shift_angstrom or 0) < math.inf, "The largest shift must be 0 or more."),
             *((value is None or 0 < value < math.inf, f"{name} must be above 0.") for name, value in positive.items()),
-            (not paper or self.symmetry.strip().upper() == "C1",
-             f"The paper's method assumes no symmetry, and {self.symmetry} was asked for. Use the default method."),
+            (
+                not paper or self.symmetry.strip().upper() == "C1",
+                f"The paper's method assumes no symmetry, and {self.symmetry} was asked for. Use the default method.",
+            ),
             (not paper or self.mask is None, "The paper's method takes no focus mask. Use the default method."),
             (not paper or self.classes != "auto", "The paper's method needs K. Only the default method chooses it."),
         ]

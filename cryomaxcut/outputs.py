@@ -1,4 +1,5 @@
 """From a classification to the files of the result folder. docs/formats.md describes them."""
+
 from __future__ import annotations
 
 import json
@@ -24,8 +25,12 @@ RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite")
 def largest_first(outcome: Outcome, classes: int, sure: np.ndarray) -> Outcome:
     rank = np.argsort(np.argsort(-np.bincount(outcome.labels[sure], minlength=classes), kind="stable"))
     order = np.argsort(rank[outcome.block_labels], kind="stable")
-    return replace(outcome, labels=rank[outcome.labels], block_labels=rank[outcome.block_labels][order],
-                   weight_blocks=outcome.weight_blocks[np.ix_(order, order)])
+    return replace(
+        outcome,
+        labels=rank[outcome.labels],
+        block_labels=rank[outcome.block_labels][order],
+        weight_blocks=outcome.weight_blocks[np.ix_(order, order)],
+    )
 
 
 def map_names(number: int) -> list[str]:
@@ -35,7 +40,9 @@ def map_names(number: int) -> list[str]:
 def write_class(job: Job, outcome: Outcome, members: np.ndarray, number: int) -> dict[str, np.ndarray] | None:
     """Reconstruct and stage one class, unless an interrupted run already has. Returns its FSC and pictures."""
     team, folder, stage = job.team, job.folder, f"class{number:03d}"
-    saved = team.from_root(lambda: folder.load(stage) if all((folder.staging / name).exists() for name in map_names(number)) else None)
+    saved = team.from_root(
+        lambda: folder.load(stage) if all((folder.staging / name).exists() for name in map_names(number)) else None
+    )
     if saved:
         return saved
     used = members & ~outcome.junk if (members & ~outcome.junk).any() else members
@@ -49,8 +56,11 @@ def write_class(job: Job, outcome: Outcome, members: np.ndarray, number: int) ->
     width = 0.25 * outcome.facts["working_resolution_angstrom"] / job.particles.box_angstrom
     shown = _resized(maps[0], min(job.particles.box, _SHOWN_PIXELS), width)
     at = np.minimum((_peak(outcome) * len(shown)).round().astype(int), len(shown) - 1)
-    details = {"fsc": shell_correlation(*maps[1:]), "slices": np.array([shown.take(at[axis], axis) for axis in range(3)]),
-               "projections": np.array([shown.sum(axis) for axis in range(3)])}
+    details = {
+        "fsc": shell_correlation(*maps[1:]),
+        "slices": np.array([shown.take(at[axis], axis) for axis in range(3)]),
+        "projections": np.array([shown.sum(axis) for axis in range(3)]),
+    }
     folder.save(stage, details)
     return details
 
@@ -80,8 +90,11 @@ def write_tables(job: Job, outcome: Outcome, sure: np.ndarray) -> list[str]:
     if outcome.facts["poses_changed"]:
         particles.write_poses(table, outcome.rows[order], outcome.poses[order])
     aside = particles.table.take(np.setdiff1d(np.arange(len(particles)), outcome.rows))
-    parts: dict[str, Table] = {"particles.star": table if sure.all() else table.take(sure[order]),
-                               "unsure.star": table.take(~sure[order]), "set_aside.star": aside}
+    parts: dict[str, Table] = {
+        "particles.star": table if sure.all() else table.take(sure[order]),
+        "unsure.star": table.take(~sure[order]),
+        "set_aside.star": aside,
+    }
     names = [name for name, part in parts.items() if len(part) or name == "particles.star"]
     for name in names:
         with open(job.folder.staging / name, "wb") as file:
@@ -91,13 +104,24 @@ def write_tables(job: Job, outcome: Outcome, sure: np.ndarray) -> list[str]:
 
 def write_diagnostics(job: Job, outcome: Outcome, details: dict[int, dict[str, np.ndarray]]) -> list[str]:
     particles = job.particles
-    write_map(job.folder.staging / "difference.mrc", _resized(outcome.difference, particles.box, 0), particles.pixel_size_angstrom)
+    write_map(
+        job.folder.staging / "difference.mrc",
+        _resized(outcome.difference, particles.box, 0),
+        particles.pixel_size_angstrom,
+    )
     some = np.sort(job.rng(10).permutation(len(outcome.rows))[:_SHOWN_PARTICLES])
     pictures = {name: np.array([entry[name] for entry in details.values()]) for name in ("slices", "projections")}
-    np.savez(job.folder.staging / "diagnostics.npz", numbers=np.array(list(details), int), **pictures,
-             labels=outcome.labels[some] + 1, probability=outcome.probability[some], coordinates=outcome.coordinates[some],
-             views=outcome.rotations[some, :, 2].astype(np.float32), weight_blocks=outcome.weight_blocks,
-             block_labels=outcome.block_labels + 1)
+    np.savez(
+        job.folder.staging / "diagnostics.npz",
+        numbers=np.array(list(details), int),
+        **pictures,
+        labels=outcome.labels[some] + 1,
+        probability=outcome.probability[some],
+        coordinates=outcome.coordinates[some],
+        views=outcome.rotations[some, :, 2].astype(np.float32),
+        weight_blocks=outcome.weight_blocks,
+        block_labels=outcome.block_labels + 1,
+    )
     return ["difference.mrc", "diagnostics.npz"]
 
 
@@ -107,28 +131,56 @@ def result_options(job_options: Any) -> dict[str, Any]:
     return json.loads(json.dumps(values, default=lambda value: str(value) if isinstance(value, Path) else value.item()))
 
 
-def summarise(job: Job, outcome: Outcome, sure: np.ndarray, classes: int, details: dict[int, dict[str, np.ndarray]]) -> dict[str, Any]:
+def summarise(
+    job: Job, outcome: Outcome, sure: np.ndarray, classes: int, details: dict[int, dict[str, np.ndarray]]
+) -> dict[str, Any]:
     particles, entries = job.particles, []
     for number in range(1, classes + 1):
         members, curve = sure & (outcome.labels == number - 1), details.get(number, {}).get("fsc")
-        entry: dict[str, Any] = {"number": number, "particles": int(members.sum()), "share": round(members.sum() / len(sure), 4),
-                                 "junk": int((members & outcome.junk).sum()), "map": None, "half_maps": [],
-                                 "resolution_angstrom": None, "mean_probability": None, "fsc": []}
+        entry: dict[str, Any] = {
+            "number": number,
+            "particles": int(members.sum()),
+            "share": round(members.sum() / len(sure), 4),
+            "junk": int((members & outcome.junk).sum()),
+            "map": None,
+            "half_maps": [],
+            "resolution_angstrom": None,
+            "mean_probability": None,
+            "fsc": [],
+        }
         if curve is not None:
-            entry.update(map=map_names(number)[0], half_maps=map_names(number)[1:], fsc=curve.round(4).tolist(),
-                         resolution_angstrom=round(resolution_angstrom(curve, particles.box_angstrom), 2),
-                         mean_probability=round(float(outcome.probability[members].mean()), 4))
+            entry.update(
+                map=map_names(number)[0],
+                half_maps=map_names(number)[1:],
+                fsc=curve.round(4).tolist(),
+                resolution_angstrom=round(resolution_angstrom(curve, particles.box_angstrom), 2),
+                mean_probability=round(float(outcome.probability[members].mean()), 4),
+            )
         entries.append(entry)
     real = outcome.probability[~outcome.junk]
     summary = {
-        "format_version": FORMAT_VERSION, "version": __version__, "input": str(particles.path), "method": job.options.method,
-        "options": result_options(job.options), "box": particles.box, "pixel_size_angstrom": particles.pixel_size_angstrom,
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "input": str(particles.path),
+        "method": job.options.method,
+        "options": result_options(job.options),
+        "box": particles.box,
+        "pixel_size_angstrom": particles.pixel_size_angstrom,
         "ab_initio": particles.rotations is None,
-        "particles": {"input": len(particles), "classified": int(sure.sum()), "unsure": int((~sure).sum()),
-                      "set_aside": len(particles) - len(sure), "junk": int(outcome.junk.sum())},
-        "classes": entries, **outcome.facts, "expected_accuracy": round(float(real.mean()), 4) if len(real) else 0.0,
+        "particles": {
+            "input": len(particles),
+            "classified": int(sure.sum()),
+            "unsure": int((~sure).sum()),
+            "set_aside": len(particles) - len(sure),
+            "junk": int(outcome.junk.sum()),
+        },
+        "classes": entries,
+        **outcome.facts,
+        "expected_accuracy": round(float(real.mean()), 4) if len(real) else 0.0,
         "follows": {**outcome.facts["follows"], **findings.confounders(particles, outcome)},
     }
     summary["verdict"] = findings.verdict(summary)
-    summary["warnings"] = findings.warnings_about(summary) + particles.warnings + (job.mask.warnings if job.mask else [])
+    summary["warnings"] = (
+        findings.warnings_about(summary) + particles.warnings + (job.mask.warnings if job.mask else [])
+    )
     return summary

@@ -1,4 +1,5 @@
 """Threads within a process, and MPI ranks between processes, behind one small interface."""
+
 from __future__ import annotations
 
 import os
@@ -80,7 +81,7 @@ class Team:
 
             flat = array.reshape(-1)
             for start in range(0, flat.size, _MESSAGE_ITEMS):
-                self._comm.Allreduce(MPI.IN_PLACE, flat[start:start + _MESSAGE_ITEMS])
+                self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + _MESSAGE_ITEMS])
             self.bytes_exchanged += array.nbytes
         return array
 
@@ -94,7 +95,7 @@ class Team:
 
     def own(self, count: int) -> slice:
         """Where this rank's `count` rows lie in what `gather` returns."""
-        start = int(self.gather(np.array([count]))[:self.rank].sum())
+        start = int(self.gather(np.array([count]))[: self.rank].sum())
         return slice(start, start + count)
 
     def from_root(self, compute: Callable[[], T]) -> T:

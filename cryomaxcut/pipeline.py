@@ -1,4 +1,5 @@
 """The whole job, from a STAR file to a result folder."""
+
 from __future__ import annotations
 
 import hashlib
@@ -30,7 +31,14 @@ from .report.worker import ReportWorker
 _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
 
 
-def run(star: Path, output: Path, options: Options, reporter: ReportWorker, log: Callable[[str], None] | None = None, communicator: Any = None) -> Results:
+def run(
+    star: Path,
+    output: Path,
+    options: Options,
+    reporter: ReportWorker,
+    log: Callable[[str], None] | None = None,
+    communicator: Any = None,
+) -> Results:
     # Our own threads do the parallel work; BLAS threads beside them would only spin.
     with closing(Team(options.threads or available_cores(), communicator)) as team, threadpool_limits(1):
         progress = Progress(log if team.is_root else None)
@@ -52,29 +60,50 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
     symmetry, particles = operators(options.symmetry), read_particles(star, options)
     has_poses = particles.rotations is not None
     if len(symmetry) > 1 and not has_poses:
-        raise InputError(f"{star}: symmetry {options.symmetry} needs angles that were refined in that group, and none are used.")
+        raise InputError(
+            f"{star}: symmetry {options.symmetry} needs angles that were refined in that group, and none are used."
+        )
     if options.mask and not has_poses:
         raise InputError(f"{star}: a focus mask needs angles in the mask's frame, and none are used.")
     if options.scratch and not (options.scratch.is_dir() and os.access(options.scratch, os.W_OK)):
         raise InputError(f"{options.scratch}: is not a folder that scratch files can be written to.")
     mask = read_mask(options.mask, particles.box_angstrom) if options.mask else None
     try:
-        plan = resources.plan(len(particles), particles.box, particles.box_angstrom, options, has_poses, team.threads,
-                              team.size, len(particles.table.columns))
+        plan = resources.plan(
+            len(particles),
+            particles.box,
+            particles.box_angstrom,
+            options,
+            has_poses,
+            team.threads,
+            team.size,
+            len(particles.table.columns),
+        )
     except InputError as error:
         raise InputError(f"{star}: {error}") from None
     progress.plan(plan.seconds)
-    progress.note(f"{len(particles):,} particles of {particles.box} px at {particles.pixel_size_angstrom:.3g} Å; expect about "
-                  f"{duration(plan.total_seconds)} and {plan.memory_bytes / resources.GB:.1f} GB")
+    progress.note(
+        f"{len(particles):,} particles of {particles.box} px at {particles.pixel_size_angstrom:.3g} Å; expect about "
+        f"{duration(plan.total_seconds)} and {plan.memory_bytes / resources.GB:.1f} GB"
+    )
     input_key = team.from_root(lambda: _input_key(particles, options))
-    settings = json.dumps([input_key, outputs.result_options(options), mask and hashlib.sha256(mask.values.data).hexdigest(), mask and mask.voxel])
+    settings = json.dumps(
+        [
+            input_key,
+            outputs.result_options(options),
+            mask and hashlib.sha256(mask.values.data).hexdigest(),
+            mask and mask.voxel,
+        ]
+    )
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
     return Job(particles, options, symmetry, mask, plan, Reader(particles, team), team, progress, folder, input_key)
 
 
 def _input_key(particles: ParticleSet, options: Options) -> str:
     digest = hashlib.sha256(particles.path.read_bytes())
-    stacks = [(str(file.path), file.path.stat().st_size, file.path.stat().st_mtime_ns) for file in particles.stacks.files]
+    stacks = [
+        (str(file.path), file.path.stat().st_size, file.path.stat().st_mtime_ns) for file in particles.stacks.files
+    ]
     digest.update(repr([__version__, stacks, [getattr(options, name) for name in _INPUT_OPTIONS]]).encode())
     return digest.hexdigest()
 
@@ -106,11 +135,20 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
 
     progress.stage(resources.WRITING)
     files = [name for number in details for name in outputs.map_names(number)]
-    files += [*outputs.write_tables(job, outcome, sure), *outputs.write_diagnostics(job, outcome, details), "report.html", SUMMARY]
+    files += [
+        *outputs.write_tables(job, outcome, sure),
+        *outputs.write_diagnostics(job, outcome, details),
+        "report.html",
+        SUMMARY,
+    ]
     summary = outputs.summarise(job, outcome, sure, classes, details)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))
     progress.finish()
-    summary.update(files=files, fingerprint=job.folder.fingerprint, seconds={name: round(s, 2) for name, s in progress.seconds.items()})
+    summary.update(
+        files=files,
+        fingerprint=job.folder.fingerprint,
+        seconds={name: round(s, 2) for name, s in progress.seconds.items()},
+    )
     (staging / SUMMARY).write_text(json.dumps(summary, indent=1) + "\n")
     job.folder.publish(files)
     progress.note(f"Finished. The results are in {job.folder.path}")

@@ -1,4 +1,5 @@
 """Progress as plain lines, which read alike in a terminal and in Scipion's log."""
+
 from __future__ import annotations
 
 import time
@@ -57,5 +58,5 @@ class Progress:
         spent = sum(self.seconds[name] for name in done) + time.monotonic() - self._stage_start
         # The 10 s on both sides keep a short first stage from setting the pace of a long job.
         pace = (spent + 10) / (sum(self._expected[name] for name in done) + fraction * current + 10)
-        later = sum(self._expected[name] for name in names[names.index(self._stage) + 1:])
+        later = sum(self._expected[name] for name in names[names.index(self._stage) + 1 :])
         return pace * ((1 - fraction) * current + later)

@@ -1,4 +1,5 @@
 """What a job will cost, known before it starts. Scipion's form imports this: keep it light."""
+
 from __future__ import annotations
 
 import math
@@ -16,7 +17,13 @@ USUAL_RADIUS, MOST_RADIUS = 32, 64  # Fourier shells for classifying: at most by
 _BASE = 0.4 * GB  # the interpreter, libraries and compiler
 _KEPT_IN_MEMORY = 4 * GB  # of cropped particles, when no limit is given
 
-POSES, LINES, READING, CONSENSUS, CLASSES = "Finding poses", "Finding common lines", "Reading particles", "Fitting the consensus", "Finding classes"
+POSES, LINES, READING, CONSENSUS, CLASSES = (
+    "Finding poses",
+    "Finding common lines",
+    "Reading particles",
+    "Fitting the consensus",
+    "Finding classes",
+)
 ASSIGNING, MAPS, WRITING = "Assigning all particles", "Reconstructing maps", "Writing results"
 
 
@@ -49,8 +56,16 @@ class Plan:
         return sum(self.seconds.values())
 
 
-def plan(count: int, box: int, box_angstrom: float, options: Options, has_poses: bool, threads: int, ranks: int = 1,
-         columns: int = 20) -> Plan:
+def plan(
+    count: int,
+    box: int,
+    box_angstrom: float,
+    options: Options,
+    has_poses: bool,
+    threads: int,
+    ranks: int = 1,
+    columns: int = 20,
+) -> Plan:
     """Refuses a job that is past a limit or cannot fit. Times are those of a 2 GHz core, within a factor of 2 or 3."""
     _check_limits(count, box, options, ranks)
     classes, paper = 4 if options.classes == "auto" else int(options.classes), options.method == "paper"
@@ -77,13 +92,21 @@ def plan(count: int, box: int, box_angstrom: float, options: Options, has_poses:
     grids = (parts * math.ceil(classes / 4) + math.ceil((classes + 9) / 8) + parts / 2) * 110 * side**3
     working = grids + (60 + 12 * classes) * classes * 4 * side**3 + own * (400 + 70 * classes)
     searching = min(own, subset) * (pixels * 30 + 8 * (classes + 1) ** 2)
-    needs = [count * columns * 70, working + searching + paper * 13 * count**2, working + 3 * min(own, BLOCK) * pixels * 12]
+    needs = [
+        count * columns * 70,
+        working + searching + paper * 13 * count**2,
+        working + 3 * min(own, BLOCK) * pixels * 12,
+    ]
     # Less padding costs a little accuracy at the edge of the box, and saves its cube in time and memory.
     padding = 2.0 if box <= 128 else 2 * round(0.75 * box) / box
     padding = padding if _BASE + table + _map_bytes(box, padding, parts) <= limit else 1.0
     least = _BASE + table + max(*needs, _map_bytes(box, padding, parts))
     if least > limit:
-        source = f"the limit of {options.memory_gb:g} GB" if options.memory_gb else f"this machine's {limit / 0.9 / GB:.1f} GB"
+        source = (
+            f"the limit of {options.memory_gb:g} GB"
+            if options.memory_gb
+            else f"this machine's {limit / 0.9 / GB:.1f} GB"
+        )
         advice = "Use the default method." if paper else "Allow more memory, use fewer threads, or bin the particles."
         raise InputError(f"This job needs about {least / GB:.1f} GB of memory, more than {source}. {advice}")
     store = limit - _BASE - table - working - max(searching, needs[2] - working)
@@ -103,14 +126,20 @@ def _check_limits(count: int, box: int, options: Options, ranks: int) -> None:
     if not MIN_BOX <= box <= MAX_BOX:
         raise InputError(f"The box is {box} pixels; it must be from {MIN_BOX} to {MAX_BOX}.")
     if count < max(ranks, 2 if options.classes == "auto" else int(options.classes)):
-        raise InputError(f"There are only {count} particles: too few for K = {options.classes}"
-                         + (f" on {ranks} ranks." if ranks > 1 else "."))
+        raise InputError(
+            f"There are only {count} particles: too few for K = {options.classes}"
+            + (f" on {ranks} ranks." if ranks > 1 else ".")
+        )
     if options.solver == "exact" and count > MAX_EXACT_PARTICLES:
-        raise InputError(f"The exact solver takes at most {MAX_EXACT_PARTICLES} particles, and there are {count:,}. "
-                         "Use the low-rank solver.")
+        raise InputError(
+            f"The exact solver takes at most {MAX_EXACT_PARTICLES} particles, and there are {count:,}. "
+            "Use the low-rank solver."
+        )
     if options.method == "paper" and count > MAX_PAPER_PARTICLES:
-        raise InputError(f"The paper's method compares every pair of images, and takes at most {MAX_PAPER_PARTICLES:,}; "
-                         f"{count:,} would need {13 * count**2 / GB:.0f} GB. Use the default method (residual), "
-                         "whose cost is linear, or 2D class averages.")
+        raise InputError(
+            f"The paper's method compares every pair of images, and takes at most {MAX_PAPER_PARTICLES:,}; "
+            f"{count:,} would need {13 * count**2 / GB:.0f} GB. Use the default method (residual), "
+            "whose cost is linear, or 2D class averages."
+        )
     if options.method == "paper" and ranks > 1:
         raise InputError("The paper's method runs on one machine. Use threads instead of MPI, or the default method.")

@@ -1,4 +1,5 @@
 """Write simulated particles as a RELION data set."""
+
 from __future__ import annotations
 
 import os
@@ -19,8 +20,9 @@ from .io.star import Table, write_star
 from .options import MAX_BOX, MAX_CLASSES, MIN_BOX
 
 
-def simulate(maps: Sequence[np.ndarray], output: str | os.PathLike, recipe: Recipe | None = None,
-             overwrite: bool = False) -> Simulation:
+def simulate(
+    maps: Sequence[np.ndarray], output: str | os.PathLike, recipe: Recipe | None = None, overwrite: bool = False
+) -> Simulation:
     """Write particles.mrcs, particles.star, no_poses.star, truth.star and true_map_K.mrc into `output`.
 
     Only truth.star has the classes and the exact poses.
@@ -38,7 +40,7 @@ def simulate(maps: Sequence[np.ndarray], output: str | os.PathLike, recipe: Reci
         stack.set_image_stack()
         stack.voxel_size, done = recipe.pixel_size_angstrom, 0
         for chunk in simulation.images():
-            stack.data[done:done + len(chunk)] = chunk
+            stack.data[done : done + len(chunk)] = chunk
             done += len(chunk)
     for name, volume in zip(names[4:], maps):
         with replacing(folder / name) as path:
@@ -70,14 +72,20 @@ def _tables(simulation: Simulation, poses: Poses | None) -> tuple[Table, Table]:
     optics.set("rlnOpticsGroupName", ["opticsGroup1"], "%s")
     for name, whole in (("rlnOpticsGroup", 1), ("rlnImageSize", simulation.box), ("rlnImageDimensionality", 2)):
         optics.set(name, [whole], "%d")
-    for name, value in (("rlnVoltage", VOLTAGE_KV), ("rlnSphericalAberration", CS_MM),
-                        ("rlnAmplitudeContrast", AMPLITUDE_CONTRAST), ("rlnImagePixelSize", recipe.pixel_size_angstrom)):
+    for name, value in (
+        ("rlnVoltage", VOLTAGE_KV),
+        ("rlnSphericalAberration", CS_MM),
+        ("rlnAmplitudeContrast", AMPLITUDE_CONTRAST),
+        ("rlnImagePixelSize", recipe.pixel_size_angstrom),
+    ):
         optics.set(name, [value])
     table.set("rlnImageName", range(1, recipe.particles + 1), "%06d@particles.mrcs")
     table.set("rlnOpticsGroup", [1] * recipe.particles, "%d")
     columns: list[tuple[str, np.ndarray]] = []
     if recipe.ctf:
-        columns += zip(("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"), (*simulation.defocus.T, simulation.astigmatism_degrees))
+        columns += zip(
+            ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"), (*simulation.defocus.T, simulation.astigmatism_degrees)
+        )
     if poses:
         columns += zip(ANGLES, to_euler(poses.rotations).T)
         columns += zip(SHIFTS_ANGSTROM, poses.shifts.T * simulation.box * recipe.pixel_size_angstrom)

@@ -1,4 +1,5 @@
 """Scipion's side of cryomaxcut. Scipion imports this in every process, so it loads no numerical code."""
+
 from __future__ import annotations
 
 import os

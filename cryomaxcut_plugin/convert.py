@@ -1,4 +1,5 @@
 """Between Scipion's particles and the STAR files of the command."""
+
 from __future__ import annotations
 
 import json
@@ -20,9 +21,17 @@ from cryomaxcut.io.star import Table, parse_star, read_star, write_star
 from .sets import MATRIX, read_columns
 
 ANGLES, SHIFTS = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), ("rlnOriginXAngst", "rlnOriginYAngst")
-_CTF = {"rlnDefocusU": "_ctfModel._defocusU", "rlnDefocusV": "_ctfModel._defocusV",
-        "rlnDefocusAngle": "_ctfModel._defocusAngle", "rlnPhaseShift": "_ctfModel._phaseShift"}
-_ACQUISITION = {"rlnVoltage": "_voltage", "rlnSphericalAberration": "_sphericalAberration", "rlnAmplitudeContrast": "_amplitudeContrast"}
+_CTF = {
+    "rlnDefocusU": "_ctfModel._defocusU",
+    "rlnDefocusV": "_ctfModel._defocusV",
+    "rlnDefocusAngle": "_ctfModel._defocusAngle",
+    "rlnPhaseShift": "_ctfModel._phaseShift",
+}
+_ACQUISITION = {
+    "rlnVoltage": "_voltage",
+    "rlnSphericalAberration": "_sphericalAberration",
+    "rlnAmplitudeContrast": "_amplitudeContrast",
+}
 _PASSED_ON = ("rlnRandomSubset", "rlnHelicalTubeID", "rlnCtfBfactor")
 
 
@@ -73,10 +82,24 @@ def export_volume(volume: Any, path: Path) -> None:
 def image_columns(source: Any) -> dict[str, list]:
     """The enabled images to classify: particles, or the averages of 2D classes under their class ids."""
     if isinstance(source, SetOfClasses2D):
-        rows = [(item.getObjId(), *item.getRepresentative().getLocation()) for item in source if item.isEnabled() and item.getSize()]
+        rows = [
+            (item.getObjId(), *item.getRepresentative().getLocation())
+            for item in source
+            if item.isEnabled() and item.getSize()
+        ]
         return {label: [row[i] for row in rows] for i, label in enumerate(("id", "_index", "_filename"))}
-    return read_columns(source, ["_index", "_filename", MATRIX, "_rlnOpticsGroup", *_CTF.values(), *(f"_{name}" for name in _PASSED_ON),
-                                 *(f"_acquisition.{name}" for name in _ACQUISITION.values())])
+    return read_columns(
+        source,
+        [
+            "_index",
+            "_filename",
+            MATRIX,
+            "_rlnOpticsGroup",
+            *_CTF.values(),
+            *(f"_{name}" for name in _PASSED_ON),
+            *(f"_acquisition.{name}" for name in _ACQUISITION.values()),
+        ],
+    )
 
 
 def write_input(source: Any, path: Path) -> None:
@@ -93,7 +116,13 @@ def write_input(source: Any, path: Path) -> None:
     averages = isinstance(source, (SetOfAverages, SetOfClasses2D))  # their CTF is already corrected
     if not averages and any(value is not None for value in columns.get(_CTF["rlnDefocusU"], ())):
         for name, label in _CTF.items():
-            table.set(name, _numbers(columns.get(label, [None] * len(table)), 0 if name in ("rlnPhaseShift", "rlnDefocusAngle") else np.nan))
+            table.set(
+                name,
+                _numbers(
+                    columns.get(label, [None] * len(table)),
+                    0 if name in ("rlnPhaseShift", "rlnDefocusAngle") else np.nan,
+                ),
+            )
     if MATRIX in columns and (source.hasAlignmentProj() or source.hasAlignment2D()):
         _add_poses(table, columns, source)
     boxes = {name: open_mrc(Path(name)).shape[0] for name in {name for _, name in locations}}
@@ -118,7 +147,9 @@ def _as_mrc(locations: list[tuple[int, str]], converted: Path) -> list[tuple[int
     if foreign:
         handler = ImageHandler()
         shape = handler.read(foreign[0]).getData().shape
-        with replacing(converted) as partial, mrcfile.new_mmap(partial, (len(foreign), *shape), 2, overwrite=True) as stack:
+        with replacing(converted) as partial, mrcfile.new_mmap(
+            partial, (len(foreign), *shape), 2, overwrite=True
+        ) as stack:
             for position, location in enumerate(foreign):
                 stack.data[position] = handler.read(location).getData()
     moved = {location: (position, str(converted)) for position, location in enumerate(foreign, 1)}
@@ -173,12 +204,20 @@ def _optics(source: Any, columns: dict[str, list], boxes: np.ndarray, table: Tab
 def _listed_optics(acquisition: Any, groups: np.ndarray) -> dict[str, np.ndarray]:
     """For each particle, what the optics table that RELION's protocols keep on a set says of its group."""
     text = acquisition.opticsGroupInfo.get() if hasattr(acquisition, "opticsGroupInfo") else None
-    optics = next((table for table in parse_star(text.encode(), "The set's optics groups") if "rlnOpticsGroup" in table), None) if text else None
+    optics = (
+        next(
+            (table for table in parse_star(text.encode(), "The set's optics groups") if "rlnOpticsGroup" in table), None
+        )
+        if text
+        else None
+    )
     if not optics:
         return {}
     rows = {number: row for row, number in enumerate(optics.numbers("rlnOpticsGroup"))}
     if len(rows) > 1 and not set(groups) <= set(rows):
-        raise InputError(f"Some particles are in optics group {min(set(groups) - set(rows)):g}, which their set does not describe.")
+        raise InputError(
+            f"Some particles are in optics group {min(set(groups) - set(rows)):g}, which their set does not describe."
+        )
     chosen = [rows.get(group, 0) for group in groups.tolist()]
     wanted = (*_ACQUISITION, "rlnImagePixelSize", "rlnCtfDataAreCtfPremultiplied")
     return {name: optics.numbers(name)[chosen] for name in wanted if name in optics}

@@ -1,4 +1,5 @@
 """From the tables of a result folder to selections of the input's particles."""
+
 from __future__ import annotations
 
 import json
@@ -12,24 +13,34 @@ from cryomaxcut.io.star import Table
 from .convert import table_matrices
 from .sets import MATRIX, Selection, read_columns
 
-_ATTRIBUTES = {"_classId": ("rlnClassNumber", int), "_cmcProbability": ("rlnMaxValueProbDistribution", float),
-               "_cmcJunk": ("cmcJunk", int), **{f"_cmcCoordinate{i}": (f"cmcCoordinate{i}", float) for i in (1, 2, 3)}}
+_ATTRIBUTES = {
+    "_classId": ("rlnClassNumber", int),
+    "_cmcProbability": ("rlnMaxValueProbDistribution", float),
+    "_cmcJunk": ("cmcJunk", int),
+    **{f"_cmcCoordinate{i}": (f"cmcCoordinate{i}", float) for i in (1, 2, 3)},
+}
 
 
 def selections(source: Any, table: Table, classified: bool, new_poses: bool) -> list[Selection]:
     """The particles that the rows of `table` stand for. The members of a 2D class follow its average."""
     ids = table.numbers("rlnImageId").astype(int).tolist()
-    changes = {label: table.numbers(name).astype(kind).tolist() for label, (name, kind) in _ATTRIBUTES.items() if classified}
+    changes = {
+        label: table.numbers(name).astype(kind).tolist() for label, (name, kind) in _ATTRIBUTES.items() if classified
+    }
     if not isinstance(source, SetOfClasses2D):
         if new_poses:
-            changes[MATRIX] = [json.dumps(matrix) for matrix in table_matrices(table, source.getSamplingRate()).round(8).tolist()]
+            changes[MATRIX] = [
+                json.dumps(matrix) for matrix in table_matrices(table, source.getSamplingRate()).round(8).tolist()
+            ]
         return [Selection.of(source, ids, changes)]
     found, row_of = [], {identifier: row for row, identifier in enumerate(ids)}
     for item in source:
         members = read_columns(item)["id"] if item.getObjId() in row_of else []
         if members:
             row = row_of[item.getObjId()]
-            found.append(Selection.of(item, members, {label: [values[row]] * len(members) for label, values in changes.items()}))
+            found.append(
+                Selection.of(item, members, {label: [values[row]] * len(members) for label, values in changes.items()})
+            )
     return found
 
 

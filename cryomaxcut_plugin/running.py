@@ -1,4 +1,5 @@
 """What the protocols share: running the command, and making Continue safe."""
+
 from __future__ import annotations
 
 import hashlib
@@ -32,7 +33,11 @@ def fingerprint(values: Any, files: Iterable[str] = (), contents: Iterable[str] 
 
     Continue skips a step whose own arguments are unchanged, even if an earlier step ran again.
     """
-    stats = [(name, os.path.getsize(name), os.path.getmtime(name)) for name in sorted(map(plain_name, files)) if os.path.exists(name)]
+    stats = [
+        (name, os.path.getsize(name), os.path.getmtime(name))
+        for name in sorted(map(plain_name, files))
+        if os.path.exists(name)
+    ]
     digest = hashlib.sha256(repr([values, stats]).encode())
     for name in contents:
         with open(name, "rb") as file:

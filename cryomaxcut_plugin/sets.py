@@ -3,6 +3,7 @@
 Through Scipion's objects, a particle costs about a millisecond on its way in and out, several times
 its classification. Here Scipion creates each table from one real particle, and SQLite moves the rest.
 """
+
 from __future__ import annotations
 
 import sqlite3
@@ -32,13 +33,15 @@ def _column_names(database: sqlite3.Connection, prefix: str) -> dict[str, str]:
 
 
 def read_columns(items: Any, labels: Iterable[str] = ()) -> dict[str, list]:
-    """"id", and those of the attributes `labels` that the set has, for its enabled items."""
+    """ "id", and those of the attributes `labels` that the set has, for its enabled items."""
     if items.isEmpty():
         return {"id": []}
     with closing(sqlite3.connect(_uri(items.getFileName()), uri=True, timeout=600)) as database:
         known = _column_names(database, _prefix(items))
         columns = {"id": "id", **{label: known[label] for label in labels if label in known}}
-        rows = database.execute(f"SELECT {', '.join(columns.values())} FROM {_prefix(items)}Objects WHERE enabled ORDER BY id").fetchall()
+        rows = database.execute(
+            f"SELECT {', '.join(columns.values())} FROM {_prefix(items)}Objects WHERE enabled ORDER BY id"
+        ).fetchall()
     return {label: [row[index] for row in rows] for index, label in enumerate(columns)}
 
 
@@ -76,20 +79,33 @@ def _start(target: SetOfParticles, selections: Sequence[Selection]) -> Callable[
 def _fill(file: str, prefix: str, selections: Sequence[Selection]) -> None:
     with closing(sqlite3.connect(Path(file).resolve().as_uri(), uri=True, timeout=600)) as database:
         columns = _column_names(database, prefix)
-        example = dict(zip(columns, database.execute(f"SELECT {', '.join(columns.values())} FROM {prefix}Objects").fetchone()))
+        example = dict(
+            zip(columns, database.execute(f"SELECT {', '.join(columns.values())} FROM {prefix}Objects").fetchone())
+        )
         database.execute(f"DELETE FROM {prefix}Objects")
         for selection in selections:
             database.commit()
             database.execute("ATTACH DATABASE ? AS source", (_uri(selection.file),))
-            origins = {label: f"s.{column}" for label, column in _column_names(database, f"source.{selection.prefix}").items()}
+            origins = {
+                label: f"s.{column}" for label, column in _column_names(database, f"source.{selection.prefix}").items()
+            }
             origins.update({label: f"c.v{index}" for index, label in enumerate(selection.changes)})
-            database.execute(f"CREATE TEMP TABLE changes (id INTEGER PRIMARY KEY{''.join(f', v{i}' for i in range(len(selection.changes)))})")
-            database.executemany(f"INSERT INTO changes VALUES (?{', ?' * len(selection.changes)})", zip(selection.ids, *selection.changes.values()))
             database.execute(
-                f"INSERT INTO main.{prefix}Objects (id, enabled, label, comment, creation, {', '.join(columns.values())}) "
-                f"SELECT s.id, 1, s.label, s.comment, datetime('now'), {', '.join(origins.get(label, '?') for label in columns)} "
+                "CREATE TEMP TABLE changes (id INTEGER PRIMARY "
+                f"KEY{''.join(f', v{i}' for i in range(len(selection.changes)))})"
+            )
+            database.executemany(
+                f"INSERT INTO changes VALUES (?{', ?' * len(selection.changes)})",
+                zip(selection.ids, *selection.changes.values()),
+            )
+            database.execute(
+                f"INSERT INTO main.{prefix}Objects (id, enabled, label, comment, creation, "
+                f"{', '.join(columns.values())}) "
+                "SELECT s.id, 1, s.label, s.comment, datetime('now'), "
+                f"{', '.join(origins.get(label, '?') for label in columns)} "
                 f"FROM changes c JOIN source.{selection.prefix}Objects s ON s.id = c.id",
-                [example[label] for label in columns if label not in origins])
+                [example[label] for label in columns if label not in origins],
+            )
             database.execute("DROP TABLE changes")
             database.commit()
             database.execute("DETACH DATABASE source")
@@ -101,7 +117,9 @@ def fill_particles(target: SetOfParticles, selections: Sequence[Selection]) -> N
     fill()
 
 
-def fill_classes(classes: Any, like: SetOfParticles, members: dict[int, Sequence[Selection]], volumes: dict[int, Any]) -> None:
+def fill_classes(
+    classes: Any, like: SetOfParticles, members: dict[int, list[Selection]], volumes: dict[int, Any]
+) -> None:
     """Give the empty SetOfClasses3D a class for each number in `members`, with the properties of `like`."""
     fills = []
     for number, selections in members.items():

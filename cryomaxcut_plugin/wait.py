@@ -3,6 +3,7 @@
 `scipion template --nogui` returns at once and always with status 0. This ends when every run has,
 with status 0 if all finished, and 1 as soon as one fails.
 """
+
 from __future__ import annotations
 
 import argparse

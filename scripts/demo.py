@@ -1,4 +1,5 @@
 """Simulate particles, classify them in a real headless Scipion project, and show how it went."""
+
 from __future__ import annotations
 
 import os
@@ -20,10 +21,16 @@ def main(folder: Path) -> None:
     name = time.strftime("demo-%Y%m%d-%H%M%S")
     project = new_project(name)
     print("Simulating 3,000 particles of three states ...", flush=True)
-    simulated = launch(project, project.newProtocol(ProtMaxCutSimulate, numberOfParticles=3000, numberOfStates=3,
-                                                    shares="50 30 20", snr=0.1, angleError=2))
+    simulated = launch(
+        project,
+        project.newProtocol(
+            ProtMaxCutSimulate, numberOfParticles=3000, numberOfStates=3, shares="50 30 20", snr=0.1, angleError=2
+        ),
+    )
     print("Classifying them (the first run also compiles the kernels) ...", flush=True)
-    classified = project.newProtocol(ProtMaxCutClassify3D, numberOfClasses=3, numberOfThreads=min(4, os.cpu_count() or 1))
+    classified = project.newProtocol(
+        ProtMaxCutClassify3D, numberOfClasses=3, numberOfThreads=min(4, os.cpu_count() or 1)
+    )
     classified.inputParticles.set(simulated)
     classified.inputParticles.setExtended("outputParticles")
     results = launch(project, classified).results()
@@ -34,13 +41,23 @@ def main(folder: Path) -> None:
     comparison = launch(project, compared).comparison()
 
     (folder / "class_maps.png").write_bytes(png(VIEWS["slices"], results))
-    (folder / "open_project.sh").write_text("".join(f"export {key}={shlex.quote(value)}\n" for key, value in variables.items())
-                                            + f"exec {shlex.quote(sys.executable)} -m scipion project {name}\n")
-    print("", *results.lines(), "", "Confusion matrix against the truth:", comparison["table"],
-          f"Precision: {comparison['precision']:.3f}", "",
-          f"Picture of the class maps: {folder / 'class_maps.png'}",
-          f"Report:                    {(results.folder / 'report.html').resolve()}",
-          f"Open the project with:     sh {shlex.quote(str(folder / 'open_project.sh'))}", sep="\n")
+    (folder / "open_project.sh").write_text(
+        "".join(f"export {key}={shlex.quote(value)}\n" for key, value in variables.items())
+        + f"exec {shlex.quote(sys.executable)} -m scipion project {name}\n"
+    )
+    print(
+        "",
+        *results.lines(),
+        "",
+        "Confusion matrix against the truth:",
+        comparison["table"],
+        f"Precision: {comparison['precision']:.3f}",
+        "",
+        f"Picture of the class maps: {folder / 'class_maps.png'}",
+        f"Report:                    {(results.folder / 'report.html').resolve()}",
+        f"Open the project with:     sh {shlex.quote(str(folder / 'open_project.sh'))}",
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":

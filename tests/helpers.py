@@ -83,7 +83,9 @@ def command_line(*arguments):
 
 
 def command(*arguments, launcher=(), **options):
-    return subprocess.run([*launcher, *command_line(*arguments)], capture_output=True, text=True, timeout=600, **options)
+    return subprocess.run(
+        [*launcher, *command_line(*arguments)], capture_output=True, text=True, timeout=600, **options
+    )
 
 
 def ball(box, centre, radius):
@@ -111,9 +113,20 @@ def import_star(project, star, pixel=8.0, **parameters):
     from pwem.protocols import ProtImportParticles
     from scipion_home import launch
 
-    return launch(project, project.newProtocol(
-        ProtImportParticles, importFrom=ProtImportParticles.IMPORT_FROM_RELION, starFile=str(star), samplingRate=pixel,
-        voltage=300, sphericalAberration=2.7, amplitudeContrast=0.1, magnification=50000, **parameters))
+    return launch(
+        project,
+        project.newProtocol(
+            ProtImportParticles,
+            importFrom=ProtImportParticles.IMPORT_FROM_RELION,
+            starFile=str(star),
+            samplingRate=pixel,
+            voltage=300,
+            sphericalAberration=2.7,
+            amplitudeContrast=0.1,
+            magnification=50000,
+            **parameters,
+        ),
+    )
 
 
 def new_classification(project, source, output="outputParticles", **parameters):

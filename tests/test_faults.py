@@ -1,4 +1,5 @@
 """Bad input is refused at once, with its cause, and nothing is lost when a run goes wrong."""
+
 import json
 import os
 import resource
@@ -26,6 +27,7 @@ def cell(column, token, row=4, block=1):
         tokens[min(row, len(tokens) - 1)] = token
         tables[block].columns[column] = np.array(tokens)
         save_star(folder / "particles.star", tables)
+
     return spoil
 
 
@@ -34,6 +36,7 @@ def drop(column, block=1):
         tables = data.tables()
         del tables[block].columns[column]
         save_star(folder / "particles.star", tables)
+
     return spoil
 
 
@@ -45,12 +48,18 @@ SPOILED = {
     "missing stack": (lambda _, folder: (folder / "particles.mrcs").unlink(), "'particles.mrcs' is missing"),
     "truncated stack": (edit("particles.mrcs", lambda raw: raw[:-5000]), "particles.mrcs: is truncated"),
     "no header": (edit("particles.mrcs", lambda raw: raw[:100]), "too few for an MRC header"),
-    "header claims too much": (edit("particles.mrcs", lambda raw: raw[:8] + b"\xff\xff\xff\x7f" + raw[12:]), "claims 2147483647 images"),
+    "header claims too much": (
+        edit("particles.mrcs", lambda raw: raw[:8] + b"\xff\xff\xff\x7f" + raw[12:]),
+        "claims 2147483647 images",
+    ),
     "not an mrc file": (edit("particles.mrcs", lambda raw: b"text " * 1000), "is not an MRC file"),
     "truncated star": (edit("particles.star", lambda raw: raw[:-30]), "Is the file truncated"),
     "star cut in its header": (edit("particles.star", lambda raw: raw[:400]), "particles.star"),
     "empty star": (edit("particles.star", lambda raw: b""), "is not a STAR file"),
-    "rows that add up": (edit("particles.star", lambda raw: raw.replace(b"@particles.mrcs", b"@my particles.mrcs")), "needs quotes"),
+    "rows that add up": (
+        edit("particles.star", lambda raw: raw.replace(b"@particles.mrcs", b"@my particles.mrcs")),
+        "needs quotes",
+    ),
     "nan angle": (cell("rlnAngleTilt", b"nan"), "rlnAngleTilt is 'nan' in row 5"),
     "decimal comma": (cell("rlnDefocusU", b"12000,5"), "rlnDefocusU is '12000,5'"),
     "index past the stack": (cell("rlnImageName", b"301@particles.mrcs"), "image 301 of"),
@@ -74,20 +83,37 @@ def test_bad_files_are_refused_before_anything_is_written(name, small, tmp_path)
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(("classes", "options", "words"), [
-    (1, {}, "from 2 to 32"), (33, {}, "from 2 to 32"), (2, {"symmetry": "C0"}, "Unknown symmetry"),
-    (2, {"method": "paper", "symmetry": "D2"}, "assumes no symmetry"), (2, {"ab_initio": True, "symmetry": "C2"}, "needs angles"),
-    (2, {"solver": "exact"}, "at most 200"), (2, {"memory_gb": 0.1}, "needs about"), (2, {"pixel_size_angstrom": 2}, "only fills in"),
-    (2, {"mask": "absent.mrc"}, "absent.mrc"), (2, {"scratch": "absent"}, "scratch"), (2, {"threads": 0}, "threads")])
+@pytest.mark.parametrize(
+    ("classes", "options", "words"),
+    [
+        (1, {}, "from 2 to 32"),
+        (33, {}, "from 2 to 32"),
+        (2, {"symmetry": "C0"}, "Unknown symmetry"),
+        (2, {"method": "paper", "symmetry": "D2"}, "assumes no symmetry"),
+        (2, {"ab_initio": True, "symmetry": "C2"}, "needs angles"),
+        (2, {"solver": "exact"}, "at most 200"),
+        (2, {"memory_gb": 0.1}, "needs about"),
+        (2, {"pixel_size_angstrom": 2}, "only fills in"),
+        (2, {"mask": "absent.mrc"}, "absent.mrc"),
+        (2, {"scratch": "absent"}, "scratch"),
+        (2, {"threads": 0}, "threads"),
+    ],
+)
 def test_bad_options(classes, options, words, small, tmp_path):
     with pytest.raises(InputError, match=words):
         small.classify(classes, tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(("count", "box", "options", "words"), [
-    (3, 64, Options(classes=4), "only 3 particles"), (10**8, 64, Options(), "the limit is"), (100, 2048, Options(), "box"),
-    (30_001, 64, Options(method="paper"), "default method")])
+@pytest.mark.parametrize(
+    ("count", "box", "options", "words"),
+    [
+        (3, 64, Options(classes=4), "only 3 particles"),
+        (10**8, 64, Options(), "the limit is"),
+        (100, 2048, Options(), "box"),
+        (30_001, 64, Options(method="paper"), "default method"),
+    ],
+)
 def test_limits(count, box, options, words):
     with pytest.raises(InputError, match=words):
         resources.plan(count, box, 300.0, options, True, 2)
@@ -130,7 +156,9 @@ def test_only_unusable_images(small, tmp_path):
         cryomaxcut.classify(small.variant(tmp_path, images=small.images() * 0), 2, tmp_path / "out")
 
 
-@pytest.mark.parametrize(("moment", "resumed"), [("Finding classes", False), ("Reconstructing maps", True), ("Writing results", True)])
+@pytest.mark.parametrize(
+    ("moment", "resumed"), [("Finding classes", False), ("Reconstructing maps", True), ("Writing results", True)]
+)
 def test_a_killed_run_leaves_no_result_and_resumes(moment, resumed, small, small_result, tmp_path):
     arguments = ("classify", small.star, "-k", 2, "-o", tmp_path, "--threads", 2)
     with subprocess.Popen(command_line(*arguments), stdout=subprocess.PIPE, text=True) as process:
@@ -190,11 +218,23 @@ def test_a_newer_format_is_refused(tmp_path):
 
 def test_an_installation_with_nowhere_to_cache_still_runs(small, small_result, tmp_path):
     """Files in the place of every cache folder stop even root from writing there."""
-    shutil.copytree(Path(cryomaxcut.__file__).parent, tmp_path / "cryomaxcut", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(cryomaxcut.__file__).parent, tmp_path / "cryomaxcut", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for package in tmp_path.glob("cryomaxcut/**/__init__.py"):
         (package.parent / "__pycache__").touch()
     (tmp_path / "home").touch()
-    variables = {**os.environ, "HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home"), "NUMBA_CACHE_DIR": ""}
-    subprocess.run([sys.executable, "-m", "cryomaxcut", "classify", small.star, "-k", "2", "-o", "out"], cwd=tmp_path, env=variables, check=True)
+    variables = {
+        **os.environ,
+        "HOME": str(tmp_path / "home"),
+        "XDG_CACHE_HOME": str(tmp_path / "home"),
+        "NUMBA_CACHE_DIR": "",
+    }
+    subprocess.run(
+        [sys.executable, "-m", "cryomaxcut", "classify", small.star, "-k", "2", "-o", "out"],
+        cwd=tmp_path,
+        env=variables,
+        check=True,
+    )
     assert np.array_equal(Results.load(tmp_path / "out").labels, small_result.labels)
     assert not list(tmp_path.glob("**/*.nbi"))

@@ -65,8 +65,13 @@ def test_drain_is_the_adjoint_of_fill(seed, radius, lanes):
 def test_pose_derivatives_predict_a_small_move():
     rng, lattice = np.random.default_rng(0), Lattice(11, padding=3)
     volume = lattice.resampled(phantom_states(32, 1)[0])
-    poses, steps = Poses(random_rotations(20, rng), np.zeros((20, 2))), rng.normal(size=(20, 6)) * np.repeat([0.01, 0.002], 3)
-    slices = lattice.project(np.concatenate([volume[None], pose_derivatives(lattice, volume, 1)]), poses.rotations, Team())
+    poses, steps = (
+        Poses(random_rotations(20, rng), np.zeros((20, 2))),
+        rng.normal(size=(20, 6)) * np.repeat([0.01, 0.002], 3),
+    )
+    slices = lattice.project(
+        np.concatenate([volume[None], pose_derivatives(lattice, volume, 1)]), poses.rotations, Team()
+    )
     moved = poses.moved(steps)
     change = centred(lattice.project(volume[None], moved.rotations, Team())[0], lattice.disc, -moved.shifts) - slices[0]
     assert correlation(change.view("f4"), np.einsum("qnp,nq->np", slices[1:], steps).astype("c8").view("f4")) > 0.96
@@ -86,33 +91,61 @@ def test_projection_ctf_and_shifts_against_relion_project(tmp_path):
     table.set("rlnDefocusV", table.numbers("rlnDefocusU") - 3000)
     table.set("rlnPhaseShift", np.linspace(0, 120, 12))
     save_star(data.star, [optics, table])
-    run = "relion_project --i true_map_1.mrc --ang particles.star --angpix 3 --o {}"
-    subprocess.run(run.format("plain").split(), cwd=tmp_path, check=True, capture_output=True)
-    subprocess.run((run.format("particles") + " --ctf").replace("--o particles", "--o with_ctf").split(), cwd=tmp_path, check=True, capture_output=True)
+    for output in ("plain", "with_ctf --ctf"):
+        run = f"relion_project --i true_map_1.mrc --ang particles.star --angpix 3 --o {output}"
+        subprocess.run(run.split(), cwd=tmp_path, check=True, capture_output=True)
     (tmp_path / "with_ctf.mrcs").replace(tmp_path / "particles.mrcs")
 
     particles, lattice = read_particles(data.star, Options()), Lattice(16)
     spectra = Reader(particles, Team()).load(np.arange(12), 16).spectra
-    ours = lattice.project(lattice.resampled(data.simulation.maps[0])[None], particles.rotations, Team())[0] * spectra.ctf
+    ours = (
+        lattice.project(lattice.resampled(data.simulation.maps[0])[None], particles.rotations, Team())[0] * spectra.ctf
+    )
     for mine, theirs in zip(ours, centred(spectra.values, lattice.disc, particles.shifts)):
         assert correlation(mine.view("f4"), theirs.view("f4")) > 0.995
     plain = make_data(tmp_path / "plain", box=48, states=1, particles=12, shift_pixels=2, ctf=False).simulation
-    assert correlation(plain.clean(np.arange(12)), [image - image.mean() for image in mrcfile.read(tmp_path / "plain.mrcs")]) > 0.995
+    assert (
+        correlation(
+            plain.clean(np.arange(12)), [image - image.mean() for image in mrcfile.read(tmp_path / "plain.mrcs")]
+        )
+        > 0.995
+    )
 
 
 def test_maps_agree_with_relion_reconstruct_of_our_star_file(small, small_result, tmp_path):
     require("relion_reconstruct")
     for number, half, name in ((1, [], "class001.mrc"), (2, ["--subset", "2"], "class002_half2.mrc")):
-        subprocess.run(["relion_reconstruct", "--i", small_result.folder / "particles.star", "--o", tmp_path / "map.mrc", "--ctf",
-                        "--class", str(number), *half], cwd=small.folder, check=True, capture_output=True)
-        ours, theirs = (low_pass(mrcfile.read(path), 0.5) for path in (small_result.folder / name, tmp_path / "map.mrc"))
+        subprocess.run(
+            [
+                "relion_reconstruct",
+                "--i",
+                small_result.folder / "particles.star",
+                "--o",
+                tmp_path / "map.mrc",
+                "--ctf",
+                "--class",
+                str(number),
+                *half,
+            ],
+            cwd=small.folder,
+            check=True,
+            capture_output=True,
+        )
+        ours, theirs = (
+            low_pass(mrcfile.read(path), 0.5) for path in (small_result.folder / name, tmp_path / "map.mrc")
+        )
         assert correlation(ours, theirs) > 0.97
 
 
-@pytest.mark.parametrize(("name", "order"), [("C3", 3), ("D2", 4), ("D7", 14), ("T", 12), ("O", 24), ("I", 60), ("I1", 60), ("I3", 60), ("I4", 60)])
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [("C3", 3), ("D2", 4), ("D7", 14), ("T", 12), ("O", 24), ("I", 60), ("I1", 60), ("I3", 60), ("I4", 60)],
+)
 def test_point_groups_are_relions(name, order, tmp_path):
     require("relion_refine")
-    text = subprocess.run(["relion_refine", "--sym", name, "--print_symmetry_ops"], cwd=tmp_path, capture_output=True, text=True).stdout
+    text = subprocess.run(
+        ["relion_refine", "--sym", name, "--print_symmetry_ops"], cwd=tmp_path, capture_output=True, text=True
+    ).stdout
     blocks = [block.split("Euler")[0].split("=")[1] for block in text.split("R(")[1:]]
     theirs = np.array([np.array(block.split(), float).reshape(3, 3) for block in blocks])
     assert len(operators(name)) == order <= len(theirs) + 1

@@ -1,4 +1,5 @@
 """Every ordinary form of the input gives the classes of the clean form."""
+
 import io
 
 import mrcfile
@@ -19,7 +20,9 @@ from cryomaxcut.io.star import Table, parse_star, write_star
 
 
 def relion30(optics, table, block="images"):
-    old = Table(block, {name: column for name, column in table.columns.items() if "Angst" not in name and "Optics" not in name})
+    old = Table(
+        block, {name: column for name, column in table.columns.items() if "Angst" not in name and "Optics" not in name}
+    )
     for name in ("rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"):
         old.columns[name] = np.repeat(optics.columns[name], len(table))
     for axis in "XY":
@@ -46,14 +49,21 @@ TABLES = {
     "relion 3.0": lambda o, t: ([relion30(o, t)], {}),
     "relion 3.0 with a nameless block": lambda o, t: ([relion30(o, t, "")], {}),
     "relion 5": lambda o, t: ([Table("general", {"rlnNrOfGroups": np.array([b"1"])}, False), o, t], {}),
-    "columns reversed, optics last": lambda o, t: ([Table("particles", dict(reversed(list(t.columns.items())))), o], {}),
+    "columns reversed, optics last": lambda o, t: (
+        [Table("particles", dict(reversed(list(t.columns.items())))), o],
+        {},
+    ),
     "constants from options": lambda o, t: (
         [without(relion30(o, t), "rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast", "rlnMagnification")],
-        dict(pixel_size_angstrom=8, voltage_kv=300, cs_mm=2.7, amplitude_contrast=0.1)),
+        dict(pixel_size_angstrom=8, voltage_kv=300, cs_mm=2.7, amplitude_contrast=0.1),
+    ),
 }
 TEXTS = {
     "windows": lambda text: b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n"),
-    "tabs and comments": lambda text: "# écrit à la main\n".encode() + text.replace(b"mrcs ", b"mrcs\t").replace(b"\n000007@", b"\n# a note\n\n000007@"),
+    "tabs and comments": lambda text: (
+        "# écrit à la main\n".encode()
+        + text.replace(b"mrcs ", b"mrcs\t").replace(b"\n000007@", b"\n# a note\n\n000007@")
+    ),
     "pyem": lambda text: text.replace(b"# version 30001", b"").replace(b" #", b"  #").replace(b"loop_\n", b"loop_ \n"),
     "utf-16": lambda text: text.decode().encode("utf-16"),
 }
@@ -74,7 +84,9 @@ def test_odd_paths_and_unknown_columns(small, small_result, tmp_path):
     table.set("rlnImageName", (f"{row + 1}@{name}" for row in range(300)), "%s")
     table.set("myNote", ["é 50%"] * 300, "%s")
     (tmp_path / "Refine3D" / "job007").mkdir(parents=True)
-    results = cryomaxcut.classify(save_star(tmp_path / "Refine3D" / "job007" / "a b.star", [optics, table]), 2, tmp_path / "<out>")
+    results = cryomaxcut.classify(
+        save_star(tmp_path / "Refine3D" / "job007" / "a b.star", [optics, table]), 2, tmp_path / "<out>"
+    )
     assert np.array_equal(results.labels, small_result.labels)
     assert output_table(results).texts("myNote") == ["é 50%"] * 300
     assert output_table(results).texts("rlnImageName") == table.texts("rlnImageName")
@@ -92,13 +104,29 @@ def test_shuffled_rows_over_thousands_of_stacks(tmp_path):
 
 def test_mixed_modes_byte_orders_and_headers(small, small_result, tmp_path):
     (optics, table), images = small.tables(), small.images()
-    kinds = [("i1", 6, 0), ("u1", 6, 128), ("<i2", 1000, 0), (">f4", 1, 0), ("<u2", 1000, 30000), ("<f2", 1, 0), (">i2", 500, 7), ("<f4", 1, 0)]
+    kinds = [
+        ("i1", 6, 0),
+        ("u1", 6, 128),
+        ("<i2", 1000, 0),
+        (">f4", 1, 0),
+        ("<u2", 1000, 30000),
+        ("<f2", 1, 0),
+        (">i2", 500, 7),
+        ("<f4", 1, 0),
+    ]
     for number, (dtype, scale, offset) in enumerate(kinds):
         part, header = images[number::8], np.zeros(1, HEADER_DTYPE.newbyteorder(">" if dtype[0] == ">" else "<"))
         header["nx"], header["ny"], header["nz"] = 32, 32, len(part)
-        header["mode"], header["nsymbt"] = {"i1": 0, "u1": 0, "i2": 1, "f4": 2, "u2": 6, "f2": 12}[dtype[-2:]], 80 * number
-        extended = b"x" * (80 * number if number < 7 else 0)  # the last only claims to have one; none has a stamp or MAP
-        (tmp_path / f"{number}.mrcs").write_bytes(header.tobytes() + extended + (part * scale + offset).round(0 if scale > 1 else 6).astype(dtype).tobytes())
+        header["mode"], header["nsymbt"] = (
+            {"i1": 0, "u1": 0, "i2": 1, "f4": 2, "u2": 6, "f2": 12}[dtype[-2:]],
+            80 * number,
+        )
+        extended = b"x" * (
+            80 * number if number < 7 else 0
+        )  # the last only claims to have one; none has a stamp or MAP
+        (tmp_path / f"{number}.mrcs").write_bytes(
+            header.tobytes() + extended + (part * scale + offset).round(0 if scale > 1 else 6).astype(dtype).tobytes()
+        )
     table.set("rlnImageName", (f"{row // 8 + 1}@{row % 8}.mrcs" for row in range(300)), "%s")
     results = cryomaxcut.classify(save_star(tmp_path / "mixed.star", [optics, table]), 2, tmp_path / "out")
     assert np.mean(results.labels == small_result.labels) > 0.99
@@ -108,12 +136,18 @@ def test_mixed_modes_byte_orders_and_headers(small, small_result, tmp_path):
 @pytest.mark.parametrize("kind", ["inverted", "not normalised", "phase-flipped", "premultiplied"])
 def test_image_conventions(kind, small, small_result, tmp_path):
     (optics, table), images, rng = small.tables(), small.images(), np.random.default_rng(0)
-    images = {"inverted": lambda: -images,
-              "not normalised": lambda: (images * rng.uniform(1, 50, (300, 1, 1)) + rng.uniform(0, 900, (300, 1, 1))).astype("f4"),
-              "phase-flipped": lambda: filtered(images, np.sign(ctf_of(small.star))),
-              "premultiplied": lambda: filtered(images, ctf_of(small.star))}[kind]()
+    images = {
+        "inverted": lambda: -images,
+        "not normalised": lambda: (images * rng.uniform(1, 50, (300, 1, 1)) + rng.uniform(0, 900, (300, 1, 1))).astype(
+            "f4"
+        ),
+        "phase-flipped": lambda: filtered(images, np.sign(ctf_of(small.star))),
+        "premultiplied": lambda: filtered(images, ctf_of(small.star)),
+    }[kind]()
     optics.set("rlnCtfDataAreCtfPremultiplied", [kind == "premultiplied"], "%d")
-    results = cryomaxcut.classify(small.variant(tmp_path, [optics, table], images), 2, tmp_path / "out", phase_flipped=kind == "phase-flipped")
+    results = cryomaxcut.classify(
+        small.variant(tmp_path, [optics, table], images), 2, tmp_path / "out", phase_flipped=kind == "phase-flipped"
+    )
     assert np.mean(results.labels == small_result.labels) > 0.99
     ours, clean = (low_pass(mrcfile.read(r.folder / "class001.mrc"), 0.7) for r in (results, small_result))
     assert correlation(ours, clean) * (-1 if kind == "inverted" else 1) > 0.98
@@ -125,25 +159,43 @@ def test_other_boxes_and_no_ctf(box, ctf, tmp_path):
     results = data.classify(2, tmp_path / "out")
     assert data.accuracy(results) > 0.97
     truth = data.simulation.maps[compare(results.labels, data.labels).matches[0][1]]
-    assert correlation(low_pass(mrcfile.read(results.folder / "class001.mrc"), 16 / box), low_pass(truth, 16 / box)) > 0.9
+    assert (
+        correlation(low_pass(mrcfile.read(results.folder / "class001.mrc"), 16 / box), low_pass(truth, 16 / box)) > 0.9
+    )
 
 
 def test_optics_groups_with_their_own_instrument_pixel_and_box(tmp_path):
     """The second group has a phase plate, 200 kV, finer pixels, and a box that covers more."""
     first = make_data(tmp_path / "a", particles=300, shares=(3, 2), snr=1.0)
     maps = [np.pad(volume, 4) for volume in make_data(tmp_path / "maps", box=40, particles=1).simulation.maps]
-    second = make_data(tmp_path / "b", maps=maps, particles=200, shares=(3, 2), pixel_size_angstrom=6.4, ctf=False, seed=1)
+    second = make_data(
+        tmp_path / "b", maps=maps, particles=200, shares=(3, 2), pixel_size_angstrom=6.4, ctf=False, seed=1
+    )
     values = (np.full(200, value, float) for value in (9000, 8000, 30, 200, 2.0, 0.07, 80, 0))
     frequencies = np.array(np.meshgrid(np.fft.rfftfreq(48, 6.4), np.fft.fftfreq(48, 6.4))).reshape(2, -1)
-    clean = filtered(second.simulation.clean(np.arange(200)), Ctf.from_parameters(*values).evaluate(slice(None), frequencies).reshape(200, 48, 25))
-    write_stack(tmp_path / "b" / "particles.mrcs", (clean / clean.std() + np.random.default_rng(0).normal(size=clean.shape)).astype("f4"))
+    clean = filtered(
+        second.simulation.clean(np.arange(200)),
+        Ctf.from_parameters(*values).evaluate(slice(None), frequencies).reshape(200, 48, 25),
+    )
+    write_stack(
+        tmp_path / "b" / "particles.mrcs",
+        (clean / clean.std() + np.random.default_rng(0).normal(size=clean.shape)).astype("f4"),
+    )
     (optics, table), (_, more) = first.tables(), second.tables()
     optics = optics.take([0, 0])
-    for name, pair in dict(OpticsGroup=(7, 3), Voltage=(300, 200), SphericalAberration=(2.7, 2), AmplitudeContrast=(0.1, 0.07),
-                           ImagePixelSize=(8, 6.4), ImageSize=(32, 48)).items():
+    for name, pair in dict(
+        OpticsGroup=(7, 3),
+        Voltage=(300, 200),
+        SphericalAberration=(2.7, 2),
+        AmplitudeContrast=(0.1, 0.07),
+        ImagePixelSize=(8, 6.4),
+        ImageSize=(32, 48),
+    ).items():
         optics.set(f"rln{name}", pair, "%g")
-    for part, folder, numbers in ((table, "a", dict(OpticsGroup=7, PhaseShift=0)),
-                                  (more, "b", dict(OpticsGroup=3, PhaseShift=80, DefocusU=9000, DefocusV=8000, DefocusAngle=30))):
+    for part, folder, numbers in (
+        (table, "a", dict(OpticsGroup=7, PhaseShift=0)),
+        (more, "b", dict(OpticsGroup=3, PhaseShift=80, DefocusU=9000, DefocusV=8000, DefocusAngle=30)),
+    ):
         part.set("rlnImageName", (name.replace("@", f"@{folder}/") for name in part.texts("rlnImageName")), "%s")
         for name, value in numbers.items():
             part.set(f"rln{name}", [value] * len(part), "%g")
@@ -162,8 +214,13 @@ def test_given_half_sets_are_kept(small, tmp_path):
     assert np.array_equal(output_table(results).columns["rlnRandomSubset"], table.columns["rlnRandomSubset"])
 
 
-@pytest.mark.parametrize(("changes", "words"), [(("rlnAngleRot", "rlnAngleTilt"), "2D alignment only"),
-                                                (("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), "same angles")])
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        (("rlnAngleRot", "rlnAngleTilt"), "2D alignment only"),
+        (("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), "same angles"),
+    ],
+)
 def test_angles_that_say_nothing_are_not_used(changes, words, small, tmp_path):
     optics, table = small.tables()
     for name in changes:
@@ -174,8 +231,15 @@ def test_angles_that_say_nothing_are_not_used(changes, words, small, tmp_path):
     assert words in particles.warnings[0]
 
 
-@given(st.lists(st.text(st.characters(blacklist_categories=("Cc", "Cs", "Zl", "Zp"), blacklist_characters="\ufeff'"), max_size=12),
-                min_size=1, max_size=5))
+@given(
+    st.lists(
+        st.text(
+            st.characters(blacklist_categories=("Cc", "Cs", "Zl", "Zp"), blacklist_characters="\ufeff'"), max_size=12
+        ),
+        min_size=1,
+        max_size=5,
+    )
+)
 def test_any_text_survives_a_star_round_trip(texts):
     table, file = Table("t", {}), io.BytesIO()
     table.set("a", texts, "%s")
@@ -198,8 +262,10 @@ def test_poses_survive_a_star_round_trip(small, tmp_path_factory, seed, old):
     assert np.array_equal(again.stacks.index, np.arange(300))
 
 
-@pytest.mark.parametrize(("name", "count", "pixel"), [("sample_particles_relion30", 17, 1.338), ("sample_particles_relion31", 17, 1.4),
-                                                      ("empiar_10076_7", 7, 1.31)])
+@pytest.mark.parametrize(
+    ("name", "count", "pixel"),
+    [("sample_particles_relion30", 17, 1.338), ("sample_particles_relion31", 17, 1.4), ("empiar_10076_7", 7, 1.31)],
+)
 def test_public_samples(name, count, pixel, samples, tmp_path):
     results = cryomaxcut.classify(samples / f"{name}.star", 2, tmp_path)
     assert len(results.labels) == count

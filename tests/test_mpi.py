@@ -2,7 +2,16 @@ import os
 
 import numpy as np
 import pytest
-from helpers import classes_by_id, command, correlation, import_star, make_data, new_classification, require
+from helpers import (
+    classes_by_id,
+    command,
+    command_line,
+    correlation,
+    import_star,
+    make_data,
+    new_classification,
+    require,
+)
 from mrcfile import read
 from scipion_home import launch
 
@@ -32,7 +41,10 @@ def test_two_ranks_give_the_classes_of_one(data, tmp_path):
 
 
 def test_the_protocol_with_two_ranks(data, project, tmp_path):
-    protocol = launch(project, new_classification(project, import_star(project, data.star, 256 / 24), numberOfClasses=3, numberOfMpi=2))
+    protocol = launch(
+        project,
+        new_classification(project, import_star(project, data.star, 256 / 24), numberOfClasses=3, numberOfMpi=2),
+    )
     found = classes_by_id(protocol.outputClasses)
     assert np.mean(data.classify(3, tmp_path).labels == [found[row + 1] for row in range(2000)]) >= 0.999
     assert protocol.results().summary["bytes_exchanged"] > 0
@@ -40,10 +52,10 @@ def test_the_protocol_with_two_ranks(data, project, tmp_path):
 
 def test_a_rank_that_fails_ends_the_job(data, tmp_path):
     """Only the second rank is given a file that is not there, so the first waits for it."""
-    from helpers import command_line
-
     first = command_line("classify", data.star, "-k", 3, "-o", tmp_path)
-    done = command("classify", "absent.star", "-k", 3, "-o", tmp_path, launcher=("mpirun", "-n", "1", *first, ":", "-n", "1"))
+    done = command(
+        "classify", "absent.star", "-k", 3, "-o", tmp_path, launcher=("mpirun", "-n", "1", *first, ":", "-n", "1")
+    )
     assert done.returncode == 2
     assert "absent.star: cannot be read" in done.stderr
     assert not (tmp_path / "summary.json").exists()
@@ -51,6 +63,15 @@ def test_a_rank_that_fails_ends_the_job(data, tmp_path):
 
 def test_without_mpi4py_the_message_says_what_to_install(data, tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise ImportError('not installed')")
-    done = command("classify", data.star, "-k", 3, "-o", tmp_path / "out", launcher=MPIRUN, env={**os.environ, "PYTHONPATH": str(tmp_path)})
+    done = command(
+        "classify",
+        data.star,
+        "-k",
+        3,
+        "-o",
+        tmp_path / "out",
+        launcher=MPIRUN,
+        env={**os.environ, "PYTHONPATH": str(tmp_path)},
+    )
     assert done.returncode == 2
     assert "pip install mpi4py" in done.stderr

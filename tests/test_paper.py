@@ -1,4 +1,5 @@
 """The paper's claims, on common lines that are made to meet its assumptions, and then on images."""
+
 import numpy as np
 import pytest
 from helpers import make_data, output_table
@@ -51,7 +52,10 @@ def test_precision_of_the_accuracy_theorem(epsilon):
     lines, rotations = made_lines(rng, labels, error=epsilon)
     axes = rng.normal(size=(200, 3))
     rotations = from_rotation_vectors(epsilon * axes / np.linalg.norm(axes, axis=1, keepdims=True)) @ rotations
-    assert compare(cut_with_rotations(lines, rotations, Settings(2), rng).labels, labels).precision >= 0.87 - 3.555 * epsilon
+    assert (
+        compare(cut_with_rotations(lines, rotations, Settings(2), rng).labels, labels).precision
+        >= 0.87 - 3.555 * epsilon
+    )
 
 
 @pytest.mark.parametrize("equal_pull", [True, False])
@@ -77,7 +81,10 @@ def test_images_in_the_wrong_class_move():
 def test_without_the_pull_unequal_classes_keep_their_sizes():
     rng, labels = np.random.default_rng(4), np.repeat([0, 1], (320, 80))
     lines, rotations = made_lines(rng, labels, error=0.05, right_within=0.6, right_between=0.3)
-    published, neutral = (compare(cut_with_rotations(lines, rotations, Settings(2, equal_pull=pull), rng).labels, labels) for pull in (True, False))
+    published, neutral = (
+        compare(cut_with_rotations(lines, rotations, Settings(2, equal_pull=pull), rng).labels, labels)
+        for pull in (True, False)
+    )
     assert published.precision < 0.7 < 0.95 < neutral.precision
 
 
@@ -89,7 +96,11 @@ def test_lud_against_cvxpy():
 
 
 def test_lines_and_shifts_are_found_in_images(tmp_path):
-    data, pixels, team = make_data(tmp_path, box=48, states=1, particles=200, snr=3.0, ctf=False, shift_pixels=1), disc(16), Team(2)
+    data, pixels, team = (
+        make_data(tmp_path, box=48, states=1, particles=200, snr=3.0, ctf=False, shift_pixels=1),
+        disc(16),
+        Team(2),
+    )
     values, truth = transform(data.images(), pixels), data.simulation.poses
     shifts = estimate_shifts(values, pixels, 0.06, team)
     # Shifts are known only up to a translation of the molecule.
@@ -101,14 +112,21 @@ def test_lines_and_shifts_are_found_in_images(tmp_path):
     assert median_error(lud(lines), truth.rotations) < 3
 
 
-@pytest.mark.parametrize(("star", "options"), [("no_poses.star", {}), ("particles.star", {}), ("particles.star", {"refine_poses": False})])
+@pytest.mark.parametrize(
+    ("star", "options"), [("no_poses.star", {}), ("particles.star", {}), ("particles.star", {"refine_poses": False})]
+)
 def test_the_whole_method_on_images(star, options, tmp_path):
     data = make_data(tmp_path, particles=400, snr=20, ctf=False, shift_pixels=0.5)
     results = data.classify(2, tmp_path / "out", star, method="paper", **options)
     assert data.accuracy(results) > 0.95
     assert results.heterogeneous
-    found, truth = from_euler(np.stack([output_table(results).numbers(name) for name in ANGLES], 1)), data.simulation.poses.rotations
-    assert np.median(angles_between(registered(found, truth) if star == "no_poses.star" else found, truth)) < (1e-3 if options else 5)
+    found, truth = (
+        from_euler(np.stack([output_table(results).numbers(name) for name in ANGLES], 1)),
+        data.simulation.poses.rotations,
+    )
+    assert np.median(angles_between(registered(found, truth) if star == "no_poses.star" else found, truth)) < (
+        1e-3 if options else 5
+    )
 
 
 def test_common_lines_are_kept_for_another_k(small, tmp_path):

@@ -1,13 +1,25 @@
 """The plugin in real Scipion projects."""
+
 import io
 import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import accuracy_by_id, ball, classes_by_id, import_star, make_data, new_classification, point, save_star, write_stack
+from helpers import (
+    accuracy_by_id,
+    ball,
+    classes_by_id,
+    import_star,
+    make_data,
+    new_classification,
+    point,
+    save_star,
+    write_stack,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pwem import objects, protocols
@@ -22,7 +34,6 @@ from cryomaxcut.imaging.poses import angles_between, random_rotations, registere
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.reader import Reader
-from cryomaxcut.io.star import Table
 from cryomaxcut.parallel import Team
 from cryomaxcut_plugin import convert
 from cryomaxcut_plugin.protocols import ProtMaxCutCompare, ProtMaxCutSimulate
@@ -43,14 +54,22 @@ def test_outputs_with_gaps_disabled_and_unusable_particles(small, project, tmp_p
     sql(imported.outputParticles, "UPDATE Objects SET enabled = 0 WHERE id % 10 = 1 AND id != 11")
     protocol = launch(project, new_classification(project, imported, minProbability=0.9999))
 
-    given = {particle.getObjId(): particle.getObjDict() for particle in imported.outputParticles if particle.isEnabled()}
+    given = {
+        particle.getObjId(): particle.getObjDict() for particle in imported.outputParticles if particle.isEnabled()
+    }
     found = classes_by_id(protocol.outputClasses)
-    unsure, aside = ([particle.getObjId() for particle in items] for items in (protocol.outputUnsure, protocol.outputSetAside))
+    unsure, aside = (
+        [particle.getObjId() for particle in items] for items in (protocol.outputUnsure, protocol.outputSetAside)
+    )
     assert aside == [11]
     assert sorted([*found, *unsure, *aside]) == sorted(given)
     assert accuracy_by_id(protocol.outputClasses, small.labels) > 0.99
     for number in (1, 2):
-        particles, item, volume = getattr(protocol, f"outputParticles_{number:03d}"), protocol.outputClasses[number], protocol.outputVolumes[number]
+        particles, item, volume = (
+            getattr(protocol, f"outputParticles_{number:03d}"),
+            protocol.outputClasses[number],
+            protocol.outputVolumes[number],
+        )
         assert particles.getSize() == item.getSize() == list(found.values()).count(number)
         assert particles.hasCTF()
         assert particles.hasAlignmentProj()
@@ -77,7 +96,12 @@ def test_continue_after_a_change_shows_nothing_stale(project, tmp_path):
     launch(project, protocol)
     protocol = project.getProtocol(protocol.getObjId())
     assert protocol.outputClasses.getSize() == 2
-    assert sorted(name for name, _ in protocol.iterOutputAttributes()) == ["outputClasses", "outputParticles_001", "outputParticles_002", "outputVolumes"]
+    assert sorted(name for name, _ in protocol.iterOutputAttributes()) == [
+        "outputClasses",
+        "outputParticles_001",
+        "outputParticles_002",
+        "outputVolumes",
+    ]
     sql(imported.outputParticles, "UPDATE Objects SET enabled = 0 WHERE id > 400")
     assert sorted(classes_by_id(launch(project, protocol).outputClasses)) == list(range(1, 401))
 
@@ -85,7 +109,9 @@ def test_continue_after_a_change_shows_nothing_stale(project, tmp_path):
 def test_the_commands_message_becomes_the_protocols(small, project, tmp_path):
     imported = import_star(project, small.variant(tmp_path))
     write_map(tmp_path / "mask.mrc", 0 * ball(32, (0, 0, 0), 0.2), 8.0)
-    mask = launch(project, project.newProtocol(protocols.ProtImportMask, maskPath=str(tmp_path / "mask.mrc"), samplingRate=8))
+    mask = launch(
+        project, project.newProtocol(protocols.ProtImportMask, maskPath=str(tmp_path / "mask.mrc"), samplingRate=8)
+    )
     protocol = new_classification(project, imported)
     point(protocol.focusMask, mask, "outputMask")
     with pytest.raises(RuntimeError, match="mask is empty"):
@@ -97,8 +123,13 @@ def test_validation_and_warnings(small, project, tmp_path):
     imported = import_star(project, small.variant(tmp_path))
     assert new_classification(project, imported).validate() == []
     assert "GB of memory" in new_classification(project, imported).summary()[0]
-    for parameters, words in [({"numberOfClasses": 1}, "from 2 to"), ({"symmetryGroup": "x"}, "Unknown symmetry"), ({"memoryLimit": 0.1}, "needs about"),
-                              ({"method": 1, "symmetryGroup": "c4"}, "assumes no symmetry"), ({"method": 1, "numberOfMpi": 2}, "one machine")]:
+    for parameters, words in [
+        ({"numberOfClasses": 1}, "from 2 to"),
+        ({"symmetryGroup": "x"}, "Unknown symmetry"),
+        ({"memoryLimit": 0.1}, "needs about"),
+        ({"method": 1, "symmetryGroup": "c4"}, "assumes no symmetry"),
+        ({"method": 1, "numberOfMpi": 2}, "one machine"),
+    ]:
         assert words in " ".join(new_classification(project, imported, **parameters).validate())
     protocol = new_classification(project, imported)
     imported.outputParticles.setAlignment2D()
@@ -115,8 +146,18 @@ def test_the_papers_method_from_simulation_to_comparison_and_views(with_angles, 
     from cryomaxcut.report.figures import VIEWS
     from cryomaxcut_plugin.viewers import MaxCutCompareViewer, MaxCutViewer
 
-    simulated = launch(project, project.newProtocol(ProtMaxCutSimulate, boxSize=32, numberOfParticles=400, snr=20.0, withCtf=False,
-                                                    shift=0.5, withAngles=with_angles))
+    simulated = launch(
+        project,
+        project.newProtocol(
+            ProtMaxCutSimulate,
+            boxSize=32,
+            numberOfParticles=400,
+            snr=20.0,
+            withCtf=False,
+            shift=0.5,
+            withAngles=with_angles,
+        ),
+    )
     protocol = launch(project, new_classification(project, simulated, method=1))
     compared = project.newProtocol(ProtMaxCutCompare)
     point(compared.inputClasses, protocol, "outputClasses")
@@ -128,15 +169,23 @@ def test_the_papers_method_from_simulation_to_comparison_and_views(with_angles, 
     assert precision > 0.85
     assert compared.outputFSCs.getSize() == 2
     assert protocol.outputParticles_001.hasAlignmentProj()
-    given = read_particles(protocol.resultFolder().parents[2] / simulated.getWorkingDir().split("/")[-1] / "extra" / "truth.star", Options()).rotations
+    given = read_particles(Path(simulated._getExtraPath("truth.star")), Options()).rotations
     ids, rotations = zip(*((p.getObjId(), p.getTransform().getMatrix()[:3, :3]) for p in protocol.outputParticles_001))
-    assert np.median(angles_between(registered(np.array(rotations), given[np.array(ids) - 1]), given[np.array(ids) - 1])) < 5
+    assert (
+        np.median(angles_between(registered(np.array(rotations), given[np.array(ids) - 1]), given[np.array(ids) - 1]))
+        < 5
+    )
 
     viewer = MaxCutViewer(project=project, protocol=protocol)
     viewer.setProtocol(protocol)
     shows = viewer._getVisualizeDict()
-    assert set(shows) == {name for name, param in viewer._definition.iterAllParams() if type(param).__name__ == "LabelParam"}
-    for plotter in [*(shows[name](name)[0] for name in VIEWS), *MaxCutCompareViewer(project=project)._visualize(compared)]:
+    assert set(shows) == {
+        name for name, param in viewer._definition.iterAllParams() if type(param).__name__ == "LabelParam"
+    }
+    for plotter in [
+        *(shows[name](name)[0] for name in VIEWS),
+        *MaxCutCompareViewer(project=project)._visualize(compared),
+    ]:
         plotter.getFigure().savefig(picture := io.BytesIO(), format="rgba")
         assert np.frombuffer(picture.getvalue(), np.uint8).std() > 10
         plotter.close()
@@ -147,11 +196,17 @@ def test_the_papers_method_from_simulation_to_comparison_and_views(with_angles, 
 
 def test_members_of_2d_classes_follow_their_average(project, tmp_path):
     averages = make_data(tmp_path, particles=150, snr=20, ctf=False, shift_pixels=0)
-    source = launch(project, project.newProtocol(ProtMaxCutSimulate, boxSize=32, samplingRate=8, numberOfParticles=450, withAngles=False))
+    source = launch(
+        project,
+        project.newProtocol(ProtMaxCutSimulate, boxSize=32, samplingRate=8, numberOfParticles=450, withAngles=False),
+    )
     classes = source._createSetOfClasses2D(source.outputParticles)
     classes.classifyItems(
         lambda particle, _: particle.setClassId((particle.getObjId() - 1) % 150 + 1),
-        lambda item: item.setRepresentative(objects.Particle(location=(item.getObjId(), str(tmp_path / "particles.mrcs")))))
+        lambda item: item.setRepresentative(
+            objects.Particle(location=(item.getObjId(), str(tmp_path / "particles.mrcs")))
+        ),
+    )
     source._defineOutputs(output2D=classes)
     protocol = launch(project, new_classification(project, source, "output2D", method=1))
     found = classes_by_id(protocol.outputClasses)
@@ -175,7 +230,9 @@ def test_a_union_of_subsets(small, project, tmp_path):
 
 
 def test_experimental_images(samples, project):
-    protocol = launch(project, new_classification(project, import_star(project, samples / "sample_particles_relion30.star", 1.338)))
+    protocol = launch(
+        project, new_classification(project, import_star(project, samples / "sample_particles_relion30.star", 1.338))
+    )
     assert len(classes_by_id(protocol.outputClasses)) == 17
     assert any("no evidence" in line for line in protocol.summary())
 
@@ -183,7 +240,9 @@ def test_experimental_images(samples, project):
 def new_set(path, pixel=2.0):
     particles = objects.SetOfParticles(filename=str(path))
     particles.setSamplingRate(pixel)
-    particles.setAcquisition(objects.Acquisition(voltage=300, sphericalAberration=2.7, amplitudeContrast=0.1, magnification=5e4))
+    particles.setAcquisition(
+        objects.Acquisition(voltage=300, sphericalAberration=2.7, amplitudeContrast=0.1, magnification=5e4)
+    )
     return particles
 
 
@@ -228,32 +287,46 @@ def test_pose_ctf_optics_and_ids_round_trip(small, tmp_path_factory, seed, flipp
     particles.setIsPhaseFlipped(flipped)
     particles.getAcquisition().opticsGroupInfo = String(
         "data_optics\nloop_\n_rlnOpticsGroupName\n_rlnOpticsGroup\n_rlnVoltage\n_rlnSphericalAberration\n_rlnAmplitudeContrast\n"
-        "_rlnImagePixelSize\nopticsGroup1 1 300.0 2.7 0.1 2.0\nopticsGroup2 2 200.0 1.4 0.07 2.0\n")
+        "_rlnImagePixelSize\nopticsGroup1 1 300.0 2.7 0.1 2.0\nopticsGroup2 2 200.0 1.4 0.07 2.0\n"
+    )
     matrices = convert.to_matrices(random_rotations(8, rng), rng.normal(0, 3, (8, 2)))
     for row, identifier in enumerate(ids.tolist()):
         particle = objects.Particle(location=(row + 1, str(small.folder / "particles.mrcs")), objId=identifier)
         particle.setTransform(objects.Transform(matrices[row].copy()))
-        particle.setCTF(objects.CTFModel(defocusU=rng.uniform(2e4, 3e4), defocusV=rng.uniform(1e4, 2e4), defocusAngle=rng.uniform(0, 180),
-                                         phaseShift=rng.uniform(0, 90)))
+        particle.setCTF(
+            objects.CTFModel(
+                defocusU=rng.uniform(2e4, 3e4),
+                defocusV=rng.uniform(1e4, 2e4),
+                defocusAngle=rng.uniform(0, 180),
+                phaseShift=rng.uniform(0, 90),
+            )
+        )
         particle.getCTF().standardize()
         particle._rlnOpticsGroup = Integer(row % 2 + 1)
         particles.append(particle)
     particles.write()
     convert.write_input(particles, folder / "ours.star")
     createWriter().writeSetOfParticles(particles, str(folder / "theirs.star"), alignType=particles.getAlignment())
-    ours, theirs = (read_particles(folder / name, Options(phase_flipped=flipped and name == "theirs.star")) for name in ("ours.star", "theirs.star"))
+    ours, theirs = (
+        read_particles(folder / name, Options(phase_flipped=flipped and name == "theirs.star"))
+        for name in ("ours.star", "theirs.star")
+    )
     assert np.allclose(ours.rotations, theirs.rotations, atol=1e-5)
     assert np.allclose(ours.shifts, theirs.shifts, atol=1e-5)
     assert np.allclose(*(Reader(each, Team()).load(np.arange(8), 15).spectra.ctf for each in (ours, theirs)), atol=1e-3)
     assert ours.table.numbers("rlnImageId").tolist() == ids.tolist()
-    assert np.allclose(convert.table_matrices(Table("", ours.table.columns), 2.0), matrices, atol=1e-5)
+    assert np.allclose(convert.table_matrices(ours.table, 2.0), matrices, atol=1e-5)
 
 
 def test_scipion_finds_the_plugin_without_loading_heavy_libraries():
-    report = subprocess.run([sys.executable, "-m", "scipion", "inspect", "cryomaxcut_plugin"], capture_output=True, text=True)
+    report = subprocess.run(
+        [sys.executable, "-m", "scipion", "inspect", "cryomaxcut_plugin"], capture_output=True, text=True
+    )
     assert report.returncode == 0
     assert "protocols" in report.stdout
     assert "error" not in (report.stdout + report.stderr).lower()
-    code = ("import sys, cryomaxcut_plugin.protocols, cryomaxcut_plugin.viewers, cryomaxcut_plugin.wizards;"
-            "sys.exit(bool({'numba', 'cvxpy'} & set(sys.modules)))")
+    code = (
+        "import sys, cryomaxcut_plugin.protocols, cryomaxcut_plugin.viewers, cryomaxcut_plugin.wizards;"
+        "sys.exit(bool({'numba', 'cvxpy'} & set(sys.modules)))"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)

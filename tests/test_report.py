@@ -20,14 +20,25 @@ def test_the_report_holds_every_figure_and_nothing_from_outside(small_result):
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert len(sources) == len(VIEWS)
     for source in sources:
-        assert np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split("data:image/png;base64,")[1])))).std() > 10
+        assert (
+            np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split("data:image/png;base64,")[1])))).std() > 10
+        )
     assert small_result.summary["verdict"] in page
 
 
 def test_names_stay_text(small_result):
     name = "<script>alert(1)</script>"
-    page = report_html(replace(small_result, summary={**small_result.summary, "input": name, "warnings": [name],
-                                                      "options": {**small_result.summary["options"], "mask": name}}))
+    page = report_html(
+        replace(
+            small_result,
+            summary={
+                **small_result.summary,
+                "input": name,
+                "warnings": [name],
+                "options": {**small_result.summary["options"], "mask": name},
+            },
+        )
+    )
     assert "<script" not in page
     assert page.count("&lt;script&gt;") == 3
 
@@ -43,7 +54,9 @@ def test_adjusted_rand_index_by_counting_pairs(seed):
     first, second = np.random.default_rng(seed).integers(3, size=(2, 30))
     a, b = ((labels[:, None] == labels)[np.triu_indices(30, 1)] for labels in (first, second))
     chance = a.mean() * b.mean()
-    assert compare(first, second).adjusted_rand_index == pytest.approx(((a & b).mean() - chance) / ((a.mean() + b.mean()) / 2 - chance))
+    assert compare(first, second).adjusted_rand_index == pytest.approx(
+        ((a & b).mean() - chance) / ((a.mean() + b.mean()) / 2 - chance)
+    )
 
 
 def test_progress_gives_the_time_left_in_plain_lines():

@@ -1,4 +1,5 @@
 """The default method on rough data. The molecules are phantoms, not those of the benchmarks."""
+
 import mrcfile
 import numpy as np
 import pytest
@@ -37,7 +38,9 @@ def test_result_folder(small, small_result):
     assert small.accuracy(small_result) > 0.98
     assert (summary["format_version"], summary["heterogeneous"], summary["warnings"]) == (1, True, [])
     assert sorted(path.name for path in small_result.folder.iterdir()) == sorted(summary["files"])
-    assert [entry["particles"] for entry in summary["classes"]] == sorted(np.bincount(small_result.labels)[1:], reverse=True)
+    assert [entry["particles"] for entry in summary["classes"]] == sorted(
+        np.bincount(small_result.labels)[1:], reverse=True
+    )
     assert all(np.array_equal(table.columns[name], column) for name, column in given.columns.items())
     assert summary["cut"]["weight"] <= summary["cut"]["bound"]
     assert summary["spectrum"]["values"][0] > summary["spectrum"]["noise_level"]
@@ -53,7 +56,9 @@ def test_k_is_chosen_and_poses_improve(three, tmp_path):
     results, truth = three.classify("auto", tmp_path), three.simulation.poses.rotations
     assert len(results.summary["classes"]) == 3
     assert three.accuracy(results) > 0.95
-    before, after = (np.median(angles_between(rotations_of(table), truth)) for table in (three.tables()[1], output_table(results)))
+    before, after = (
+        np.median(angles_between(rotations_of(table), truth)) for table in (three.tables()[1], output_table(results))
+    )
     assert after < 0.8 * before
 
 
@@ -78,14 +83,22 @@ def test_noise_is_not_split_silently(snr, tmp_path):
 def test_probabilities_are_calibrated_and_seeds_agree(tmp_path):
     data = make_data(tmp_path, particles=4000, snr=0.06, motion="hinge", molecule=1, **ROUGH)
     results, other = data.classify(2, tmp_path / "a"), data.classify(2, tmp_path / "b", seed=7, min_probability=0.9)
-    probability, matches = output_table(results).numbers("rlnMaxValueProbDistribution"), dict(compare(results.labels, data.labels).matches)
-    right, near = np.array([matches[label] for label in results.labels]) == data.labels, np.abs(probability - 0.9) < 0.05
+    probability, matches = (
+        output_table(results).numbers("rlnMaxValueProbDistribution"),
+        dict(compare(results.labels, data.labels).matches),
+    )
+    right, near = (
+        np.array([matches[label] for label in results.labels]) == data.labels,
+        np.abs(probability - 0.9) < 0.05,
+    )
     assert near.sum() > 200
     assert 0.85 < right[near].mean() < 0.95
     assert results.summary["expected_accuracy"] == pytest.approx(right.mean(), abs=0.03)
     sure, unsure = output_table(other), output_table(other, "unsure.star")
     assert len(sure) + len(unsure) == 4000
-    assert unsure.numbers("rlnMaxValueProbDistribution").max() <= 0.9 <= sure.numbers("rlnMaxValueProbDistribution").min()
+    assert (
+        unsure.numbers("rlnMaxValueProbDistribution").max() <= 0.9 <= sure.numbers("rlnMaxValueProbDistribution").min()
+    )
     rows = [int(name.split("@")[0]) - 1 for name in sure.texts("rlnImageName")]
     assert compare(other.labels, results.labels[rows]).accuracy > 0.99
 
@@ -108,24 +121,32 @@ def test_a_mask_picks_either_of_two_independent_differences(tmp_path):
 
 @pytest.mark.parametrize("group", ["C3", "D2"])
 def test_symmetry_sharpens_the_maps(group, tmp_path):
-    data = make_data(tmp_path, maps=[symmetric(volume, group) for volume in phantom_states(32, 2)], particles=500, snr=0.5)
+    data = make_data(
+        tmp_path, maps=[symmetric(volume, group) for volume in phantom_states(32, 2)], particles=500, snr=0.5
+    )
     results, plain = data.classify(2, tmp_path / "sym", symmetry=group), data.classify(2, tmp_path / "c1")
     assert data.accuracy(results) > 0.95
     truth = data.simulation.maps[compare(results.labels, data.labels).matches[0][1]]
-    with_symmetry, without = (max(correlation(mrcfile.read(r.folder / entry["map"]), truth) for entry in r.classes) for r in (results, plain))
+    with_symmetry, without = (
+        max(correlation(mrcfile.read(r.folder / entry["map"]), truth) for entry in r.classes) for r in (results, plain)
+    )
     assert with_symmetry > without + 0.01
 
 
 @pytest.mark.parametrize("states", [1, 2])
 def test_copies_of_a_symmetry_expanded_particle_do_not_vouch_for_each_other(states, tmp_path):
     base = symmetric(phantom_states(32, 1)[0], "C4")
-    data = make_data(tmp_path, maps=[base, base + base.max() * ball(32, (0.28, 0.05, 0.1), 0.08)][:states], particles=400, snr=0.5)
+    data = make_data(
+        tmp_path, maps=[base, base + base.max() * ball(32, (0.28, 0.05, 0.1), 0.08)][:states], particles=400, snr=0.5
+    )
     optics, table = data.tables()
     expanded = table.take(np.tile(np.arange(400), 4))
     for name, angles in zip(ANGLES, to_euler((operators("C4")[:, None] @ rotations_of(table)).reshape(-1, 3, 3)).T):
         expanded.set(name, angles)
     write_map(tmp_path / "mask.mrc", ball(32, (0.28, 0.05, 0.1), 0.14), 8.0)
-    results = cryomaxcut.classify(data.variant(tmp_path / "x", [optics, expanded]), 2, tmp_path / "out", mask=tmp_path / "mask.mrc")
+    results = cryomaxcut.classify(
+        data.variant(tmp_path / "x", [optics, expanded]), 2, tmp_path / "out", mask=tmp_path / "mask.mrc"
+    )
     assert results.heterogeneous == (states == 2)
     if states == 2:
         assert compare(results.labels, np.r_[data.labels, np.zeros(1200, int)]).accuracy > 0.95

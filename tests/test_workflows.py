@@ -1,4 +1,5 @@
 """Whole workflows: beside RELION, and from a template."""
+
 import subprocess
 import sys
 
@@ -16,25 +17,42 @@ def test_between_two_runs_of_relion(project, tmp_path):
     from relion.protocols import ProtRelionClassify3D, ProtRelionRefine3D
 
     data = make_data(tmp_path, particles=200, snr=2.0, shift_pixels=0.5)
-    reference = launch(project, project.newProtocol(ProtImportVolumes, filesPath=str(tmp_path / "true_map_1.mrc"), samplingRate=8))
+    reference = launch(
+        project, project.newProtocol(ProtImportVolumes, filesPath=str(tmp_path / "true_map_1.mrc"), samplingRate=8)
+    )
     shared = dict(doGpu=False, numberOfThreads=1, maskDiameterA=200, initialLowPassFilterA=30, offsetSearchRangePix=2)
-    refined = project.newProtocol(ProtRelionRefine3D, numberOfMpi=3, angularSamplingDeg=1, localSearchAutoSamplingDeg=2, **shared)
+    refined = project.newProtocol(
+        ProtRelionRefine3D, numberOfMpi=3, angularSamplingDeg=1, localSearchAutoSamplingDeg=2, **shared
+    )
     point(refined.inputParticles, import_star(project, tmp_path / "no_poses.star"), "outputParticles")
     point(refined.referenceVolume, reference, "outputVolume")
     ours = launch(project, new_classification(project, launch(project, refined)))
     assert accuracy_by_id(ours.outputClasses, data.labels) > 0.93
 
     before = {particle.getObjId(): particle.clone() for particle in refined.outputParticles}
-    assert ours.outputParticles_001.getAcquisition().opticsGroupInfo.get() == refined.outputParticles.getAcquisition().opticsGroupInfo.get()
+    assert (
+        ours.outputParticles_001.getAcquisition().opticsGroupInfo.get()
+        == refined.outputParticles.getAcquisition().opticsGroupInfo.get()
+    )
     errors = []
     for particle in ours.outputParticles_001:
         origin = before[particle.getObjId()]
-        assert (particle._rlnRandomSubset, particle._rlnOpticsGroup) == (origin._rlnRandomSubset, origin._rlnOpticsGroup)
+        assert (particle._rlnRandomSubset, particle._rlnOpticsGroup) == (
+            origin._rlnRandomSubset,
+            origin._rlnOpticsGroup,
+        )
         errors.append(angles_between(*(p.getTransform().getMatrix()[None, :3, :3] for p in (particle, origin))))
     assert np.median(errors) < 5
 
-    after = project.newProtocol(ProtRelionClassify3D, numberOfMpi=1, numberOfClasses=1, numberOfIterations=2, doImageAlignment=False,
-                                copyAlignment=True, **shared)
+    after = project.newProtocol(
+        ProtRelionClassify3D,
+        numberOfMpi=1,
+        numberOfClasses=1,
+        numberOfIterations=2,
+        doImageAlignment=False,
+        copyAlignment=True,
+        **shared,
+    )
     point(after.inputParticles, ours, "outputParticles_001")
     point(after.referenceVolume, ours, "outputVolumes.1")
     arrived = list(p.clone() for item in launch(project, after).outputClasses for p in item)
@@ -46,9 +64,28 @@ def test_between_two_runs_of_relion(project, tmp_path):
 def test_a_template_runs_headless(small, tmp_path):
     scipion = [sys.executable, "-m", "scipion"]
     with open(tmp_path / "log", "w") as log:  # not a pipe: the scheduled runs would hold it open
-        subprocess.run([*scipion, "template", "cryomaxcut_plugin-classify", "--nogui", "project_name=headless", f"particles={small.star}",
-                        "pixel=8", "classes=2", "threads=1"], check=True, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
-    waited = subprocess.run([*scipion, "python", "-m", "cryomaxcut_plugin.wait", "headless", "--timeout", "400"], capture_output=True, text=True)
+        subprocess.run(
+            [
+                *scipion,
+                "template",
+                "cryomaxcut_plugin-classify",
+                "--nogui",
+                "project_name=headless",
+                f"particles={small.star}",
+                "pixel=8",
+                "classes=2",
+                "threads=1",
+            ],
+            check=True,
+            stdout=log,
+            stderr=log,
+            stdin=subprocess.DEVNULL,
+        )
+    waited = subprocess.run(
+        [*scipion, "python", "-m", "cryomaxcut_plugin.wait", "headless", "--timeout", "400"],
+        capture_output=True,
+        text=True,
+    )
     assert waited.returncode == 0, waited.stdout + waited.stderr
     assert "evidence of 2 distinct states" in waited.stdout
     protocol = Manager().loadProject("headless").getRuns()[-1]

@@ -1,4 +1,5 @@
 """The relaxation with every constraint, solved by cvxpy. For small graphs."""
+
 from __future__ import annotations
 
 import numpy as np

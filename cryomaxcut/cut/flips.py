@@ -1,4 +1,5 @@
 """Local search by moving single vertices: the paper's Algorithm 3, with its sign corrected."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -25,7 +26,7 @@ def flip(graph: Graph, labels: np.ndarray, classes: int, products: int) -> tuple
     weight, most = weight_from_sums(sums, labels), graph.size
     for _ in range(products - 1):
         gains = _gains(sums, labels)
-        movers = np.argsort(-gains)[:min(most, int((gains > noise).sum()))]
+        movers = np.argsort(-gains)[: min(most, int((gains > noise).sum()))]
         if not len(movers):
             break
         trial = labels.copy()

@@ -1,4 +1,5 @@
 """Graphs as operators, and the weight of a cut."""
+
 from __future__ import annotations
 
 from typing import Protocol

@@ -5,6 +5,7 @@ Each vertex gets a unit vector, and Σ W_ij <v_i, v_j> is minimised subject to <
 inequalities are met by construction: a vector is a row of blocks, each a non-negative multiple of a
 corner of the regular simplex. For K = 2 this is every unit vector, the usual Burer-Monteiro factor.
 """
+
 from __future__ import annotations
 
 import numpy as np
@@ -15,7 +16,7 @@ from .spectrum import lowest_eigenpairs
 
 def simplex(classes: int) -> np.ndarray:
     """(classes, classes - 1) unit vectors with inner products -1 / (classes - 1)."""
-    corners = np.linalg.qr(np.eye(classes) - 1 / classes)[0][:, :classes - 1]
+    corners = np.linalg.qr(np.eye(classes) - 1 / classes)[0][:, : classes - 1]
     return corners / np.linalg.norm(corners, axis=1, keepdims=True)
 
 
@@ -29,7 +30,9 @@ def feasible(vectors: np.ndarray, classes: int) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
 
 
-def relax(graph: Graph, start: np.ndarray, classes: int, products: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def relax(
+    graph: Graph, start: np.ndarray, classes: int, products: int, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The factor V and W V, by projected gradient steps of Barzilai-Borwein length."""
     vectors = feasible(start, classes)
     image = graph.multiply(vectors)
@@ -49,7 +52,9 @@ def relax(graph: Graph, start: np.ndarray, classes: int, products: int, toleranc
         if value > max(values[-8:]):
             stiffness = 4 * (1 + stiffness) - 1
             continue
-        stiffness = max(float(np.sum(step * (trial_image - image - own * step))) / length - 1, -0.9 if classes == 2 else 0)
+        stiffness = max(
+            float(np.sum(step * (trial_image - image - own * step))) / length - 1, -0.9 if classes == 2 else 0
+        )
         vectors, image = trial, trial_image
         values.append(value)
         if value < best[0]:
@@ -62,8 +67,9 @@ def roundings(vectors: np.ndarray, classes: int, count: int, rng: np.random.Gene
     return np.array([(vectors @ rng.standard_normal((vectors.shape[1], classes))).argmax(1) for _ in range(count)])
 
 
-def upper_bound(graph: Graph, vectors: np.ndarray, image: np.ndarray, classes: int, products: int,
-                rng: np.random.Generator) -> float:
+def upper_bound(
+    graph: Graph, vectors: np.ndarray, image: np.ndarray, classes: int, products: int, rng: np.random.Generator
+) -> float:
     """No cut weighs more.
 
     For any y, <W, X> >= Σy + N λ_min(W - diag y) on the relaxation. For K = 2 this is tight at the

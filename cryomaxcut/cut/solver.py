@@ -1,4 +1,5 @@
 """Relax, round, flip and bound."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -38,8 +39,14 @@ class Cut:
     anchors: np.ndarray  # (size, 3): coordinates = -W @ anchors, which also places a new vertex
 
 
-def max_cut(graph: Graph, classes: int, rng: np.random.Generator, effort: Effort | None = None, exact: bool = False,
-            eigenpairs: Eigenpairs | None = None) -> Cut:
+def max_cut(
+    graph: Graph,
+    classes: int,
+    rng: np.random.Generator,
+    effort: Effort | None = None,
+    exact: bool = False,
+    eigenpairs: Eigenpairs | None = None,
+) -> Cut:
     """Split the vertices into `classes` sets with the most weight between them.
 
     `exact` solves the relaxation with cvxpy. `eigenpairs` spares the first step, if they are known.
@@ -55,11 +62,15 @@ def max_cut(graph: Graph, classes: int, rng: np.random.Generator, effort: Effort
             start = rng.standard_normal((graph.size, max(8, classes)))
             eigenpairs = lowest_eigenpairs(graph.multiply, start, effort.spectrum)
         width = max(1, effort.rank // (classes - 1)) * (classes - 1)
-        vectors, image = relax(graph, _spectral_start(eigenpairs, classes, width, rng), classes, effort.relaxation, 1e-4)
+        vectors, image = relax(
+            graph, _spectral_start(eigenpairs, classes, width, rng), classes, effort.relaxation, 1e-4
+        )
         bound = upper_bound(graph, vectors, image, classes, effort.bound, rng) if effort.bound else np.inf
     candidates = roundings(vectors, classes, effort.roundings, rng)
-    starts = [_heaviest(graph, candidates, classes, vectors, image),
-              *rng.integers(classes, size=(effort.random_starts, graph.size))]
+    starts = [
+        _heaviest(graph, candidates, classes, vectors, image),
+        *rng.integers(classes, size=(effort.random_starts, graph.size)),
+    ]
     labels, weight = max((flip(graph, start, classes, effort.flips) for start in starts), key=lambda found: found[1])
     axes = np.pad(np.linalg.svd(image, full_matrices=False)[2].T, ((0, 0), (0, 3)))[:, :3]
     axes /= np.sqrt(np.sum(image**2) / graph.size) + 1e-300

@@ -3,6 +3,7 @@
 scipy's solvers apply one vector at a time or run to a tolerance; here a product with 8 vectors
 costs the same as with one, and the number of products is the budget.
 """
+
 from __future__ import annotations
 
 from dataclasses import dataclass

@@ -2,6 +2,7 @@
 
 Aizenbud and Shkolnisky, "A max-cut approach to heterogeneity in cryo-electron microscopy", arXiv:1609.01100.
 """
+
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
@@ -43,8 +44,9 @@ def objective(lines: CommonLines, rotations: np.ndarray, labels: np.ndarray, off
     return float(lines.pull(rotations[:, :, :2], labels, 1e-4)[1].sum() - offset * np.sum(sizes * (sizes - 1)))
 
 
-def cut_with_rotations(lines: CommonLines, rotations: np.ndarray, settings: Settings, rng: np.random.Generator,
-                       offset: float | None = None) -> Partition:
+def cut_with_rotations(
+    lines: CommonLines, rotations: np.ndarray, settings: Settings, rng: np.random.Generator, offset: float | None = None
+) -> Partition:
     """Algorithm 1, with Algorithm 3 inside the cut solver."""
     weights = lines.distances(rotations[:, :, :2])
     if offset is None:
@@ -55,8 +57,14 @@ def cut_with_rotations(lines: CommonLines, rotations: np.ndarray, settings: Sett
     return Partition(cut.labels, rotations, [objective(lines, rotations, cut.labels, offset)], cut, offset)
 
 
-def alternate(lines: CommonLines, start: np.ndarray | None, settings: Settings, rng: np.random.Generator,
-              report: Callable[[int, float], None] = lambda *_: None, labels: np.ndarray | None = None) -> Partition:
+def alternate(
+    lines: CommonLines,
+    start: np.ndarray | None,
+    settings: Settings,
+    rng: np.random.Generator,
+    report: Callable[[int, float], None] = lambda *_: None,
+    labels: np.ndarray | None = None,
+) -> Partition:
     """Algorithm 2, from the rotations `start` or from none, and from `labels` or from one class."""
     labels = np.zeros(len(lines), int) if labels is None else labels
     rotations, history, offset = start, [], None
@@ -78,29 +86,33 @@ def alternate(lines: CommonLines, start: np.ndarray | None, settings: Settings, 
         report(iteration, history[-1])
         if iteration > 1 and history[-2] - history[-1] <= settings.tolerance * objective(lines, rotations, labels):
             break
+    assert rotations is not None
     return replace(found, labels=labels, rotations=rotations, objective=history)
 
 
-def _move_with_rotation(lines: CommonLines, labels: np.ndarray, rotations: np.ndarray, offset: float,
-                        value: float) -> tuple[np.ndarray, np.ndarray, float]:
+def _move_with_rotation(
+    lines: CommonLines, labels: np.ndarray, rotations: np.ndarray, offset: float, value: float
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Flips in which an image also takes the rotation that suits its new class, if they lower F from `value`.
 
     Not in the paper. An image that LUD has turned to fit the wrong class fits no other as it stands,
     so the cut alone would never move it.
     """
     present, sizes = np.unique(labels, return_counts=True)
-    turned, costs = (np.array(part) for part in zip(*(fit_to_class(lines, labels, rotations, label) for label in present)))
+    turned, costs = (
+        np.array(part) for part in zip(*(fit_to_class(lines, labels, rotations, label) for label in present))
+    )
     costs -= offset * (sizes[:, None] - (labels == present[:, None]))
     best, everyone = costs.argmin(0), np.arange(len(labels))
     gains = costs[np.searchsorted(present, labels), everyone] - costs[best, everyone]
-    movers = np.argsort(-gains)[:np.count_nonzero(gains > 0)]
+    movers = np.argsort(-gains)[: np.count_nonzero(gains > 0)]
     while len(movers):
         new_labels, new_rotations = labels.copy(), rotations.copy()
         new_labels[movers], new_rotations[movers] = present[best[movers]], turned[best[movers], movers]
         new_value = objective(lines, new_rotations, new_labels, offset)
         if new_value < value:
             return new_labels, new_rotations, new_value
-        movers = movers[:len(movers) // 2]
+        movers = movers[: len(movers) // 2]
     return labels, rotations, value
 
 

@@ -3,6 +3,7 @@
 W_ij = -<B_i r_i, M B_j r_j>, where r_i is a residual image, B_i its back-projection and M a symmetric
 filter of volumes. Two slices overlap only on their common line. W is never formed.
 """
+
 from __future__ import annotations
 
 import numpy as np
@@ -22,8 +23,16 @@ class ResidualGraph:
     from its Fourier-diagonal estimate.
     """
 
-    def __init__(self, lattice: Lattice, images: np.ndarray, rotations: np.ndarray, gain: np.ndarray, mask: np.ndarray,
-                 team: Team, folds: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        lattice: Lattice,
+        images: np.ndarray,
+        rotations: np.ndarray,
+        gain: np.ndarray,
+        mask: np.ndarray,
+        team: Team,
+        folds: np.ndarray | None = None,
+    ) -> None:
         self._lattice, self._team = lattice, team
         self._images, self._rotations = images, np.ascontiguousarray(rotations, np.float32)
         self._root_gain, self._mask = np.sqrt(gain), mask.astype(np.float32)
@@ -49,25 +58,30 @@ class ResidualGraph:
         own = vectors[self._own]
         product = self._diagonal[:, None] * own
         for start in range(0, own.shape[1], LANES):
-            block = own[:, start:start + LANES]
+            block = own[:, start : start + LANES]
             sums = [self._back_project(block, parts) for parts in self._folds]
             for parts, fold_sum in zip(self._folds, sums):
                 others = fold_sum if len(sums) == 1 else sum(sums) - fold_sum
-                product[:, start:start + LANES] -= self.overlaps(self._filter(others), self._images, self._rotations, parts)
+                product[:, start : start + LANES] -= self.overlaps(
+                    self._filter(others), self._images, self._rotations, parts
+                )
         return self._team.gather(product)
 
     def volumes(self, vectors: np.ndarray) -> np.ndarray:
         """M B r summed with the weights of each column of (size, <= 8) `vectors`."""
-        return self._filter(sum(self._back_project(vectors[self._own], parts) for parts in self._folds))
+        return self._filter(np.sum([self._back_project(vectors[self._own], parts) for parts in self._folds], 0))
 
-    def overlaps(self, volumes: np.ndarray, images: np.ndarray, rotations: np.ndarray,
-                 parts: list[np.ndarray] | None = None) -> np.ndarray:
+    def overlaps(
+        self, volumes: np.ndarray, images: np.ndarray, rotations: np.ndarray, parts: list[np.ndarray] | None = None
+    ) -> np.ndarray:
         """(n, lanes) inner products of `images` with the slices of `volumes`; 0 for rows not in `parts`."""
         grid, points = self._lattice.fill(self._grid, volumes, self._team)[0], self._lattice.points
         out, rotations = np.zeros((len(images), LANES), np.float32), np.ascontiguousarray(rotations, np.float32)
-        self._team.map(lambda rows: slices.correlate(grid, points, images, rotations, rows, out),
-                       parts or np.array_split(view_order(rotations), self._team.parts))
-        return out[:, :len(volumes)]
+        self._team.map(
+            lambda rows: slices.correlate(grid, points, images, rotations, rows, out),
+            parts or np.array_split(view_order(rotations), self._team.parts),
+        )
+        return out[:, : len(volumes)]
 
     def _back_project(self, block: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
         lattice, lanes = self._lattice, block.shape[1]
@@ -75,7 +89,9 @@ class ResidualGraph:
         coefficients[:, :lanes] = block
 
         def work(part: int) -> np.ndarray:
-            slices.back_project(self._sums[part][0], lattice.points, self._images, self._rotations, parts[part], coefficients)
+            slices.back_project(
+                self._sums[part][0], lattice.points, self._images, self._rotations, parts[part], coefficients
+            )
             return lattice.drain(self._sums[part], lanes)
 
         return self._team.sum(sum(self._team.map(work, range(len(parts)))))

@@ -1,4 +1,5 @@
 """The filter M of the residual graph: which frequencies and which places count."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -37,8 +38,15 @@ def where_they_differ(lattice: Lattice, differences: np.ndarray) -> np.ndarray:
     return np.sqrt(power / (power + 0.15 * power.max() + 1e-30))
 
 
-def excess_variance(lattice: Lattice, images: np.ndarray, rotations: np.ndarray, signal: np.ndarray, signs: np.ndarray,
-                    region: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray]:
+def excess_variance(
+    lattice: Lattice,
+    images: np.ndarray,
+    rotations: np.ndarray,
+    signal: np.ndarray,
+    signs: np.ndarray,
+    region: np.ndarray,
+    team: Team,
+) -> tuple[np.ndarray, np.ndarray]:
     """Where the residual `images` vary more than noise does (0 to 1), and in which shells. All 0 if nowhere.
 
     A small difference is lost among the noise of a whole molecule's worth of voxels, but stands out
@@ -53,8 +61,12 @@ def excess_variance(lattice: Lattice, images: np.ndarray, rotations: np.ndarray,
         gain, grid = band[pixels.shell].astype(np.float32), coarse.new_grid()
         squares = np.empty((len(images), len(coarse.disc)), np.complex64)
         for start in range(0, len(images), 256):
-            squares[start:start + 256] = transform(to_images(images[start:start + 256] * gain, pixels, box) ** 2, coarse.disc)
-        slices.back_project(grid[0], coarse.points, squares, np.ascontiguousarray(rotations, np.float32), order, coefficients)
+            squares[start : start + 256] = transform(
+                to_images(images[start : start + 256] * gain, pixels, box) ** 2, coarse.disc
+            )
+        slices.back_project(
+            grid[0], coarse.points, squares, np.ascontiguousarray(rotations, np.float32), order, coefficients
+        )
         return coarse.drain(grid, slices.LANES)
 
     excess = np.zeros((lattice.size,) * 3, np.float32)

@@ -1,4 +1,5 @@
 """The contrast transfer function, in RELION's convention."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -20,16 +21,26 @@ class Ctf:
     defocus_angstrom: np.ndarray
 
     @staticmethod
-    def from_parameters(defocus_u: np.ndarray, defocus_v: np.ndarray, angle_degrees: np.ndarray,
-                        voltage_kv: np.ndarray, cs_mm: np.ndarray, amplitude_contrast: np.ndarray,
-                        phase_degrees: np.ndarray, b_factors: np.ndarray) -> Ctf:
+    def from_parameters(
+        defocus_u: np.ndarray,
+        defocus_v: np.ndarray,
+        angle_degrees: np.ndarray,
+        voltage_kv: np.ndarray,
+        cs_mm: np.ndarray,
+        amplitude_contrast: np.ndarray,
+        phase_degrees: np.ndarray,
+        b_factors: np.ndarray,
+    ) -> Ctf:
         wavelength, angle = wavelength_angstrom(voltage_kv), 2 * np.radians(angle_degrees)
         mean, half = (defocus_u + defocus_v) / 2, (defocus_u - defocus_v) / 2
         scale = np.pi * wavelength
         terms = np.broadcast_arrays(
-            scale * (mean + half * np.cos(angle)), scale * (mean - half * np.cos(angle)),
-            scale * 2 * half * np.sin(angle), -np.pi / 2 * cs_mm * 1e7 * wavelength**3,
-            np.radians(phase_degrees) + np.arcsin(amplitude_contrast))
+            scale * (mean + half * np.cos(angle)),
+            scale * (mean - half * np.cos(angle)),
+            scale * 2 * half * np.sin(angle),
+            -np.pi / 2 * cs_mm * 1e7 * wavelength**3,
+            np.radians(phase_degrees) + np.arcsin(amplitude_contrast),
+        )
         return Ctf(np.stack(terms, 1).astype(np.float32), b_factors.astype(np.float32), mean)
 
     def evaluate(self, rows: np.ndarray | slice, frequencies: np.ndarray) -> np.ndarray:

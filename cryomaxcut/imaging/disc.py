@@ -3,6 +3,7 @@
 Frequencies count cycles across the *reference box*, and shifts are fractions of that box, so images
 of any size and pixel size meet in one set of units.
 """
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -39,7 +40,7 @@ class Disc:
 
 @lru_cache(maxsize=None)
 def disc(radius: int) -> Disc:
-    ky, kx = np.mgrid[-radius:radius + 1, 0:radius + 1].reshape(2, -1)
+    ky, kx = np.mgrid[-radius : radius + 1, 0 : radius + 1].reshape(2, -1)
     shell = np.rint(np.hypot(kx, ky)).astype(np.int32)
     kept = np.flatnonzero((shell <= radius) & ((kx > 0) | (ky > 0)))
     kept = kept[np.lexsort((np.arctan2(ky, kx)[kept], shell[kept]))]
@@ -59,12 +60,16 @@ def transform(images: np.ndarray, pixels: Disc, extent: float = 1.0) -> np.ndarr
     box, radius = images.shape[-1], pixels.radius
     kx, ky = pixels.points
     if abs(extent - 1) < 1e-5 and _MOST_BY_MATRICES < radius <= nyquist_radius(box):
-        rows = fft.rfft(images, axis=2)[:, :, :radius + 1]
+        rows = fft.rfft(images, axis=2)[:, :, : radius + 1]
         spectrum = fft.fft(rows, axis=1).reshape(len(images), -1).take(ky % box * (radius + 1) + kx, axis=1)
         spectrum *= (np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) / box).astype(np.complex64)
         return spectrum
     along_x, along_y = _waves(box, radius, round(extent, 6))
-    rows = (images.astype(F, copy=False).reshape(-1, box) @ along_x).view(np.complex64).reshape(len(images), box, radius + 1)
+    rows = (
+        (images.astype(F, copy=False).reshape(-1, box) @ along_x)
+        .view(np.complex64)
+        .reshape(len(images), box, radius + 1)
+    )
     spectrum = (along_y @ rows).reshape(len(images), -1).take((ky + radius) * (radius + 1) + kx, axis=1)
     if (radius + 0.5) * extent > box / 2 + 1e-3:
         spectrum *= np.hypot(kx, ky) * extent < box / 2

@@ -1,4 +1,5 @@
 """Fourier shell correlation and resolution."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -11,11 +12,11 @@ def shell_correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The FSC of two cubes, for shells 1 to (box - 1) // 2."""
     box = len(first)
     k = fft.fftfreq(box, 1 / box).astype(np.float32)
-    plane, sums = k[:, None] ** 2 + k[:box // 2 + 1] ** 2, np.zeros((3, box))
+    plane, sums = k[:, None] ** 2 + k[: box // 2 + 1] ** 2, np.zeros((3, box))
     for kz, a, b in zip(k, fft.rfftn(first), fft.rfftn(second)):
         shell = np.rint(np.sqrt(plane + kz**2)).astype(np.intp).ravel()
         sums += [np.bincount(shell, (x * y.conj()).real.ravel(), box) for x, y in ((a, b), (a, a), (b, b))]
-    cross, power_a, power_b = sums[:, 1:(box + 1) // 2]
+    cross, power_a, power_b = sums[:, 1 : (box + 1) // 2]
     return cross / np.maximum(np.sqrt(power_a * power_b), 1e-300)
 
 

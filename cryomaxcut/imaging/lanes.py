@@ -4,6 +4,7 @@ LLVM does not vectorise short loops over a fixed number of lanes, so these intri
 instructions directly. They compile on any processor: LLVM splits vectors that are too wide.
 Arrays are C-contiguous float32, and offsets count floats from the start, unchecked.
 """
+
 from __future__ import annotations
 
 import operator
@@ -13,8 +14,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
+intrinsic: Any = numba.extending.intrinsic  # callers leave out the first argument, which a type checker cannot know
 _FAST = {"contract", "reassoc", "nsz", "arcp", "afn"}
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 
@@ -33,7 +35,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    return raw[start:start + size].view(dtype).reshape(shape)
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):
@@ -104,6 +106,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 @intrinsic
 def where_greater(_: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
     """Lane by lane, `yes` where left > right, else `no`."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, c, d = (_widen(context, builder, v, t, left.width) for v, t in zip(args, signature.args))
         return builder.select(builder.fcmp_ordered(">", a, b), c, d)

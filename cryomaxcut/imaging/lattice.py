@@ -1,4 +1,5 @@
 """Small working volumes, and their passage to and from the padded grids of the slice kernels."""
+
 from __future__ import annotations
 
 from functools import cached_property
@@ -36,7 +37,7 @@ class Lattice:
         self.distance = np.sqrt(sum(np.square(np.ix_(self.axis, self.axis, self.axis)[i]) for i in range(3)))
         self.sphere = np.clip((0.5 - self.distance) * n / 1.5 + 0.5, 0, 1).astype(np.float32)
         k = fft.fftfreq(n, 1 / n).astype(np.float32)
-        self.wavenumbers = np.ix_(k, k, np.abs(k[:n // 2 + 1]))  # z, y, x
+        self.wavenumbers = np.ix_(k, k, np.abs(k[: n // 2 + 1]))  # z, y, x
         self.frequency = np.sqrt(sum(axis**2 for axis in self.wavenumbers))
         self.shell = np.minimum(np.rint(self.frequency).astype(int), radius + 1)
         self.passband = (self.shell <= radius).astype(np.float32)
@@ -67,13 +68,13 @@ class Lattice:
     def fill(self, grid: np.ndarray, volumes: np.ndarray, team: Team) -> np.ndarray:
         """Write the padded transforms of `volumes` into the lanes of `grid`."""
         n, (side, _, depth) = self.size, self.grid_shape
-        half = np.ascontiguousarray(self._waves[side // 2:].T).view(np.float32)
+        half = np.ascontiguousarray(self._waves[side // 2 :].T).view(np.float32)
         planes = np.zeros((n, side, depth * LANES), np.complex64)
         for block, start in zip(grid, range(0, len(volumes), LANES)):
-            lanes = volumes[start:start + LANES]
+            lanes = volumes[start : start + LANES]
             rows = np.zeros((n, n, depth, LANES), np.complex64)
             along_x = (lanes.reshape(-1, n) @ half).view(np.complex64).reshape(len(lanes), n, n, depth)
-            rows[..., :len(lanes)] = along_x.transpose(1, 2, 3, 0)
+            rows[..., : len(lanes)] = along_x.transpose(1, 2, 3, 0)
             _halved_product(self._waves, rows.reshape(n, n, -1), planes, team)
             _halved_product(self._waves, planes.reshape(n, -1), block.view(np.complex64).reshape(side, -1), team)
         return grid
@@ -81,14 +82,14 @@ class Lattice:
     def drain(self, grid: np.ndarray, lanes: int) -> np.ndarray:
         """The adjoint of `fill`. The grid is left empty, for the next sum."""
         n, (side, _, depth) = self.size, self.grid_shape
-        half = np.ascontiguousarray(self._waves[side // 2:].T).view(np.float32).T
+        half = np.ascontiguousarray(self._waves[side // 2 :].T).view(np.float32).T
         volumes = np.empty((lanes, n, n, n), np.float32)
         for block, start in zip(grid, range(0, lanes, LANES)):
             used = min(LANES, lanes - start)
             planes = (self._adjoint @ block.view(np.complex64).reshape(side, -1)).reshape(n, side, -1)
             rows = (self._adjoint @ planes).reshape(n, n, depth, LANES)[..., :used].transpose(3, 0, 1, 2)
             along_x = np.ascontiguousarray(rows).view(np.float32).reshape(-1, 2 * depth) @ half
-            volumes[start:start + used] = along_x.reshape(used, n, n, n)
+            volumes[start : start + used] = along_x.reshape(used, n, n, n)
             block.fill(0)
         return volumes
 
@@ -96,7 +97,7 @@ class Lattice:
         """(lanes, rotations, P) central slices."""
         out = np.empty((len(volumes), len(rotations), len(self.disc)), np.complex64)
         for index, block in enumerate(self.fill(self.new_grid(len(volumes)), volumes, team)):
-            lanes = out[index * LANES:(index + 1) * LANES]
+            lanes = out[index * LANES : (index + 1) * LANES]
             slices.project(block, self.points, np.ascontiguousarray(rotations, np.float32), lanes)
         return out
 
@@ -104,9 +105,13 @@ class Lattice:
         """For each slice, the sum of its squared `amplitudes` times a real half-space `field`."""
         wrap = np.arange(-self.radius - 1, self.radius + 2) % self.size
         out = np.empty(len(rotations), np.float32)
-        slices.sampled_sums(np.ascontiguousarray(field[np.ix_(wrap, wrap)], np.float32),
-                            self.disc.points.astype(np.float32), amplitudes,
-                            np.ascontiguousarray(rotations, np.float32), out)
+        slices.sampled_sums(
+            np.ascontiguousarray(field[np.ix_(wrap, wrap)], np.float32),
+            self.disc.points.astype(np.float32),
+            amplitudes,
+            np.ascontiguousarray(rotations, np.float32),
+            out,
+        )
         return out
 
     def blur(self, width: float) -> np.ndarray:
@@ -133,7 +138,7 @@ class Lattice:
                 slices.gather(block, voxel, place, ones, values.view(np.float32))
                 sums += np.conjugate(values, out=values, where=mate[:, None])
         spectra = np.zeros((len(volumes), *self.shell.shape), np.complex64)
-        spectra[:, inside] = total.transpose(0, 2, 1).reshape(-1, len(points))[:len(volumes)]
+        spectra[:, inside] = total.transpose(0, 2, 1).reshape(-1, len(points))[: len(volumes)]
         return fft.fftshift(self.ifft(spectra), axes=(1, 2, 3))
 
     @cached_property
@@ -171,5 +176,6 @@ def separable(volumes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 def _halved_product(matrix: np.ndarray, source: np.ndarray, out: np.ndarray, team: Team) -> None:
     middle = source.shape[-1] // 2
-    team.map(lambda part: np.matmul(matrix, source[..., part], out=out[..., part]),
-             (slice(0, middle), slice(middle, None)))
+    team.map(
+        lambda part: np.matmul(matrix, source[..., part], out=out[..., part]), (slice(0, middle), slice(middle, None))
+    )

@@ -1,4 +1,5 @@
 """What follows from a map alone: its envelope, and its derivatives by pose."""
+
 from __future__ import annotations
 
 import numpy as np

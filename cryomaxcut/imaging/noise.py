@@ -1,4 +1,5 @@
 """The noise spectrum of images whose poses are not known yet."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -18,7 +19,7 @@ def background_power(values: np.ndarray, pixels: Disc) -> np.ndarray:
     Class averages have blank corners, so the weakest shell of the whole image sets a floor.
     """
     box = 2 * pixels.radius + 2
-    images, window = to_images(values[::max(1, len(values) // 1000)], pixels, box), 1 - soft_circle(box, 0.47)
+    images, window = to_images(values[:: max(1, len(values) // 1000)], pixels, box), 1 - soft_circle(box, 0.47)
     images -= (images * window).sum((1, 2), keepdims=True) / window.sum()
     corners = pixels.shell_means(np.mean(np.abs(transform(images * window, pixels)) ** 2, 0)) / np.mean(window**2)
     whole = pixels.shell_means(np.mean(np.abs(values[:1000]) ** 2, 0))

@@ -1,4 +1,5 @@
 """A made-up asymmetric molecule with several states, so that tests and the demo need no download."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -16,8 +17,12 @@ def phantom_states(box: int, states: int, seed: int = 0, motion: str = "binding"
     """
     rng = np.random.default_rng(seed)
     centres = np.array([[-0.03, 0, 0], [0.21, 0.03, 0], [-0.13, 0.2, 0.03], [-0.08, -0.12, 0.2], [0.02, -0.08, -0.24]])
-    lobes = [centre + _blobs(rng, count, size) for centre, count, size
-             in zip(centres + rng.normal(0, 0.02, centres.shape), (40, 28, 20, 14, 10), (0.13, 0.1, 0.09, 0.08, 0.07))]
+    lobes = [
+        centre + _blobs(rng, count, size)
+        for centre, count, size in zip(
+            centres + rng.normal(0, 0.02, centres.shape), (40, 28, 20, 14, 10), (0.13, 0.1, 0.09, 0.08, 0.07)
+        )
+    ]
     turn = from_rotation_vectors(rng.normal(size=(1, 3)))[0]
     height, angle = 1 - (2 * np.arange(states) + 1) / states, np.arange(states) * 2.4
     sites = 0.25 * np.c_[np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height] @ turn

@@ -1,4 +1,5 @@
 """Rotations and shifts. A rotation R takes image coordinates to the map's: Î(k) = V̂(R (kx, ky, 0))."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -24,9 +25,20 @@ class Poses:
 def from_euler(angles: np.ndarray) -> np.ndarray:
     """(n, 3, 3) rotations from (n, 3) rot, tilt and psi in degrees."""
     (ca, cb, cc), (sa, sb, sc) = np.cos(np.radians(angles)).T, np.sin(np.radians(angles)).T
-    return np.stack([ca * cb * cc - sa * sc, -ca * cb * sc - sa * cc, ca * sb,
-                     sa * cb * cc + ca * sc, -sa * cb * sc + ca * cc, sa * sb,
-                     -sb * cc, sb * sc, cb], 1).reshape(-1, 3, 3)
+    return np.stack(
+        [
+            ca * cb * cc - sa * sc,
+            -ca * cb * sc - sa * cc,
+            ca * sb,
+            sa * cb * cc + ca * sc,
+            -sa * cb * sc + ca * cc,
+            sa * sb,
+            -sb * cc,
+            sb * sc,
+            cb,
+        ],
+        1,
+    ).reshape(-1, 3, 3)
 
 
 def to_euler(rotations: np.ndarray) -> np.ndarray:

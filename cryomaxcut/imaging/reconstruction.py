@@ -1,4 +1,5 @@
 """Direct Fourier reconstruction with CTF correction, at any box size."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -12,8 +13,9 @@ from .slices import ONE, locate
 
 
 @kernel
-def _insert(grid: np.ndarray, points: np.ndarray, values: np.ndarray, ctf: np.ndarray, rotations: np.ndarray,
-            order: np.ndarray) -> None:
+def _insert(
+    grid: np.ndarray, points: np.ndarray, values: np.ndarray, ctf: np.ndarray, rotations: np.ndarray, order: np.ndarray
+) -> None:
     count, dy = points.shape[1], grid.shape[2] * 4
     dz = grid.shape[1] * dy
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
@@ -30,7 +32,12 @@ def _insert(grid: np.ndarray, points: np.ndarray, values: np.ndarray, ctf: np.nd
             value = load_quad(sample, p * 4) * (near_side + slope * place[0, p])
             far = value * place[2, p]
             near = value - far
-            for at, v in ((o, near * (ONE - fy)), (o + dy, near * fy), (o + dz, far * (ONE - fy)), (o + dz + dy, far * fy)):
+            for at, v in (
+                (o, near * (ONE - fy)),
+                (o + dy, near * fy),
+                (o + dz, far * (ONE - fy)),
+                (o + dz + dy, far * fy),
+            ):
                 store(grid, at, load8(grid, at) + v)
 
 
@@ -99,7 +106,9 @@ class Accumulator:
 
     def insert(self, values: np.ndarray, ctf: np.ndarray, rotations: np.ndarray) -> None:
         """Add centred images and their CTFs, both (n, >= P)."""
-        _insert(self.grid, self._points, values, ctf, np.ascontiguousarray(rotations, np.float32), view_order(rotations))
+        _insert(
+            self.grid, self._points, values, ctf, np.ascontiguousarray(rotations, np.float32), view_order(rotations)
+        )
 
     def complete(self, symmetry: np.ndarray) -> Accumulator:
         """Add the Friedel mates on the plane x = 0, and the symmetry mates. Call it once, last."""
@@ -115,7 +124,9 @@ class Accumulator:
         centre = len(self.grid) // 2
         span = np.arange(-min(centre, (size - 1) // 2), min(centre, (size - 1) // 2) + 1)
         weights = np.zeros((size, size, size // 2 + 1), np.float32)
-        weights[np.ix_(span, span, span[span >= 0])] = self.grid[..., 2][np.ix_(span + centre, span + centre, span[span >= 0])]
+        weights[np.ix_(span, span, span[span >= 0])] = self.grid[..., 2][
+            np.ix_(span + centre, span + centre, span[span >= 0])
+        ]
         return weights
 
     def volume(self, box: int, team: Team) -> np.ndarray:
@@ -136,7 +147,9 @@ class Accumulator:
             partial[:, z] = fft.ifft(plane, axis=0, overwrite_x=True)[kept]
 
         def along_z_and_x(y: int) -> np.ndarray:
-            sheet = fft.irfft(fft.ifft(partial[y], axis=0)[kept], size, axis=1)[:, kept] * (box / (taper[y] * taper[:, None] * taper))
+            sheet = fft.irfft(fft.ifft(partial[y], axis=0)[kept], size, axis=1)[:, kept] * (
+                box / (taper[y] * taper[:, None] * taper)
+            )
             volume[:, y] = sheet
             return sheet[np.abs(np.sqrt(square[y] + square[:, None] + square) - (box / 2 - 0.5)) < 1.5]
 
@@ -144,5 +157,7 @@ class Accumulator:
         # Images carry no usable mean, so the solvent at the edge of the sphere sets the zero level.
         level = np.concatenate(team.map(along_z_and_x, range(box))).mean()
         for z, sheet in enumerate(volume):
-            sheet[:] = (sheet - level) * np.clip((box / 2 + 1 - np.sqrt(square[z] + square[:, None] + square)) / 3, 0, 1)
+            sheet[:] = (sheet - level) * np.clip(
+                (box / 2 + 1 - np.sqrt(square[z] + square[:, None] + square)) / 3, 0, 1
+            )
         return volume

@@ -3,6 +3,7 @@
 Slices come from a non-uniform FFT, not from the classifier's own kernels, so that an error in
 either does not hide in both.
 """
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -43,7 +44,9 @@ class Simulation:
         if not (count > 0 and recipe.snr > 0 and recipe.pixel_size_angstrom > 0 and min(spreads) >= 0):
             raise InputError("The particle count, SNR and pixel size must be above 0, and nothing else below it.")
         self._rng = rng = np.random.default_rng(recipe.seed)
-        self.labels = rng.permutation(np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(count) + 0.5) / count))
+        self.labels = rng.permutation(
+            np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(count) + 0.5) / count)
+        )
         self.poses = Poses(random_rotations(count, rng), rng.normal(0, recipe.shift_pixels / self.box, (count, 2)))
         errors = rng.normal(0, np.radians(recipe.angle_error_degrees) / 3**0.5, (count, 3))
         self.given_poses = self.poses.moved(np.c_[errors, np.zeros((count, 3))])

@@ -4,6 +4,7 @@ A grid is float32 [block, z, y, x, 16]: 8 complex volumes lie side by side in ea
 cache line and one vector instruction serve 8 volumes. Only x >= 0 is kept; a sample with x < 0
 is replaced by its Friedel mate, and `place[3]` holds -1 for it.
 """
+
 from __future__ import annotations
 
 import numpy as np
@@ -88,8 +89,14 @@ def lane_products(block: np.ndarray, image: np.ndarray, out: np.ndarray) -> None
 
 
 @kernel
-def back_project(grid: np.ndarray, points: np.ndarray, images: np.ndarray, rotations: np.ndarray,
-                 order: np.ndarray, coefficients: np.ndarray) -> None:
+def back_project(
+    grid: np.ndarray,
+    points: np.ndarray,
+    images: np.ndarray,
+    rotations: np.ndarray,
+    order: np.ndarray,
+    coefficients: np.ndarray,
+) -> None:
     """Add coefficients[i, l] * images[i] to lane l of one block, for each i in `order`."""
     count = points.shape[1]
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
@@ -107,8 +114,9 @@ def back_project(grid: np.ndarray, points: np.ndarray, images: np.ndarray, rotat
 
 
 @kernel
-def correlate(grid: np.ndarray, points: np.ndarray, images: np.ndarray, rotations: np.ndarray,
-              order: np.ndarray, out: np.ndarray) -> None:
+def correlate(
+    grid: np.ndarray, points: np.ndarray, images: np.ndarray, rotations: np.ndarray, order: np.ndarray, out: np.ndarray
+) -> None:
     """The adjoint of `back_project`: out[i, l] = <images[i], slice of lane l at rotations[i]>."""
     count = points.shape[1]
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
@@ -136,8 +144,9 @@ def project(grid: np.ndarray, points: np.ndarray, rotations: np.ndarray, out: np
 
 
 @kernel
-def sampled_sums(field: np.ndarray, pixels: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray,
-                 out: np.ndarray) -> None:
+def sampled_sums(
+    field: np.ndarray, pixels: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray, out: np.ndarray
+) -> None:
     """out[i] = Σ_p amplitudes[i, p]² × the nearest voxel of `field`, an unpadded scalar grid [z, y, x]."""
     count, side = pixels.shape[1], len(field)
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)

@@ -1,4 +1,5 @@
 """Cropped particles: the Fourier pixels and CTFs that the default method works on."""
+
 from __future__ import annotations
 
 import tempfile
@@ -26,9 +27,9 @@ class Spectra:
     def scale(self, image_gains: np.ndarray, ctf_gains: np.ndarray, groups: np.ndarray) -> None:
         """Multiply each particle, in place, by its group's row of the (groups, >= P) gains."""
         for array, gains in ((self.values, image_gains), (self.ctf, ctf_gains)):
-            gains = gains[:, :array.shape[1]].astype(np.float32)
+            gains = gains[:, : array.shape[1]].astype(np.float32)
             for start in range(0, len(self), 512):
-                array[start:start + 512] *= gains[0] if len(gains) == 1 else gains[groups[start:start + 512]]
+                array[start : start + 512] *= gains[0] if len(gains) == 1 else gains[groups[start : start + 512]]
 
     def blocks(self) -> Iterator[tuple[slice, Spectra]]:
         yield slice(0, len(self)), self

@@ -1,4 +1,5 @@
 """Point groups, named and oriented as in RELION."""
+
 from __future__ import annotations
 
 import re
@@ -11,7 +12,7 @@ from .poses import from_rotation_vectors
 
 _GOLD = (1 + 5**0.5) / 2
 # Generators: (fold, axis).
-_POLYHEDRA = {
+_POLYHEDRA: dict[str, list] = {
     "T": [(3, (0, 0, 1)), (2, (0, 2**0.5, 1))],
     "O": [(3, (1, 1, 1)), (4, (0, 0, 1))],
     "I1": [(2, (1, 0, 0)), (5, (_GOLD, 0, -1)), (3, (_GOLD**2, 1, 0))],
@@ -34,8 +35,14 @@ def _generators(name: str) -> list:
 @lru_cache(maxsize=None)
 def operators(name: str) -> np.ndarray:
     """The (order, 3, 3) rotations of a point group, the identity first."""
-    generators = from_rotation_vectors(np.array(
-        [2 * np.pi / fold * np.array(axis) / np.linalg.norm(axis) for fold, axis in _generators(name.strip().upper())]))
+    generators = from_rotation_vectors(
+        np.array(
+            [
+                2 * np.pi / fold * np.array(axis) / np.linalg.norm(axis)
+                for fold, axis in _generators(name.strip().upper())
+            ]
+        )
+    )
     group = [np.eye(3)]
     for element in group:  # the list grows until it is closed
         for product in generators @ element:

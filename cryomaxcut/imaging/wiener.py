@@ -1,4 +1,5 @@
 """The Wiener filter of a working map."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -11,6 +12,8 @@ def wiener(lattice: Lattice, sums: np.ndarray, density: np.ndarray) -> tuple[np.
     itself gives; and the number of parameters that this fits."""
     inside = float(lattice.sphere.mean())  # the sphere holds this much of the cube's noise
     excess = np.maximum(lattice.shell_means(np.abs(sums) ** 2 / density) - inside, 0.02)
-    inverse = lattice.passband / (density + (inside * lattice.shell_means(density) / excess)[lattice.shell].astype(np.float32))
+    inverse = lattice.passband / (
+        density + (inside * lattice.shell_means(density) / excess)[lattice.shell].astype(np.float32)
+    )
     gain = inverse * density
     return sums * inverse, float(2 * gain.sum() - gain[..., 0].sum()) * inside

@@ -1,4 +1,5 @@
 """The result folder: who may write to it, the stages kept for resuming, and publishing at the end."""
+
 from __future__ import annotations
 
 import errno
@@ -18,8 +19,10 @@ from .atomic import replacing
 
 SUMMARY = "summary.json"
 KEPT_STAGE = "common_lines"
-_RESULTS = re.compile(r"(particles|set_aside|unsure)\.star|class\d{3}(_half[12])?\.mrc|difference\.mrc"
-                      r"|diagnostics\.npz|report\.html|summary\.json")
+_RESULTS = re.compile(
+    r"(particles|set_aside|unsure)\.star|class\d{3}(_half[12])?\.mrc|difference\.mrc"
+    r"|diagnostics\.npz|report\.html|summary\.json"
+)
 
 
 class ResultFolder:
@@ -39,14 +42,18 @@ class ResultFolder:
         resolved = {path.resolve() for path in inputs}
         for path in existing:
             if path.resolve() in resolved:
-                raise InputError(f"{path}: is an input, and the results would replace it. Choose another output folder.")
+                raise InputError(
+                    f"{path}: is an input, and the results would replace it. Choose another output folder."
+                )
         if not overwrite and self._is_finished(existing):
             return True
         marker = self.work / "fingerprint"
         resuming = marker.exists() and marker.read_text() == self.fingerprint
         if existing and not (overwrite or resuming):
-            raise InputError(f"{self.path}: holds the results of another run ({existing[0].name}). "
-                             "Choose another folder, or pass --overwrite.")
+            raise InputError(
+                f"{self.path}: holds the results of another run ({existing[0].name}). "
+                "Choose another folder, or pass --overwrite."
+            )
         try:
             self.work.mkdir(parents=True, exist_ok=True)
             self._take_lock()
@@ -64,7 +71,9 @@ class ResultFolder:
     def _is_finished(self, existing: list[Path]) -> bool:
         try:
             summary = json.loads((self.path / SUMMARY).read_text())
-            return summary["fingerprint"] == self.fingerprint and set(summary["files"]) <= {path.name for path in existing}
+            return summary["fingerprint"] == self.fingerprint and set(summary["files"]) <= {
+                path.name for path in existing
+            }
         except (OSError, ValueError, KeyError, TypeError):
             return False
 

@@ -1,4 +1,5 @@
 """A focus mask of any box and pixel size, brought onto the working volumes."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -31,7 +32,9 @@ def read_mask(path: Path, box_angstrom: float) -> Mask:
     if values.max() <= 0:
         raise InputError(f"{path}: the mask is empty: no voxel is above 0.")
     if values.min() < -0.1 * values.max():
-        raise InputError(f"{path}: has values down to {values.min():.3g}, so it looks like a map; a mask runs from 0 to 1.")
+        raise InputError(
+            f"{path}: has values down to {values.min():.3g}, so it looks like a map; a mask runs from 0 to 1."
+        )
     warnings = []
     if pixel in (0, 1) and abs(len(values) - box_angstrom) > 1:  # 1 is what programs write when they do not know
         pixel = box_angstrom / len(values)
@@ -39,6 +42,8 @@ def read_mask(path: Path, box_angstrom: float) -> Mask:
     mask = Mask(np.maximum(values, 0), (pixel or 1) / box_angstrom, warnings)
     axis = np.linspace(-0.5, 0.5, 33)
     if not (mask.on(axis) * (sum(x**2 for x in np.ix_(axis, axis, axis)) < 0.23) > 0.05).any():
-        raise InputError(f"{path}: the mask is empty within the particles' box of {box_angstrom:.0f} Å. "
-                         f"Is its pixel size of {pixel:.3g} Å right?")
+        raise InputError(
+            f"{path}: the mask is empty within the particles' box of {box_angstrom:.0f} Å. "
+            f"Is its pixel size of {pixel:.3g} Å right?"
+        )
     return mask

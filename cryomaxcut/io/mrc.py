@@ -1,4 +1,5 @@
 """MRC stacks and maps, read with tolerance for the headers that programs really write."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -64,8 +65,10 @@ def open_mrc(path: Path) -> MrcFile:
     if size == len(raw) + data_bytes:
         extended = 0
     if extended < 0 or size < len(raw) + extended + data_bytes:
-        raise InputError(f"{path}: is truncated, or its header is wrong: it claims {count} images of {shape[1]} x "
-                         f"{shape[0]} pixels ({len(raw) + extended + data_bytes} bytes), and the file has {size}.")
+        raise InputError(
+            f"{path}: is truncated, or its header is wrong: it claims {count} images of {shape[1]} x "
+            f"{shape[0]} pixels ({len(raw) + extended + data_bytes} bytes), and the file has {size}."
+        )
     if header["mode"] == 0:
         # Bytes are signed by the standard and unsigned by old habit; the wrong reading wraps around.
         sample = np.fromfile(path, np.int8, min(data_bytes, 1 << 18), offset=len(raw) + extended)

@@ -1,4 +1,5 @@
 """What a particle STAR file means, in any RELION dialect."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -69,8 +70,14 @@ class ParticleSet:
 
 
 def _optics(tables: list[Table]) -> Table | None:
-    return next((table for table in tables if "rlnImageName" not in table and len(table)
-                 and (table.name == "optics" or "rlnOpticsGroup" in table)), None)
+    return next(
+        (
+            table
+            for table in tables
+            if "rlnImageName" not in table and len(table) and (table.name == "optics" or "rlnOpticsGroup" in table)
+        ),
+        None,
+    )
 
 
 class _Columns:
@@ -84,8 +91,9 @@ class _Columns:
             if len(np.unique(known)) < len(known):
                 raise InputError(f"{self.source}: data_optics lists an rlnOpticsGroup twice.")
             for row in np.flatnonzero(~np.isin(wanted, known))[:1]:
-                raise InputError(f"{self.source}: row {row + 1} is in optics group {wanted[row]:g}, "
-                                 "which data_optics does not list.")
+                raise InputError(
+                    f"{self.source}: row {row + 1} is in optics group {wanted[row]:g}, which data_optics does not list."
+                )
             self.optics_rows = np.argsort(known)[np.searchsorted(np.sort(known), wanted)]
         elif optics and len(optics) > 1:
             raise InputError(f"{self.source}: has {len(optics)} optics groups, but no rlnOpticsGroup to choose by.")
@@ -107,8 +115,9 @@ class _Columns:
 
     def within(self, name: str, values: np.ndarray, low: float, high: float) -> np.ndarray:
         for row in np.flatnonzero(~((values >= low) & (values <= high)))[:1]:
-            raise InputError(f"{self.source}: {name} is {values[row]:g} for row {row + 1}; "
-                             f"it must lie between {low:g} and {high:g}.")
+            raise InputError(
+                f"{self.source}: {name} is {values[row]:g} for row {row + 1}; it must lie between {low:g} and {high:g}."
+            )
         return values
 
     def together(self, names: tuple[str, ...]) -> bool:
@@ -130,8 +139,10 @@ def read_particles(path: Path, options: Options) -> ParticleSet:
     boxes, pixel_sizes = stacks.boxes, _pixel_sizes(columns, stacks, options, ctf is not None, warnings)
     if "rlnImageSize" in columns:
         for row in np.flatnonzero(columns.get("rlnImageSize") != boxes)[:1]:
-            raise InputError(f"{path}: rlnImageSize is {columns.get('rlnImageSize')[row]:g} for row {row + 1}, but "
-                             f"{stacks.files[stacks.file_of[row]].path} holds images of {boxes[row]} pixels.")
+            raise InputError(
+                f"{path}: rlnImageSize is {columns.get('rlnImageSize')[row]:g} for row {row + 1}, but "
+                f"{stacks.files[stacks.file_of[row]].path} holds images of {boxes[row]} pixels."
+            )
     kinds, counts = np.unique(pixel_sizes + 1j * boxes, return_counts=True)
     pixel, box = float(kinds[counts.argmax()].real), int(kinds[counts.argmax()].imag)
     shifts = None
@@ -145,16 +156,30 @@ def read_particles(path: Path, options: Options) -> ParticleSet:
     if premultiplied.any() and ctf is None:
         raise InputError(f"{path}: the images are CTF-premultiplied, but there are no defocus values.")
     if any(name in columns for name in _ABERRATIONS):
-        warnings.append("Beam tilt, higher-order aberrations and anisotropic magnification are kept in the output "
-                        "but not applied, which limits only the finest detail of the maps.")
+        warnings.append(
+            "Beam tilt, higher-order aberrations and anisotropic magnification are kept in the output "
+            "but not applied, which limits only the finest detail of the maps."
+        )
     instruments = np.unique(pixel_sizes + 1j * (boxes + 1e4 * columns.get("rlnVoltage")), return_inverse=True)[1]
     return ParticleSet(
-        path, tables, table, stacks, box, pixel, pixel_sizes, ctf,
+        path,
+        tables,
+        table,
+        stacks,
+        box,
+        pixel,
+        pixel_sizes,
+        ctf,
         phase_flipped=(columns.get("rlnCtfDataArePhaseFlipped") != 0) | options.phase_flipped,
-        premultiplied=premultiplied, rotations=rotations, shifts=shifts,
-        shifts_known=shifts is not None and (ANGLES[2] not in columns or columns.get(ANGLES[1]).any()),
+        premultiplied=premultiplied,
+        rotations=rotations,
+        shifts=shifts,
+        shifts_known=shifts is not None and (ANGLES[2] not in columns or bool(columns.get(ANGLES[1]).any())),
         groups=np.unique(columns.get("rlnOpticsGroup") + 1j * instruments, return_inverse=True)[1],
-        halves=_halves(columns, warnings), image_ids=_image_ids(stacks), warnings=warnings)
+        halves=_halves(columns, warnings),
+        image_ids=_image_ids(stacks),
+        warnings=warnings,
+    )
 
 
 def _particle_table(tables: list[Table], path: Path) -> Table:
@@ -169,8 +194,17 @@ def _particle_table(tables: list[Table], path: Path) -> Table:
 
 
 def _text_warnings(table: Table, path: Path) -> list[str]:
-    used = (*ANGLES, *SHIFTS_ANGSTROM, *SHIFTS_PIXELS, "rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle", "rlnPhaseShift",
-            "rlnOpticsGroup", "rlnRandomSubset")
+    used = (
+        *ANGLES,
+        *SHIFTS_ANGSTROM,
+        *SHIFTS_PIXELS,
+        "rlnDefocusU",
+        "rlnDefocusV",
+        "rlnDefocusAngle",
+        "rlnPhaseShift",
+        "rlnOpticsGroup",
+        "rlnRandomSubset",
+    )
     spelling = {name.lower(): name for name in used}
     for name in table.columns:
         if spelling.get(name.lower(), name) != name:
@@ -184,11 +218,15 @@ def _text_warnings(table: Table, path: Path) -> list[str]:
 def _refuse_other_kinds(tables: list[Table], columns: _Columns) -> None:
     marks = [name for name in _TOMOGRAPHY for table in tables if name in table]
     if marks or (columns.get("rlnImageDimensionality", 2) != 2).any():
-        raise InputError(f"{columns.source}: holds tomography data ({marks[0] if marks else 'rlnImageDimensionality'}), "
-                         "and only single-particle images are supported.")
+        raise InputError(
+            f"{columns.source}: holds tomography data ({marks[0] if marks else 'rlnImageDimensionality'}), "
+            "and only single-particle images are supported."
+        )
     if (columns.get("rlnHelicalTubeID") > 0).any():
-        raise InputError(f"{columns.source}: holds helical segments (rlnHelicalTubeID). They overlap, and would vouch "
-                         "for each other; only single particles are supported.")
+        raise InputError(
+            f"{columns.source}: holds helical segments (rlnHelicalTubeID). They overlap, and would vouch "
+            "for each other; only single particles are supported."
+        )
 
 
 def _rotations(columns: _Columns, options: Options, warnings: list[str]) -> np.ndarray | None:
@@ -198,14 +236,18 @@ def _rotations(columns: _Columns, options: Options, warnings: list[str]) -> np.n
         angles = np.stack([columns.get(name) for name in ANGLES], 1)
         if np.ptp(angles[:, :2], axis=0).any():
             if len(angles) > 20 and np.abs(angles).max() <= 2 * np.pi:
-                raise InputError(f"{columns.source}: no angle exceeds 6.3, so they look like radians; RELION's are degrees.")
+                raise InputError(
+                    f"{columns.source}: no angle exceeds 6.3, so they look like radians; RELION's are degrees."
+                )
             return from_euler(angles)
         if not np.ptp(angles[:, 2]):
             warnings.append("All particles have the same angles, so these were ignored and estimated anew.")
             return None
     if ANGLES[2] in columns:
-        warnings.append("The particles have a 2D alignment only. They were treated as having no angles, "
-                        "and 3D angles were estimated.")
+        warnings.append(
+            "The particles have a 2D alignment only. They were treated as having no angles, "
+            "and 3D angles were estimated."
+        )
     return None
 
 
@@ -220,14 +262,20 @@ def _ctf(columns: _Columns, options: Options, warnings: list[str]) -> Ctf | None
         warnings.append("Every defocus is 0, so no CTF was applied.")
         return None
     if np.abs(defocus_u).max() < 20 and not phase.any():
-        raise InputError(f"{columns.source}: rlnDefocusU is at most {np.abs(defocus_u).max():g}, which looks like "
-                         "micrometres; RELION's unit is Å.")
+        raise InputError(
+            f"{columns.source}: rlnDefocusU is at most {np.abs(defocus_u).max():g}, which looks like "
+            "micrometres; RELION's unit is Å."
+        )
     return Ctf.from_parameters(
-        defocus_u, defocus_v, columns.get("rlnDefocusAngle"),
+        defocus_u,
+        defocus_v,
+        columns.get("rlnDefocusAngle"),
         columns.required("rlnVoltage", options.voltage_kv, "--voltage", 10, 3000),
         columns.required("rlnSphericalAberration", options.cs_mm, "--cs", -20, 20),
         columns.required("rlnAmplitudeContrast", options.amplitude_contrast, "--amplitude-contrast", 0, 1),
-        phase, columns.get("rlnCtfBfactor"))
+        phase,
+        columns.get("rlnCtfBfactor"),
+    )
 
 
 def _pixel_sizes(columns: _Columns, stacks: Stacks, options: Options, has_ctf: bool, warnings: list[str]) -> np.ndarray:
@@ -243,13 +291,19 @@ def _pixel_sizes(columns: _Columns, stacks: Stacks, options: Options, has_ctf: b
         sizes = np.array([file.pixel_size_angstrom for file in stacks.files])[stacks.file_of]
         if np.isin(sizes, (0, 1)).any():  # 1 is what programs write when they do not know
             if has_ctf or SHIFTS_ANGSTROM[0] in columns:
-                raise InputError(f"{columns.source}: gives no pixel size, nor do its stacks. Give it with --pixel-size.")
+                raise InputError(
+                    f"{columns.source}: gives no pixel size, nor do its stacks. Give it with --pixel-size."
+                )
             sizes = np.ones(len(sizes))
-        warnings.append(f"The STAR file gives no pixel size; {sizes[0]:.4g} Å was taken from the stack's header or "
-                        "assumed. Use --pixel-size to change it.")
+        warnings.append(
+            f"The STAR file gives no pixel size; {sizes[0]:.4g} Å was taken from the stack's header or "
+            "assumed. Use --pixel-size to change it."
+        )
     if given and not np.allclose(sizes, given, rtol=1e-3):
-        raise InputError(f"{columns.source}: gives a pixel size of {sizes[0]:.5g} Å, and --pixel-size gives {given:g}. "
-                         "The option only fills in a missing value: correct the file, or drop the option.")
+        raise InputError(
+            f"{columns.source}: gives a pixel size of {sizes[0]:.5g} Å, and --pixel-size gives {given:g}. "
+            "The option only fills in a missing value: correct the file, or drop the option."
+        )
     return columns.within("the pixel size", sizes, 0.05, 1000)
 
 

@@ -1,4 +1,5 @@
 """Images as the methods want them: checked, normalised, cropped in Fourier space, with their CTFs."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -40,7 +41,11 @@ class Reader:
 
         self._team.map(fill, range(0, len(rows), self.chunk))
         usable = deviations > 0
-        return Loaded(rows, out, deviations) if usable.all() else Loaded(rows[usable], out.take(usable), deviations[usable])
+        return (
+            Loaded(rows, out, deviations)
+            if usable.all()
+            else Loaded(rows[usable], out.take(usable), deviations[usable])
+        )
 
     def read_into(self, rows: np.ndarray, pixels: Disc, values: np.ndarray, ctf: np.ndarray) -> np.ndarray:
         """Fill `values` and `ctf` for a chunk. Returns each image's standard deviation, 0 if it is unusable."""

@@ -1,4 +1,5 @@
 """From rlnImageName to pixels."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -58,8 +59,9 @@ def find_stacks(table: Table, star_path: Path) -> Stacks:
     for row in np.flatnonzero((index >= counts) | ((index < 0) & (counts > 1)))[:1]:
         stack = f"{files[file_of[row]].path}, which holds {counts[row]} images"
         if index[row] < 0:
-            raise InputError(f"{star_path}: row {row + 1} gives no image number (N@) for {stack}. "
-                             "Subtomograms are not supported.")
+            raise InputError(
+                f"{star_path}: row {row + 1} gives no image number (N@) for {stack}. Subtomograms are not supported."
+            )
         raise InputError(f"{star_path}: row {row + 1} asks for image {index[row] + 1} of {stack}.")
     return Stacks(files, file_of, np.maximum(index, 0))
 
@@ -70,12 +72,16 @@ def _resolve(name: str, folders: list[Path], star_path: Path) -> Path:
     here = Path(name) if _is_file(Path(name)) else None
     near = next((folder / name for folder in folders if _is_file(folder / name)), None)
     if here and near and not here.samefile(near) and _start(here) != _start(near):
-        raise InputError(f"{star_path}: the stack '{name}' is ambiguous: {here.absolute()} and {near} differ. "
-                         "Run from the folder that holds the right one, or give full paths.")
+        raise InputError(
+            f"{star_path}: the stack '{name}' is ambiguous: {here.absolute()} and {near} differ. "
+            "Run from the folder that holds the right one, or give full paths."
+        )
     found = here or near
     if found is None:
-        raise InputError(f"{star_path}: the stack '{name}' is missing. It was looked for in the working directory, "
-                         "the STAR file's folder and its parents.")
+        raise InputError(
+            f"{star_path}: the stack '{name}' is missing. It was looked for in the working directory, "
+            "the STAR file's folder and its parents."
+        )
     return found.resolve()
 
 

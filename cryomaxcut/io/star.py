@@ -1,11 +1,12 @@
 """STAR files as tables of text tokens, so that whatever is not touched is written back as it came."""
+
 from __future__ import annotations
 
 import codecs
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Iterable
+from typing import IO, Any, Iterable
 from urllib.parse import unquote_to_bytes
 
 import numpy as np
@@ -43,8 +44,10 @@ class Table:
             values = np.array([_number(token) for token in tokens])
         bad = np.flatnonzero(~np.isfinite(values))
         if len(bad):
-            raise InputError(f"{self.source}: {column} is '{unquoted(tokens[bad[0]])}' in row {bad[0] + 1} of "
-                             f"data_{self.name}, where a finite number is needed ({len(bad)} such rows).")
+            raise InputError(
+                f"{self.source}: {column} is '{unquoted(tokens[bad[0]])}' in row {bad[0] + 1} of "
+                f"data_{self.name}, where a finite number is needed ({len(bad)} such rows)."
+            )
         return values
 
     def texts(self, column: str) -> list[str]:
@@ -57,7 +60,9 @@ class Table:
         self.columns[column] = np.array(tokens, "S")
 
     def take(self, rows: np.ndarray | slice) -> Table:
-        return Table(self.name, {name: tokens[rows] for name, tokens in self.columns.items()}, self.is_loop, self.source)
+        return Table(
+            self.name, {name: tokens[rows] for name, tokens in self.columns.items()}, self.is_loop, self.source
+        )
 
 
 def unquoted(token: bytes) -> str:
@@ -118,7 +123,9 @@ def parse_star(raw: bytes, source: str) -> list[Table]:
         raise InputError(f"{source}: {problem}")
     if escaped:
         for table in tables:
-            table.columns = {unquoted(unquote_to_bytes(name)): _unescaped(tokens) for name, tokens in table.columns.items()}
+            table.columns = {
+                unquoted(unquote_to_bytes(name)): _unescaped(tokens) for name, tokens in table.columns.items()
+            }
     return tables
 
 
@@ -128,10 +135,13 @@ def _unescaped(tokens: np.ndarray) -> np.ndarray:
     return np.array([unquote_to_bytes(token) for token in tokens.tolist()], "S")
 
 
-def _tables(block: cif.Block, name: str, source: str) -> list[Table]:
+def _tables(block: Any, name: str, source: str) -> list[Table]:
     pairs = {item.pair[0][1:]: np.array([item.pair[1]], "S") for item in block if item.pair}
-    loops = [Table(name, {tag[1:]: np.array(list(block.find_loop(tag)), "S") for tag in item.loop.tags}, True, source)
-             for item in block if item.loop]
+    loops = [
+        Table(name, {tag[1:]: np.array(list(block.find_loop(tag)), "S") for tag in item.loop.tags}, True, source)
+        for item in block
+        if item.loop
+    ]
     return [Table(name, pairs, False, source)] * bool(pairs) + loops
 
 
@@ -164,5 +174,5 @@ def write_star(file: IO[bytes], tables: Iterable[Table]) -> None:
             continue
         file.write(b"loop_\n" + b"".join(b"_%s #%d\n" % (name, i) for i, name in enumerate(names, 1)))
         for start in range(0, len(table), 50_000):
-            rows = zip(*(tokens[start:start + 50_000].tolist() for tokens in table.columns.values()))
+            rows = zip(*(tokens[start : start + 50_000].tolist() for tokens in table.columns.values()))
             file.write(b"\n".join(map(b" ".join, rows)) + b"\n")

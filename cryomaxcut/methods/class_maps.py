@@ -1,4 +1,5 @@
 """Each class's map at the input's box and pixel size, with its half maps."""
+
 from __future__ import annotations
 
 from threading import Lock
@@ -32,7 +33,9 @@ def reconstruct_class(job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarr
 
     # Halves alternate, so that two threads insert at once while any others read ahead.
     members = [np.flatnonzero(halves == half) for half in range(2)]
-    batches = [some[start:start + step] for start in range(0, len(rows), step) for some in members if start < len(some)]
+    batches = [
+        some[start : start + step] for start in range(0, len(rows), step) for some in members if start < len(some)
+    ]
     team.map(insert, batches)
     for half in sums:
         team.sum(half.grid)

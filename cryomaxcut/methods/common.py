@@ -1,4 +1,5 @@
 """Steps that both methods take."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -47,8 +48,11 @@ def with_every_class(labels: np.ndarray, classes: int) -> np.ndarray:
 def weight_blocks(graph: Graph, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The weight matrix sorted by class and averaged over about `count` groups, and each group's class."""
     present, sizes = np.unique(labels, return_counts=True)
-    groups = [(label, rows) for label, size in zip(present, sizes)
-              for rows in np.array_split(np.flatnonzero(labels == label), max(1, min(size, count * size // len(labels))))]
+    groups = [
+        (label, rows)
+        for label, size in zip(present, sizes)
+        for rows in np.array_split(np.flatnonzero(labels == label), max(1, min(size, count * size // len(labels))))
+    ]
     members = np.zeros((len(labels), len(groups)), np.float32)
     for column, (_, rows) in enumerate(groups):
         members[rows, column] = 1
@@ -71,7 +75,9 @@ def model_facts(job: Job, mixture: Mixture, gain: Gain) -> dict[str, Any]:
         "heterogeneous": model.classes > 1,
         "evidence": {"z": round(gain.z, 2), "nats": round(gain.nats, 1), "supported_classes": model.classes},
         "working_resolution_angstrom": round(box_angstrom / mixture.sample.lattice.radius, 2),
-        "pose_error": {"degrees": round(float(np.degrees(np.sqrt(3 * model.variances[0]))), 1),
-                       "angstrom": round(float(np.sqrt(model.variances[1]) * box_angstrom), 1)},
+        "pose_error": {
+            "degrees": round(float(np.degrees(np.sqrt(3 * model.variances[0]))), 1),
+            "angstrom": round(float(np.sqrt(model.variances[1]) * box_angstrom), 1),
+        },
         "follows": {"contrast": round(float(along), 3)},
     }

@@ -1,4 +1,5 @@
 """What a method is given, and what it gives back."""
+
 from __future__ import annotations
 
 import json
@@ -67,8 +68,10 @@ class Job:
         loaded = self.reader.load(rows, radius)
         usable, read = self.team.sum([len(loaded.rows), len(rows)])
         if usable < (2 if self.options.classes == "auto" else int(self.options.classes)):
-            raise InputError(f"{self.particles.path}: only {usable} of {read} images can be used; the others are NaN, "
-                             "infinite or constant.")
+            raise InputError(
+                f"{self.particles.path}: only {usable} of {read} images can be used; the others are NaN, "
+                "infinite or constant."
+            )
         return loaded
 
 

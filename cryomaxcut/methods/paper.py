@@ -1,4 +1,5 @@
 """The paper's method: detected common lines, LUD, and a cut of their graph."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -34,13 +35,17 @@ def classify(job: Job) -> Outcome:
     lines, shifts = _common_lines(job, loaded, radius)
 
     job.progress.stage(CLASSES)
-    settings = Settings(int(options.classes), options.iterations, options.tolerance, options.equal_pull, options.solver == "exact")
+    settings = Settings(
+        int(options.classes), options.iterations, options.tolerance, options.equal_pull, options.solver == "exact"
+    )
     given = None if particles.rotations is None else particles.rotations[loaded.rows]
     with threadpool_limits(job.team.threads):
         if given is not None and not options.refine_poses:
             partition = cut_with_rotations(lines, given, settings, job.rng(6))
         else:
-            partition = alternate(lines, given, settings, job.rng(6), lambda n, f: job.progress.note(f"  iteration {n}: F = {f:.6g}"))
+            partition = alternate(
+                lines, given, settings, job.rng(6), lambda n, f: job.progress.note(f"  iteration {n}: F = {f:.6g}")
+            )
         labels = with_every_class(partition.labels, settings.classes)
         blocks, block_labels, facts = _graph_facts(job, lines, partition, labels)
     del lines
@@ -48,20 +53,41 @@ def classify(job: Job) -> Outcome:
     # The paper has no test and no probabilities. The default method's are applied to its classes and poses.
     job.progress.stage(CONSENSUS)
     poses, everyone = Poses(partition.rotations, shifts), np.ones(len(labels), bool)
-    lattice = Lattice(working_radius(loaded.spectra, poses, job.for_each_image(9, 2)[loaded.rows], everyone, radius, job.symmetry, job.team))
+    lattice = Lattice(
+        working_radius(
+            loaded.spectra, poses, job.for_each_image(9, 2)[loaded.rows], everyone, radius, job.symmetry, job.team
+        )
+    )
     sample = sample_of(job, loaded.rows, loaded.spectra.take(slice(None), len(lattice.disc)), poses, lattice)
-    consensus, _ = fit_consensus(sample, particles.groups[loaded.rows], particles.groups.max() + 1, lattice.sphere, True)
+    consensus, _ = fit_consensus(
+        sample, particles.groups[loaded.rows], particles.groups.max() + 1, lattice.sphere, True
+    )
     search = Search(consensus, job.rng(7), False, lambda _: None)
     mixture = search.from_labels(labels, settings.classes)
     # How much of each of the mixture's classes the paper's class holds, summed over the particle's posterior.
     overlap = np.eye(settings.classes)[labels].T @ mixture.fit.probabilities
     matched = overlap.argmax(1)
-    probability = mixture.fit.probabilities[np.arange(len(labels)), matched[labels]] / np.bincount(matched)[matched[labels]]
+    probability = (
+        mixture.fit.probabilities[np.arange(len(labels)), matched[labels]] / np.bincount(matched)[matched[labels]]
+    )
     facts["poses_changed"] = given is None or options.refine_poses or job.max_shift > 0
-    return Outcome(loaded.rows, labels, probability, mixture.fit.junk, partition.cut.coordinates,
-                   poses.rotations, poses.shifts, deviation_map(mixture), blocks, block_labels,
-                   {**model_facts(job, mixture, search.gain), **facts,
-                    "working_resolution_angstrom": round(particles.box_angstrom / radius, 2)})
+    return Outcome(
+        loaded.rows,
+        labels,
+        probability,
+        mixture.fit.junk,
+        partition.cut.coordinates,
+        poses.rotations,
+        poses.shifts,
+        deviation_map(mixture),
+        blocks,
+        block_labels,
+        {
+            **model_facts(job, mixture, search.gain),
+            **facts,
+            "working_resolution_angstrom": round(particles.box_angstrom / radius, 2),
+        },
+    )
 
 
 def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, np.ndarray]:
@@ -80,15 +106,24 @@ def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, n
     return lines, shifts
 
 
-def _graph_facts(job: Job, lines: CommonLines, partition: Partition, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+def _graph_facts(
+    job: Job, lines: CommonLines, partition: Partition, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     graph = DenseGraph(lines.distances(partition.rotations[:, :, :2]))
     blocks, block_labels = weight_blocks(graph, labels, 200)
     weights, means = graph.weights, graph.weights.mean(1)
     pairs = lowest_eigenpairs(CentredGraph(graph).multiply, job.rng(8).standard_normal((graph.size, 8)), 8)
     # Independent weights of this variance would end at the edge of Wigner's semicircle.
-    edge = 2 * np.sqrt(max(np.einsum("ij,ij->i", weights, weights).mean() - graph.size * (means.mean() ** 2 + 2 * means.var()), 0))
-    return blocks, block_labels, {
-        "cut": {"weight": partition.cut.weight, "bound": partition.cut.bound},
-        "spectrum": {"values": (-pairs.values).tolist(), "noise_level": float(edge)},
-        "objective": {"name": "F", "values": partition.objective},
-        "consistent_common_lines": round(lines.share_within(partition.rotations, labels=labels), 4)}
+    edge = 2 * np.sqrt(
+        max(np.einsum("ij,ij->i", weights, weights).mean() - graph.size * (means.mean() ** 2 + 2 * means.var()), 0)
+    )
+    return (
+        blocks,
+        block_labels,
+        {
+            "cut": {"weight": partition.cut.weight, "bound": partition.cut.bound},
+            "spectrum": {"values": (-pairs.values).tolist(), "noise_level": float(edge)},
+            "objective": {"name": "F", "values": partition.objective},
+            "consistent_common_lines": round(lines.share_within(partition.rotations, labels=labels), 4),
+        },
+    )

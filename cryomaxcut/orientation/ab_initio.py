@@ -1,4 +1,5 @@
 """A first map and poses with no reference: LUD on a subset, then stochastic projection matching."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -37,18 +38,32 @@ class Reference:
 
 def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team) -> np.ndarray:
     """A Wiener-filtered working map from this rank's whitened particles."""
-    ctf = np.ascontiguousarray(spectra.ctf[:, :len(lattice.disc)])
+    ctf = np.ascontiguousarray(spectra.ctf[:, : len(lattice.disc)])
     images = centred(spectra.values, lattice.disc, poses.shifts)
     weights, grid = Accumulator(lattice.radius), lattice.new_grid()
-    rotations, ones = np.ascontiguousarray(poses.rotations, np.float32), np.ones((len(images), slices.LANES), np.float32)
-    team.map(lambda job: job(), (lambda: weights.insert(images, ctf, rotations), lambda: slices.back_project(
-        grid[0], lattice.points, images * ctf, rotations, view_order(rotations), ones)))
+    rotations, ones = (
+        np.ascontiguousarray(poses.rotations, np.float32),
+        np.ones((len(images), slices.LANES), np.float32),
+    )
+    team.map(
+        lambda job: job(),
+        (
+            lambda: weights.insert(images, ctf, rotations),
+            lambda: slices.back_project(grid[0], lattice.points, images * ctf, rotations, view_order(rotations), ones),
+        ),
+    )
     sums = lattice.fft(lattice.drain(grid, 1)[0] * lattice.sphere)
     return lattice.ifft(wiener(lattice, sums, lattice.density(weights.complete(lattice.symmetry)))[0]) * lattice.sphere
 
 
-def find_reference(spectra: Spectra, radius: int, max_shift: float, rng: np.random.Generator, team: Team,
-                   report: Callable[[float], None]) -> Reference:
+def find_reference(
+    spectra: Spectra,
+    radius: int,
+    max_shift: float,
+    rng: np.random.Generator,
+    team: Team,
+    report: Callable[[float], None],
+) -> Reference:
     """From whitened `spectra` of `radius` shells, whose shifts are unknown up to `max_shift` of the box."""
     poses = _common_lines_start(spectra, radius, max_shift, team)
     known = np.arange(len(spectra)) < len(poses.rotations)
@@ -61,7 +76,9 @@ def find_reference(spectra: Spectra, radius: int, max_shift: float, rng: np.rand
             # A batch is matched against a map of the others, so that no image holds itself in place.
             batch = np.arange(len(spectra)) % _BATCHES == done % _BATCHES
             others = known & ~batch
-            volume = reconstruct(lattice, spectra.take(others, len(lattice.disc)), Poses(rotations, shifts)[others], team)
+            volume = reconstruct(
+                lattice, spectra.take(others, len(lattice.disc)), Poses(rotations, shifts)[others], team
+            )
             matcher = Matcher(lattice, volume[None], degrees, ctf_power, team, random_rotations(1, rng)[0])
             offsets = offset_grid(_SHIFT_STEP if max_shift else 0, _SHIFT_STEP)
             match = matcher.match(spectra.take(batch, len(lattice.disc)), shifts[batch], offsets, deviation, rng)
@@ -71,7 +88,9 @@ def find_reference(spectra: Spectra, radius: int, max_shift: float, rng: np.rand
             done += 1
             report(done / sum(stage[2] for stage in _SCHEDULE))
     lattice = Lattice(min(FINAL_RADIUS, radius))
-    return Reference(reconstruct(lattice, spectra, Poses(rotations, shifts), team), lattice.radius, deviation * (max_shift > 0))
+    return Reference(
+        reconstruct(lattice, spectra, Poses(rotations, shifts), team), lattice.radius, deviation * (max_shift > 0)
+    )
 
 
 def _common_lines_start(spectra: Spectra, radius: int, max_shift: float, team: Team) -> Poses:
@@ -94,5 +113,9 @@ class PoseFinder:
         shifts, deviation = np.zeros((len(spectra), 2)), max(self._deviation, 1e-9)
         shifted = self._deviation > _SHIFT_STEP / 3
         if shifted:
-            shifts = self._coarse.match(spectra, shifts, offset_grid(3 * deviation, _SHIFT_STEP), deviation).poses.shifts
-        return self._fine.match(spectra, shifts, offset_grid(0.7 * _SHIFT_STEP * shifted, 0.7 * _SHIFT_STEP), deviation).poses
+            shifts = self._coarse.match(
+                spectra, shifts, offset_grid(3 * deviation, _SHIFT_STEP), deviation
+            ).poses.shifts
+        return self._fine.match(
+            spectra, shifts, offset_grid(0.7 * _SHIFT_STEP * shifted, 0.7 * _SHIFT_STEP), deviation
+        ).poses

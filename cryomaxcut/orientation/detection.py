@@ -3,6 +3,7 @@
 Shifts follow Singer and Shkolnisky, "Center of mass operators for cryo-EM" (2012): a line's 1D
 offset is the difference of the two images' 2D shifts along it.
 """
+
 from __future__ import annotations
 
 from typing import Callable
@@ -76,8 +77,15 @@ def _peak(before: float, at: float, after: float) -> float:
 
 
 @kernel
-def _search(own: np.ndarray, others: np.ndarray, blocks: np.ndarray, offset: int, scores: np.ndarray, here: np.ndarray,
-            there: np.ndarray) -> None:
+def _search(
+    own: np.ndarray,
+    others: np.ndarray,
+    blocks: np.ndarray,
+    offset: int,
+    scores: np.ndarray,
+    here: np.ndarray,
+    there: np.ndarray,
+) -> None:
     """Compare own[i] with others[j] for all j > i + offset. `blocks` holds `others` 16 abreast."""
     rays = own.shape[1]
     best, codes = np.empty(16, np.float32), np.empty(16, np.float32)
@@ -114,7 +122,7 @@ def detect_lines(rays: Rays, team: Team, report: Callable[[float], None] = lambd
     angles = np.zeros((count, count), np.int16)
 
     def work(start: int) -> None:
-        _, here, there = _compare(features[start:start + step], features, blocks, start)
+        _, here, there = _compare(features[start : start + step], features, blocks, start)
         stop = start + len(here)
         angles[start:stop, stop:], angles[stop:, start:stop] = here[:, stop:], there[:, stop:].T
         angles[start:stop, start:stop] = here[:, start:stop] + there[:, start:stop].T
@@ -130,7 +138,7 @@ def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Te
     Estimates are noisy, and absorb part of what tells classes apart. So they are tried on a few images
     first, and all are 0 unless they make those images' lines clearly more consistent.
     """
-    few = values[::max(1, len(values) // _TRIAL_IMAGES)]
+    few = values[:: max(1, len(values) // _TRIAL_IMAGES)]
     shifts = _searched_shifts(few, pixels, max_shift, team)
     without, with_shifts = (_consistency(centred(few, pixels, factor * shifts), pixels, team) for factor in (0, 1))
     if with_shifts < 1.05 * without:
@@ -160,7 +168,10 @@ def _line_offsets(rays: Rays, offsets: np.ndarray, team: Team) -> tuple[np.ndarr
     blocks = _abreast(others)
 
     def work(start: int) -> tuple[np.ndarray, ...]:
-        trials = [_compare(rays.features(offset, slice(start, start + 64), stride), others, blocks, -count) for offset in offsets]
+        trials = [
+            _compare(rays.features(offset, slice(start, start + 64), stride), others, blocks, -count)
+            for offset in offsets
+        ]
         scores, here, there = (np.array(part) for part in zip(*trials))
         best = scores.argmax(0)[None]
         inner = np.clip(best, 1, len(offsets) - 2)

@@ -1,7 +1,9 @@
 """Common lines in compact form, and the sums over them that LUD and the paper's graph need."""
+
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +21,21 @@ def _direction(angle: np.int16) -> tuple[np.float32, np.float32]:
 
 
 @kernel
-def _pull(angles: np.ndarray, mates: np.ndarray, frames: np.ndarray, labels: np.ndarray, wanted: np.ndarray,
-          smoothing: float, start: int, stop: int, out: np.ndarray) -> None:
+def _pull(
+    angles: np.ndarray,
+    mates: np.ndarray,
+    frames: np.ndarray,
+    labels: np.ndarray,
+    wanted: np.ndarray,
+    smoothing: float,
+    start: int,
+    stop: int,
+    out: np.ndarray,
+) -> None:
     f, floor = frames, F(smoothing * smoothing)
     for i in range(start, stop):
         a, b, c, d, e, g, target = f[0, i], f[1, i], f[2, i], f[3, i], f[4, i], f[5, i], wanted[i]
-        xc = xs = yc = ys = zc = zs = total = agreeing = F(0)
+        xc = xs = yc = ys = zc = zs = total = weights = F(0)
         for j in range(angles.shape[1]):
             (ci, si), (cj, sj) = _direction(angles[i, j]), _direction(mates[i, j])
             x, y, z = f[0, j] * cj + f[1, j] * sj, f[2, j] * cj + f[3, j] * sj, f[4, j] * cj + f[5, j] * sj
@@ -35,13 +46,15 @@ def _pull(angles: np.ndarray, mates: np.ndarray, frames: np.ndarray, labels: np.
             ci, si = ci * weight, si * weight
             xc, xs, yc, ys, zc, zs = xc + x * ci, xs + x * si, yc + y * ci, ys + y * si, zc + z * ci, zs + z * si
             total += weight * square
-            agreeing += weight
+            weights += weight
         out[i, 0], out[i, 1], out[i, 2], out[i, 3], out[i, 4], out[i, 5] = xc, xs, yc, ys, zc, zs
-        out[i, 6], out[i, 7] = total, agreeing
+        out[i, 6], out[i, 7] = total, weights
 
 
 @kernel
-def _distances(angles: np.ndarray, mates: np.ndarray, frames: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
+def _distances(
+    angles: np.ndarray, mates: np.ndarray, frames: np.ndarray, start: int, stop: int, out: np.ndarray
+) -> None:
     f = frames
     for i in range(start, stop):
         a, b, c, d, e, g = f[0, i], f[1, i], f[2, i], f[3, i], f[4, i], f[5, i]
@@ -82,14 +95,17 @@ class CommonLines:
         radians = self.angles * (2 * np.pi / TURN)
         return np.stack([np.cos(radians), np.sin(radians)], 2)
 
-    def _over_rows(self, function: object, frames: np.ndarray, arguments: tuple, out: np.ndarray) -> np.ndarray:
+    def _over_rows(self, function: Any, frames: np.ndarray, arguments: tuple, out: np.ndarray) -> np.ndarray:
         columns = np.ascontiguousarray(frames.reshape(-1, 6).T, np.float32)
         edges, mates = np.linspace(0, len(self), self._team.parts + 1).astype(int), self._mates
-        self._team.map(lambda span: function(self.angles, mates, columns, *arguments, *span, out), zip(edges, edges[1:]))  # type: ignore[operator]
+        self._team.map(
+            lambda span: function(self.angles, mates, columns, *arguments, *span, out), zip(edges, edges[1:])
+        )
         return out
 
-    def pull(self, frames: np.ndarray, labels: np.ndarray, smoothing: float,
-             wanted: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def pull(
+        self, frames: np.ndarray, labels: np.ndarray, smoothing: float, wanted: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Sums over the images j of class wanted[i] (by default i's own), with the weights of IRLS,
         w = 1 / sqrt(d² + smoothing²), where d = ‖R_i c_ij - R_j c_ji‖.
 

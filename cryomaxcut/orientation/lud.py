@@ -5,6 +5,7 @@ deviations", SIAM J. Imaging Sci. 6 (2013). Their semidefinite program over the 
 rotations is solved on a factor of rank 3 by iteratively reweighted least squares. On that factor
 the constraint ‖G‖ <= α N, which keeps the views from collapsing, is one on a 3 × 3 matrix.
 """
+
 from __future__ import annotations
 
 import numpy as np
@@ -23,8 +24,9 @@ def spread_limit(count: int) -> float:
     return min(1.0, 2 / 3 + 0.5 / np.sqrt(count))
 
 
-def lud(lines: CommonLines, labels: np.ndarray | None = None, start: np.ndarray | None = None,
-        exact: bool = False) -> np.ndarray:
+def lud(
+    lines: CommonLines, labels: np.ndarray | None = None, start: np.ndarray | None = None, exact: bool = False
+) -> np.ndarray:
     """(n, 3, 3) rotations from the lines within each class, all classes in one frame and hand.
 
     The constraint is released when the lines are good enough to hold the views apart on their own,
@@ -45,7 +47,9 @@ def lud(lines: CommonLines, labels: np.ndarray | None = None, start: np.ndarray 
     return completed(_in_one_frame(lines, labels, best))
 
 
-def fit_to_class(lines: CommonLines, labels: np.ndarray, rotations: np.ndarray, label: int) -> tuple[np.ndarray, np.ndarray]:
+def fit_to_class(
+    lines: CommonLines, labels: np.ndarray, rotations: np.ndarray, label: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The rotation that each image would have in class `label`, and the sum of its deviations there."""
     frames, outsiders, wanted = rotations[:, :, :2].copy(), labels != label, np.full(len(labels), label)
     for smoothing in (1e3, 0.5, 0.3, 0.15, 0.08, _SMOOTHING):
@@ -60,7 +64,10 @@ def _orthonormal(frames: np.ndarray) -> np.ndarray:
     root = np.sqrt(np.maximum(uu * vv - uv * uv, 0))
     if (root <= 1e-6 * (uu + vv)).any():
         return nearest_orthogonal(frames)
-    return np.stack([u * (vv + root) - v * uv, v * (uu + root) - u * uv], 2) / (root * np.sqrt(uu + vv + 2 * root))[:, None]
+    return (
+        np.stack([u * (vv + root) - v * uv, v * (uu + root) - u * uv], 2)
+        / (root * np.sqrt(uu + vv + 2 * root))[:, None]
+    )
 
 
 def _spectral_start(lines: CommonLines, labels: np.ndarray) -> np.ndarray:
@@ -72,10 +79,10 @@ def _spectral_start(lines: CommonLines, labels: np.ndarray) -> np.ndarray:
         def multiply(block: np.ndarray, members: np.ndarray = members) -> np.ndarray:
             products = []
             for start in range(0, block.shape[1], 3):
-                columns, trial = block[:, start:start + 3], np.zeros((len(lines), 3, 2))
-                trial[members, :columns.shape[1]] = columns.reshape(-1, 2, columns.shape[1]).transpose(0, 2, 1)
+                columns, trial = block[:, start : start + 3], np.zeros((len(lines), 3, 2))
+                trial[members, : columns.shape[1]] = columns.reshape(-1, 2, columns.shape[1]).transpose(0, 2, 1)
                 pulled = lines.pull(trial, labels, 1e3)[0][members]  # so much smoothing that all weights are equal
-                products.append(pulled.transpose(0, 2, 1).reshape(-1, 3)[:, :columns.shape[1]])
+                products.append(pulled.transpose(0, 2, 1).reshape(-1, 3)[:, : columns.shape[1]])
             return -np.concatenate(products, 1)
 
         vectors = lowest_eigenpairs(multiply, rng.standard_normal((2 * members.sum(), 3)), 8).vectors
@@ -121,7 +128,9 @@ def _in_one_frame(lines: CommonLines, labels: np.ndarray, frames: np.ndarray) ->
     for smoothing in (1e3, 0.5, 0.2, 0.1, 0.05) * bool(others):
         pulled = lines.pull(frames, labels, smoothing, np.full(len(labels), largest))[0]
         for members in others:
-            frames[members] = nearest_orthogonal(np.einsum("nik,njk->ij", pulled[members], frames[members])) @ frames[members]
+            frames[members] = (
+                nearest_orthogonal(np.einsum("nik,njk->ij", pulled[members], frames[members])) @ frames[members]
+            )
     return frames
 
 
@@ -134,7 +143,9 @@ def _solve_exactly(lines: CommonLines, labels: np.ndarray, constrained: bool) ->
         count, own = len(members), directions[np.ix_(members, members)]
         i, j = np.triu_indices(count, 1)
         gram = cvxpy.Variable((2 * count, 2 * count), PSD=True)
-        deviations = [own[i, j, a] - sum(cvxpy.multiply(gram[2 * i + a, 2 * j + b], own[j, i, b]) for b in (0, 1)) for a in (0, 1)]
+        deviations = [
+            own[i, j, a] - sum(cvxpy.multiply(gram[2 * i + a, 2 * j + b], own[j, i, b]) for b in (0, 1)) for a in (0, 1)
+        ]
         even = 2 * np.arange(count)
         constraints = [cvxpy.diag(gram) == 1, gram[even, even + 1] == 0]
         constraints += [gram << spread_limit(count) * count * np.eye(2 * count)] * constrained

@@ -1,4 +1,5 @@
 """Projection matching: each image's pose among all rotations of a grid and a few shifts."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -17,8 +18,16 @@ _ENERGY_KEPT, _MOST_COMPONENTS = 0.98, 128
 
 
 @kernel
-def _absorb(scores: np.ndarray, first: int, shifts: int, temperature: float, luck: np.ndarray, top: np.ndarray,
-            total: np.ndarray, chosen: np.ndarray) -> None:
+def _absorb(
+    scores: np.ndarray,
+    first: int,
+    shifts: int,
+    temperature: float,
+    luck: np.ndarray,
+    top: np.ndarray,
+    total: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
     """Fold a block of (particles × shifts, templates) scores into each particle's running log-sum-exp
     and its choice: the best at temperature 0, else a draw from the posterior (the Gumbel trick)."""
     for row in range(len(scores)):
@@ -47,45 +56,62 @@ class Match:
 class Matcher:
     """Templates are compressed to their principal components, so that matching is one matrix product."""
 
-    def __init__(self, lattice: Lattice, maps: np.ndarray, step_degrees: float, ctf_power: np.ndarray, team: Team,
-                 turn: np.ndarray) -> None:
+    def __init__(
+        self,
+        lattice: Lattice,
+        maps: np.ndarray,
+        step_degrees: float,
+        ctf_power: np.ndarray,
+        team: Team,
+        turn: np.ndarray,
+    ) -> None:
         """`ctf_power` (P,) is the mean squared CTF; `turn` rotates the whole grid."""
         self._pixels, self._team = lattice.disc, team
         self._rotations = turn @ rotation_grid(step_degrees)
         templates = lattice.project(maps, self._rotations, team).reshape(-1, len(self._pixels))
         powers = self._pixels.shell_means(templates.real**2 + templates.imag**2) * np.bincount(self._pixels.shell)[1:]
-        self._scale = np.repeat(np.sqrt(ctf_power[:len(self._pixels)] + 1e-12), 2).astype(np.float32)
+        self._scale = np.repeat(np.sqrt(ctf_power[: len(self._pixels)] + 1e-12), 2).astype(np.float32)
         flat = templates.view(np.float32) * self._scale
-        some = flat[::max(1, len(flat) // 3001)]
+        some = flat[:: max(1, len(flat) // 3001)]
         energy, axes = np.linalg.eigh(some.T @ some)
         count = int(np.searchsorted(np.cumsum(energy[::-1]), _ENERGY_KEPT * energy.sum())) + 1
-        self._axes = np.ascontiguousarray(axes[:, ::-1][:, :min(count, _MOST_COMPONENTS)])
+        self._axes = np.ascontiguousarray(axes[:, ::-1][:, : min(count, _MOST_COMPONENTS)])
         codes = flat @ self._axes
         powers *= (np.sum(codes**2, 1) / np.maximum(np.einsum("ij,ij->i", flat, flat), 1e-30))[:, None]
         self._templates = np.c_[codes, -0.5 * powers, np.ones(len(codes))].astype(np.float32)
 
-    def match(self, spectra: Spectra, shifts: np.ndarray, offsets: np.ndarray, shift_deviation: float,
-              rng: np.random.Generator | None = None) -> Match:
+    def match(
+        self,
+        spectra: Spectra,
+        shifts: np.ndarray,
+        offsets: np.ndarray,
+        shift_deviation: float,
+        rng: np.random.Generator | None = None,
+    ) -> Match:
         """Try each of (S, 2) `offsets` around the present `shifts`. With `rng`, poses are drawn from the posterior."""
         luck = (rng or np.random.default_rng(0)).gumbel(size=100_003).astype(np.float32)
         step = max(1, 384 // len(offsets))
 
         def work(start: int) -> tuple[np.ndarray, np.ndarray]:
             rows = slice(start, start + step)
-            trials, ctf = shifts[rows, None] + offsets, spectra.ctf[rows, :len(self._pixels)]
-            weighted = np.repeat(spectra.values[rows, :len(self._pixels)] * ctf, len(offsets), 0)
+            trials, ctf = shifts[rows, None] + offsets, spectra.ctf[rows, : len(self._pixels)]
+            weighted = np.repeat(spectra.values[rows, : len(self._pixels)] * ctf, len(offsets), 0)
             codes = centred(weighted, self._pixels, trials.reshape(-1, 2)).view(np.float32) / self._scale @ self._axes
             prior = -0.5 * np.sum(trials**2, 2).ravel() / shift_deviation**2
-            images = np.c_[codes, np.repeat(self._pixels.shell_means(ctf**2), len(offsets), 0), prior].astype(np.float32)
+            images = np.c_[codes, np.repeat(self._pixels.shell_means(ctf**2), len(offsets), 0), prior].astype(
+                np.float32
+            )
             top, total, chosen = np.full((len(ctf), 2), -1e30), np.zeros(len(ctf)), np.zeros((len(ctf), 2), np.int64)
             for first in range(0, len(self._templates), _BLOCK):
-                scores = images @ self._templates[first:first + _BLOCK].T
+                scores = images @ self._templates[first : first + _BLOCK].T
                 _absorb(scores, first, len(offsets), float(rng is not None), luck, top, total, chosen)
             return chosen, top[:, 0] + np.log(total / len(self._templates))
 
         found = self._team.map(work, range(0, max(len(spectra), 1), step))
         chosen, likelihood = (np.concatenate(part) for part in zip(*found))
-        return Match(Poses(self._rotations[chosen[:, 0] % len(self._rotations)], shifts + offsets[chosen[:, 1]]), likelihood)
+        return Match(
+            Poses(self._rotations[chosen[:, 0] % len(self._rotations)], shifts + offsets[chosen[:, 1]]), likelihood
+        )
 
 
 def offset_grid(reach: float, step: float) -> np.ndarray:

@@ -1,4 +1,5 @@
 """Polar Fourier rays of images, denoised and compressed so that comparing two is a short dot product."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -27,9 +28,11 @@ def polar_transform(values: np.ndarray, pixels: Disc) -> np.ndarray:
     y, x = (np.outer(axis(angles), radii).astype(np.float32).ravel() for axis in (np.sin, np.cos))
     mask, rays = soft_circle(box, 0.44), np.empty((len(values), len(x)), np.complex64)
     for start in range(0, len(values), 1024):
-        images = to_images(values[start:start + 1024], pixels, box)
+        images = to_images(values[start : start + 1024], pixels, box)
         images -= (images * (1 - mask)).sum((1, 2), keepdims=True) / (1 - mask).sum()
-        rays[start:start + 1024] = finufft.nufft2d2(y, x, (images * mask).astype(np.complex64), eps=1e-3, isign=-1, nthreads=1)
+        rays[start : start + 1024] = finufft.nufft2d2(
+            y, x, (images * mask).astype(np.complex64), eps=1e-3, isign=-1, nthreads=1
+        )
     return rays.reshape(len(values), RAYS // 2, radius) / np.float32(box)
 
 
@@ -51,7 +54,11 @@ class Rays:
         flat, certainty = rays.reshape(-1, rays.shape[2]), self.certainty.ravel()
         scaled = np.c_[(flat.real - self.mean) @ self.bases[0], np.ascontiguousarray(flat.imag) @ self.bases[1]]
         scaled *= np.sqrt(certainty / (1 - certainty**2))
-        return np.c_[scaled, -0.5 * scaled**2 @ certainty**_TEMPER].reshape(*rays.shape[:2], -1).astype(np.float32, copy=False)
+        return (
+            np.c_[scaled, -0.5 * scaled**2 @ certainty**_TEMPER]
+            .reshape(*rays.shape[:2], -1)
+            .astype(np.float32, copy=False)
+        )
 
 
 def learn_rays(values: np.ndarray, pixels: Disc) -> Rays:
@@ -70,10 +77,14 @@ def learn_rays(values: np.ndarray, pixels: Disc) -> Rays:
         explained[m % 2] += count * gain @ prior
     harmonics[0] += mean
     hartley = fft.irfft(harmonics, RAYS, axis=0, norm="forward").transpose(1, 0, 2)
-    front, back = hartley[:, :RAYS // 2], hartley[:, RAYS // 2:]
+    front, back = hartley[:, : RAYS // 2], hartley[:, RAYS // 2 :]
     bases, certainty = zip(*map(_canonical_basis, signal, explained))
-    return Rays(((front + back) / 2 + 0.5j * (front - back)).astype(np.complex64), mean.real,
-                np.array(bases, np.float32), np.array(certainty, np.float32))
+    return Rays(
+        ((front + back) / 2 + 0.5j * (front - back)).astype(np.complex64),
+        mean.real,
+        np.array(bases, np.float32),
+        np.array(certainty, np.float32),
+    )
 
 
 @lru_cache(maxsize=2)
@@ -115,4 +126,6 @@ def _canonical_basis(signal: np.ndarray, explained: np.ndarray) -> tuple[np.ndar
     shares, vectors = np.linalg.eigh(whiten.T @ explained @ whiten)
     shares, vectors = np.maximum(shares[::-1][:_DIMENSIONS], 1e-6), vectors[:, ::-1][:, :_DIMENSIONS]
     missing = _DIMENSIONS - len(shares)
-    return np.pad(whiten @ vectors / np.sqrt(shares), ((0, 0), (0, missing))), np.pad(np.minimum(shares, _MOST_CERTAIN), (0, missing))
+    return np.pad(whiten @ vectors / np.sqrt(shares), ((0, 0), (0, missing))), np.pad(
+        np.minimum(shares, _MOST_CERTAIN), (0, missing)
+    )

@@ -1,4 +1,5 @@
 """The figures of a result. Each draws on a matplotlib Figure that the caller owns."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -49,9 +50,11 @@ def _mosaic(figure: Figure, results: Results, name: str) -> None:
         return
     differences = pictures - pictures.mean(0)
     limit = max(float(np.abs(differences).max()), 1e-30)
-    panels = [("Map", pictures, dict(cmap="gray")),
-              ("Difference from the mean (red: more)", differences, dict(cmap="RdBu_r", vmin=-limit, vmax=limit))]
-    for column, (title, tiles, style) in enumerate(panels[:len(numbers)]):
+    panels: list[tuple[str, np.ndarray, dict]] = [
+        ("Map", pictures, dict(cmap="gray")),
+        ("Difference from the mean (red: more)", differences, dict(cmap="RdBu_r", vmin=-limit, vmax=limit)),
+    ]
+    for column, (title, tiles, style) in enumerate(panels[: len(numbers)]):
         margin = 0.35 / figure.get_figheight()
         axes = figure.add_axes((0.09 + 0.455 * column, margin, 0.44, 1 - 2 * margin), title=title, frameon=False)
         sheet = np.concatenate([np.concatenate(list(row[:, ::-1]), 1) for row in tiles])
@@ -68,7 +71,12 @@ def _fsc(figure: Figure, results: Results) -> None:
     axes, summary = _axes(figure, "Resolution (Å)", "FSC between half maps"), results.summary
     for entry in results.classes:
         frequency = np.arange(1, len(entry["fsc"]) + 1) / (summary["box"] * summary["pixel_size_angstrom"])
-        axes.plot(frequency, entry["fsc"], color=colour(entry["number"]), label=f"Class {entry['number']}: {entry['resolution_angstrom']:.1f} Å")
+        axes.plot(
+            frequency,
+            entry["fsc"],
+            color=colour(entry["number"]),
+            label=f"Class {entry['number']}: {entry['resolution_angstrom']:.1f} Å",
+        )
     axes.axhline(0.143, color="0.5", ls=":")
     ticks = np.arange(1, 6) / (10 * summary["pixel_size_angstrom"])
     axes.set_xticks(ticks, [f"{1 / tick:.3g}" for tick in ticks])
@@ -83,15 +91,29 @@ def _angles(figure: Figure, results: Results) -> None:
     for index, entry in enumerate(results.classes):
         x, y, z = views[labels == entry["number"]].T
         counts = np.histogram2d(-z, np.arctan2(y, x), (8, 16), ((-1, 1), (-np.pi, np.pi)))[0]  # cells of equal area
-        box = (0.08 + 0.82 * (index % columns) / columns, 0.97 - 0.9 * (index // columns + 0.87) / rows, 0.76 / columns, 0.68 / rows)
+        box = (
+            0.08 + 0.82 * (index % columns) / columns,
+            0.97 - 0.9 * (index // columns + 0.87) / rows,
+            0.76 / columns,
+            0.68 / rows,
+        )
         axes = figure.add_axes(box, title=f"Class {entry['number']}")
-        image = axes.imshow(counts / max(counts.mean(), 1e-9), extent=(-180, 180, -1, 1), aspect="auto", vmin=0, vmax=3, interpolation="nearest")
+        image = axes.imshow(
+            counts / max(counts.mean(), 1e-9),
+            extent=(-180, 180, -1, 1),
+            aspect="auto",
+            vmin=0,
+            vmax=3,
+            interpolation="nearest",
+        )
         first, last = index % columns == 0, index // columns == rows - 1
         axes.set_xticks((-120, 0, 120) * last)
         axes.set_yticks((1, 0, -1) * first, ("0", "90", "180") * first)
         axes.set(xlabel="Rot (°)" * last, ylabel="Tilt (°)" * first)
         if index == 0:
-            figure.colorbar(image, figure.add_axes((0.91, 0.19, 0.015, 0.68)), label="Relative to even coverage", ticks=(0, 1, 2, 3))
+            figure.colorbar(
+                image, figure.add_axes((0.91, 0.19, 0.015, 0.68)), label="Relative to even coverage", ticks=(0, 1, 2, 3)
+            )
 
 
 def _embedding(figure: Figure, results: Results) -> None:
@@ -160,22 +182,52 @@ class View:
 
 
 VIEWS = {
-    "slices": View("Slices and differences", "Slices through the point where the classes differ most. A real difference is "
-                   "compact; noise is spread over the whole box.",
-                   lambda figure, results: _mosaic(figure, results, "slices"), lambda count: 0.7 + 1.4 * min(count, 8)),
-    "projections": View("Projections and differences", "Each map, summed along its axes.",
-                        lambda figure, results: _mosaic(figure, results, "projections"), lambda count: 0.7 + 1.4 * min(count, 8)),
+    "slices": View(
+        "Slices and differences",
+        "Slices through the point where the classes differ most. A real difference is "
+        "compact; noise is spread over the whole box.",
+        lambda figure, results: _mosaic(figure, results, "slices"),
+        lambda count: 0.7 + 1.4 * min(count, 8),
+    ),
+    "projections": View(
+        "Projections and differences",
+        "Each map, summed along its axes.",
+        lambda figure, results: _mosaic(figure, results, "projections"),
+        lambda count: 0.7 + 1.4 * min(count, 8),
+    ),
     "sizes": View("Class sizes", "A class for which there is no evidence stays empty.", _sizes),
-    "probabilities": View("Probabilities", "Well separated classes pile up at 1. Without evidence, all lie at 1/K.", _probabilities),
+    "probabilities": View(
+        "Probabilities", "Well separated classes pile up at 1. Without evidence, all lie at 1/K.", _probabilities
+    ),
     "fsc": View("FSC", "Unmasked, with the resolution at 0.143.", _fsc),
-    "embedding": View("Embedding", "Where the graph pulls each particle in the relaxation of the cut. Separate clouds are "
-                      "distinct states; one cloud is weak signal, a continuous motion, or noise.", _embedding),
-    "weights": View("Weight matrix", "Mean edge weights between groups of particles, sorted by class. States show as dark "
-                    "blocks on the diagonal, but so, faintly, does any cut of noise.", _weights),
-    "spectrum": View("Spectrum", "The strongest patterns in the graph, against what noise alone gives. K states usually "
-                     "lift at least K - 1 above the line.", _spectrum),
-    "objective": View("Objective by iteration", "The default method's gain is cross-validated, and falls to 0 when there are "
-                      "no states. The paper's F never rises.", _objective),
-    "angles": View("Angular distribution", "The classes should have similar views. If each has its own, the split follows "
-                   "orientation.", _angles, lambda count: 2.6 * -(-count // 4)),
+    "embedding": View(
+        "Embedding",
+        "Where the graph pulls each particle in the relaxation of the cut. Separate clouds are "
+        "distinct states; one cloud is weak signal, a continuous motion, or noise.",
+        _embedding,
+    ),
+    "weights": View(
+        "Weight matrix",
+        "Mean edge weights between groups of particles, sorted by class. States show as dark "
+        "blocks on the diagonal, but so, faintly, does any cut of noise.",
+        _weights,
+    ),
+    "spectrum": View(
+        "Spectrum",
+        "The strongest patterns in the graph, against what noise alone gives. K states usually "
+        "lift at least K - 1 above the line.",
+        _spectrum,
+    ),
+    "objective": View(
+        "Objective by iteration",
+        "The default method's gain is cross-validated, and falls to 0 when there are "
+        "no states. The paper's F never rises.",
+        _objective,
+    ),
+    "angles": View(
+        "Angular distribution",
+        "The classes should have similar views. If each has its own, the split follows orientation.",
+        _angles,
+        lambda count: 2.6 * -(-count // 4),
+    ),
 }

@@ -1,4 +1,5 @@
 """report.html: one file with the verdict and every figure, which needs no network and runs no script."""
+
 from __future__ import annotations
 
 import base64
@@ -14,12 +15,15 @@ from .figures import VIEWS, View, colour
 from .results import Results
 
 _STYLE = """
-body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 980px; margin: 2em auto; padding: 0 1em }
+body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 980px; margin: 2em auto; padding: 0 1em }
 .verdict, .warning { padding: .7em 1em; border-left: 5px solid #009E73; background: #eef8f4 }
 .warning { border-color: #D55E00; background: #fdf3ec }
-table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .25em 1em; border-bottom: 1px solid #ddd; text-align: right }
+table { border-collapse: collapse; margin: 1em 0 }
+th, td { padding: .25em 1em; border-bottom: 1px solid #ddd; text-align: right }
 .facts th, .facts td { text-align: left; overflow-wrap: anywhere }
-.figures { display: flex; flex-wrap: wrap; gap: 20px } figure { margin: 0; width: 480px; max-width: 100% } .wide { width: 100% }
+.figures { display: flex; flex-wrap: wrap; gap: 20px } figure { margin: 0; width: 480px; max-width: 100% }
+.wide { width: 100% }
 img { max-width: 100% } figcaption { color: #555; font-size: 14px } h2 { font-size: 19px; margin: 1em 0 .2em }
 """
 
@@ -41,32 +45,46 @@ def warm_up() -> None:
 def _figure(results: Results, name: str) -> str:
     view = VIEWS[name]
     data = base64.b64encode(png(view, results)).decode()
-    return (f'<figure class="{"wide" if view.rows else ""}"><h2>{view.title}</h2><img alt="{view.title}" '
-            f'src="data:image/png;base64,{data}"><figcaption>{view.caption}</figcaption></figure>')
+    return (
+        f'<figure class="{"wide" if view.rows else ""}"><h2>{view.title}</h2><img alt="{view.title}" '
+        f'src="data:image/png;base64,{data}"><figcaption>{view.caption}</figcaption></figure>'
+    )
 
 
 def report_html(results: Results, mapper: Callable = map) -> str:
     """`mapper` is `map`, or its like that draws several figures at once."""
     summary, counts = results.summary, results.summary["particles"]
     rows = "".join(
-        f'<tr><td><span style="color:{colour(entry["number"])}">&#9632;</span> {entry["number"]}</td><td>{entry["particles"]:,}</td>'
-        f'<td>{entry["share"]:.1%}</td><td>{entry["resolution_angstrom"]:.1f} Å</td><td>{entry["mean_probability"]:.2f}</td>'
-        f'<td>{entry["junk"]:,}</td><td>{escape(entry["map"])}</td></tr>' for entry in results.classes)
+        f'<tr><td><span style="color:{colour(entry["number"])}">&#9632;</span> {entry["number"]}</td>'
+        f"<td>{entry['particles']:,}</td>"
+        f"<td>{entry['share']:.1%}</td><td>{entry['resolution_angstrom']:.1f} "
+        f"Å</td><td>{entry['mean_probability']:.2f}</td>"
+        f"<td>{entry['junk']:,}</td><td>{escape(entry['map'])}</td></tr>"
+        for entry in results.classes
+    )
     facts = {
         "Input": summary["input"],
         "Particles": f"{counts['input']:,} of {summary['box']} px at {summary['pixel_size_angstrom']:.3g} Å; "
-                     f"{counts['unsure']:,} unsure, {counts['set_aside']:,} set aside",
+        f"{counts['unsure']:,} unsure, {counts['set_aside']:,} set aside",
         "Classified at": f"{summary['working_resolution_angstrom']:.1f} Å",
         "Cut": f"weighs {summary['cut']['weight']:.5g}; no cut weighs more than {summary['cut']['bound']:.5g}",
         "Options": ", ".join(f"{name} = {value}" for name, value in summary["options"].items() if value is not None),
         "Version": f"cryomaxcut {summary['version']}",
     }
-    return "\n".join([
-        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>cryomaxcut report</title><style>{_STYLE}</style></head><body><h1>Max-cut 3D classification</h1>",
-        f'<p class="{"verdict" if results.heterogeneous else "warning"}">{escape(summary["verdict"])}</p>',
-        *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
-        "<table><tr><th>Class</th><th>Particles</th><th>Share</th><th>Resolution</th><th>Mean probability</th><th>Junk</th>"
-        f"<th>Map</th></tr>{rows}</table>",
-        '<div class="figures">', *mapper(partial(_figure, results), VIEWS), '</div><h2>The run</h2><table class="facts">',
-        *(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in facts.items()), "</table></body></html>\n"])
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width">'
+            f"<title>cryomaxcut report</title><style>{_STYLE}</style></head><body><h1>Max-cut 3D classification</h1>",
+            f'<p class="{"verdict" if results.heterogeneous else "warning"}">{escape(summary["verdict"])}</p>',
+            *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
+            "<table><tr><th>Class</th><th>Particles</th><th>Share</th><th>Resolution</th><th>Mean "
+            "probability</th><th>Junk</th>"
+            f"<th>Map</th></tr>{rows}</table>",
+            '<div class="figures">',
+            *mapper(partial(_figure, results), VIEWS),
+            '</div><h2>The run</h2><table class="facts">',
+            *(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in facts.items()),
+            "</table></body></html>\n",
+        ]
+    )

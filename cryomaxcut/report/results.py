@@ -1,4 +1,5 @@
 """A result folder, opened for reading. Scipion's plugin imports this: keep it light."""
+
 from __future__ import annotations
 
 import json
@@ -62,9 +63,19 @@ class Results:
         lines = [summary["verdict"]]
         for entry in summary["classes"]:
             size = f"{entry['particles']:,} particles ({entry['share']:.1%})"
-            lines.append(f"Class {entry['number']}: " + (f"{size}, {entry['resolution_angstrom']:.1f} Å" if entry["map"] else "empty"))
-        others = [f"{counts[key]:,} {words}" for key, words in
-                  (("junk", "flagged as junk"), ("unsure", "below the probability threshold"), ("set_aside", "set aside")) if counts[key]]
+            lines.append(
+                f"Class {entry['number']}: "
+                + (f"{size}, {entry['resolution_angstrom']:.1f} Å" if entry["map"] else "empty")
+            )
+        others = [
+            f"{counts[key]:,} {words}"
+            for key, words in (
+                ("junk", "flagged as junk"),
+                ("unsure", "below the probability threshold"),
+                ("set_aside", "set aside"),
+            )
+            if counts[key]
+        ]
         if others:
             lines.append(f"Of {counts['input']:,} particles: {', '.join(others)}.")
         if summary["poses_changed"] and not summary["ab_initio"]:

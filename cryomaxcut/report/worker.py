@@ -3,6 +3,7 @@
 Importing matplotlib and drawing are pure Python, and take a third of a small job. A helper that
 starts with the job has done the import by the time there is something to draw, and then forks.
 """
+
 from __future__ import annotations
 
 import json
@@ -19,8 +20,9 @@ class ReportWorker:
         self._helper = None
         if processes > 1 and "matplotlib.figure" not in sys.modules:
             start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve({min(processes, 5)})"
-            self._helper = subprocess.Popen([sys.executable, "-c", start], stdin=subprocess.PIPE, stdout=subprocess.PIPE,
-                                            stderr=subprocess.DEVNULL)
+            self._helper = subprocess.Popen(
+                [sys.executable, "-c", start], stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            )
 
     def html(self, folder: Path, summary: dict[str, Any]) -> bytes:
         if self._helper:

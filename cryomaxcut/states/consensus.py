@@ -1,4 +1,5 @@
 """Before any classes: the working resolution, the noise, and the one map that fits all particles."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
@@ -41,8 +42,10 @@ class Whitening:
 
 def _group_means(values: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int, team: Team) -> np.ndarray:
     """(count, columns) ratios of the sums of `values` to the sums of `weights`, shrunk toward the overall one."""
-    sums, totals = (team.sum(np.stack([np.bincount(groups, column, count) for column in array.T], 1).astype(float))
-                    for array in (values, weights))
+    sums, totals = (
+        team.sum(np.stack([np.bincount(groups, column, count) for column in array.T], 1).astype(float))
+        for array in (values, weights)
+    )
     overall = sums.sum(0) / np.maximum(totals.sum(0), 1e-30)
     prior = _GROUP_PRIOR * totals.sum(0) / max(int(team.sum(len(groups))), 1) + 1e-30
     return (sums + prior * overall) / (totals + prior)
@@ -52,8 +55,15 @@ def _shell_power(values: np.ndarray, pixels: Disc, team: Team) -> np.ndarray:
     return team.split_map(lambda rows: pixels.shell_means(rows.real**2 + rows.imag**2), values)
 
 
-def working_radius(spectra: Spectra, poses: Poses, halves: np.ndarray, chosen: np.ndarray, radius: int,
-                   symmetry: np.ndarray, team: Team) -> int:
+def working_radius(
+    spectra: Spectra,
+    poses: Poses,
+    halves: np.ndarray,
+    chosen: np.ndarray,
+    radius: int,
+    symmetry: np.ndarray,
+    team: Team,
+) -> int:
     """The shell within which lies nearly all the signal that two independent halves of `chosen` agree on."""
     pixels, part = disc(radius), spectra.take(chosen)
     poses, halves = poses[chosen], halves[chosen]
@@ -67,10 +77,12 @@ def working_radius(spectra: Spectra, poses: Poses, halves: np.ndarray, chosen: n
     for half in sums:
         team.sum(half.grid)
     first, second = (half.complete(symmetry).grid for half in sums)
-    z, y, x = np.ogrid[-radius - 1:radius + 2, -radius - 1:radius + 2, :radius + 2]
+    z, y, x = np.ogrid[-radius - 1 : radius + 2, -radius - 1 : radius + 2, : radius + 2]
     shell = np.rint(np.sqrt(x * x + y * y + z * z)).astype(int).ravel()
-    cross, weight = (np.bincount(shell, values.ravel())[1:radius + 1]
-                     for values in ((first[..., :2] * second[..., :2]).sum(3), first[..., 2] * second[..., 2]))
+    cross, weight = (
+        np.bincount(shell, values.ravel())[1 : radius + 1]
+        for values in ((first[..., :2] * second[..., :2]).sum(3), first[..., 2] * second[..., 2])
+    )
     power = team.sum(_shell_power(part.values, pixels, team).sum(0, dtype=float))
     signal = cross / np.maximum(weight, 1e-30) * team.sum(pixels.shell_means(np.sum(part.ctf**2, 0, dtype=float)))
     share = np.clip(signal / np.maximum(power, 1e-4 * power.max()), -0.5, 0.5)
@@ -88,13 +100,16 @@ def _measured(spectra: Spectra, pixels: Disc) -> np.ndarray:
 
 def total_whitening(spectra: Spectra, pixels: Disc, groups: np.ndarray, group_count: int, team: Team) -> Whitening:
     """Takes all the power for noise, which is nearly true of experimental images."""
-    power = _group_means(_shell_power(spectra.values, pixels, team), _measured(spectra, pixels), groups, group_count, team)
+    power = _group_means(
+        _shell_power(spectra.values, pixels, team), _measured(spectra, pixels), groups, group_count, team
+    )
     gains = np.sqrt(2 / np.maximum(power, 1e-6 * power.max()))[:, pixels.shell - 1]
     return Whitening(gains, gains)
 
 
-def fit_consensus(sample: Sample, groups: np.ndarray, group_count: int, region: np.ndarray,
-                  refine_poses: bool) -> tuple[Mixture, Whitening]:
+def fit_consensus(
+    sample: Sample, groups: np.ndarray, group_count: int, region: np.ndarray, refine_poses: bool
+) -> tuple[Mixture, Whitening]:
     """Whiten the sample's spectra in place, and fit one map, the poses and the contrasts to them."""
     spectra, pixels, team = sample.spectra, sample.lattice.disc, sample.team
     assert isinstance(spectra, Spectra)

@@ -5,6 +5,7 @@ local power at two scales. The blend of these that predicts
 unseen data best is found with Stein's unbiased risk estimate, which is cross-validation in closed
 form. A probe of pure noise measures how much of each rule's fit is only noise fitting itself.
 """
+
 from __future__ import annotations
 
 import numpy as np
@@ -25,8 +26,9 @@ class Denoiser:
         self._region, self._envelope = region.ravel()[self._inside], envelope.ravel()[self._inside]
         count = 3 + lattice.radius // 8
         centres = 2 * (lattice.radius / 2) ** (np.linspace(0, 1, count) ** 0.75)
-        self._bands = np.array([np.interp(lattice.frequency, centres, row) * lattice.passband
-                                for row in np.eye(count)], np.float32)
+        self._bands = np.array(
+            [np.interp(lattice.frequency, centres, row) * lattice.passband for row in np.eye(count)], np.float32
+        )
         coarse = np.linspace(-0.5, 0.5, 17)
         self._down = [gaussian_matrix(coarse, lattice.axis, width) for width in _LOCAL_WIDTHS]
         self._up = gaussian_matrix(lattice.axis, coarse, 0.03)
@@ -52,8 +54,10 @@ class Denoiser:
         floors = [self._local_moments(noise, weights, down) for down in self._down]
         scatter = [float(np.std(np.einsum("vll->vl", floor))) for floor in floors]
         relative = ratio / float(pooling @ ratio)
-        rules, perturbed = self._team.map(lambda data: self._rules(data, weights, variance, scatter, relative),
-                                          (signal, signal + np.float32(_PROBE_STEP) * noise))
+        rules, perturbed = self._team.map(
+            lambda data: self._rules(data, weights, variance, scatter, relative),
+            (signal, signal + np.float32(_PROBE_STEP) * noise),
+        )
         target, whole_noise = inner_signal.sum(0), inner_noise.sum(0)
         estimate, response = np.zeros((lanes, lattice.size**3), np.float32), np.zeros((lanes, lanes))
         for lane in range(lanes):
@@ -80,8 +84,9 @@ class Denoiser:
             moments[:, a, a:] = moments[:, a:, a] = products.reshape(lanes - a, -1)[:, self._near].T
         return moments
 
-    def _rules(self, bands: np.ndarray, weights: np.ndarray, variance: np.ndarray,
-               scatter: list[float], relative: np.ndarray) -> np.ndarray:
+    def _rules(
+        self, bands: np.ndarray, weights: np.ndarray, variance: np.ndarray, scatter: list[float], relative: np.ndarray
+    ) -> np.ndarray:
         """(L, rules × bands, voxels inside) candidate estimates."""
         inner, lanes = self._within(bands), bands.shape[1]
         rules = [inner * self._region, inner * (self._region * self._envelope)]
@@ -93,7 +98,9 @@ class Denoiser:
             for b, band in enumerate(inner):
                 ratio = excess * relative[b]
                 gain = np.zeros((lanes, lanes, 17**3), np.float32)
-                gain[:, :, self._near] = ((vectors * (ratio / (1 + ratio))[:, None]) @ vectors.transpose(0, 2, 1)).transpose(1, 2, 0)
+                gain[:, :, self._near] = (
+                    (vectors * (ratio / (1 + ratio))[:, None]) @ vectors.transpose(0, 2, 1)
+                ).transpose(1, 2, 0)
                 gain = self._within(separable(gain.reshape(lanes, lanes, 17, 17, 17), self._up))
                 out[b] = np.einsum("lmv,mv->lv", gain, band) * self._region
             rules.append(out)

@@ -1,4 +1,5 @@
 """Whether classes are real: how much better they predict particles that did not help to build them."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -43,5 +44,5 @@ def weakest_pair(mixture: Mixture) -> tuple[list[int], Gain]:
     flat, shares = mixture.model.maps.mean(0).reshape(mixture.model.classes, -1), mixture.model.class_shares
     gram = (flat - flat.mean(0)) @ (flat - flat.mean(0)).T
     cost = (np.diag(gram)[:, None] + np.diag(gram) - 2 * gram) / (1 / shares[:, None] + 1 / shares)
-    pairs = sorted(zip(*np.triu_indices(len(flat), 1)), key=lambda pair: cost[pair])[:2 * len(flat)]
+    pairs = sorted(zip(*np.triu_indices(len(flat), 1)), key=lambda pair: cost[pair])[: 2 * len(flat)]
     return min(((list(pair), gain_over(mixture, list(pair))) for pair in pairs), key=lambda found: found[1].z)

@@ -4,6 +4,7 @@ The model of a whitened image is  contrast × (slice of its class map) + Σ θ_q
 + unit noise. The nuisances are the six derivatives of the consensus by pose and, with a focus mask,
 what varies outside it. Contrast and θ have Gaussian priors and are integrated out exactly.
 """
+
 from __future__ import annotations
 
 import numpy as np
@@ -84,11 +85,32 @@ def with_contrast(power: float, overlap: float, mean: float, precision: float) -
 
 
 @kernel
-def assess(grid: np.ndarray, points: np.ndarray, pixels: np.ndarray, values: np.ndarray, ctf: np.ndarray,
-           rotations: np.ndarray, shifts: np.ndarray, moved: np.ndarray, order: np.ndarray, precision: np.ndarray,
-           contrast_precision: float, log_priors: np.ndarray, own: np.ndarray, signs: np.ndarray, trust: np.ndarray,
-           centre: np.ndarray, scores: np.ndarray, posterior: np.ndarray, steps: np.ndarray, fit: np.ndarray,
-           moments: np.ndarray, gradient: np.ndarray, residuals: np.ndarray, grams: np.ndarray) -> None:
+def assess(
+    grid: np.ndarray,
+    points: np.ndarray,
+    pixels: np.ndarray,
+    values: np.ndarray,
+    ctf: np.ndarray,
+    rotations: np.ndarray,
+    shifts: np.ndarray,
+    moved: np.ndarray,
+    order: np.ndarray,
+    precision: np.ndarray,
+    contrast_precision: float,
+    log_priors: np.ndarray,
+    own: np.ndarray,
+    signs: np.ndarray,
+    trust: np.ndarray,
+    centre: np.ndarray,
+    scores: np.ndarray,
+    posterior: np.ndarray,
+    steps: np.ndarray,
+    fit: np.ndarray,
+    moments: np.ndarray,
+    gradient: np.ndarray,
+    residuals: np.ndarray,
+    grams: np.ndarray,
+) -> None:
     """Fill the outputs, from `scores` on, for the particles in `order`.
 
     The lanes of `grid` are Q nuisances, then K class maps. `moved` (n, Q) is how far each particle
@@ -114,7 +136,7 @@ def assess(grid: np.ndarray, points: np.ndarray, pixels: np.ndarray, values: np.
         centre_row(values[i].view(np.float32), pixels, shifts[i], place[3], image)
         for a in range(len(grid)):
             gather(grid[a], voxel, place, ctf[i], templates[a])
-            lane_products(templates[a], image, overlaps[a * LANES:])
+            lane_products(templates[a], image, overlaps[a * LANES :])
             for b in range(a + 1):
                 _gram(templates[a], templates[b], sums)
                 for s in range(a * LANES, min(last, a * LANES + LANES)):
@@ -174,7 +196,9 @@ def assess(grid: np.ndarray, points: np.ndarray, pixels: np.ndarray, values: np.
                 information = (q == r) * precision[q] - precision[q] * precision[r] * gram[q, r]
                 moments[1, q, r] += real * trust[i] * information**2
                 if q == r:
-                    moments[0, q, q] += real * trust[i] * ((precision[q] * (steps[i, q] + moved[i, q])) ** 2 - information)
+                    moments[0, q, q] += (
+                        real * trust[i] * ((precision[q] * (steps[i, q] + moved[i, q])) ** 2 - information)
+                    )
 
         # Row k < K holds the templates' weights in the residual of class k; row K is their sum.
         mix[:] = 0

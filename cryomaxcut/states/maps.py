@@ -1,4 +1,5 @@
 """New class maps from the gradients of one pass."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -11,8 +12,9 @@ from .sample import Sample
 _LEAST_NOISE = 0.2  # whitened noise has about 0.4
 
 
-def updated_maps(sample: Sample, model: Model, fit: Fit, gradients: list[np.ndarray],
-                 denoiser: Denoiser | None) -> tuple[np.ndarray, np.ndarray]:
+def updated_maps(
+    sample: Sample, model: Model, fit: Fit, gradients: list[np.ndarray], denoiser: Denoiser | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The maps for each fold, made from the other folds if there are several, and their response."""
     lattice, classes, probabilities = sample.lattice, model.classes, fit.probabilities
     # Never less than the true curvature, which keeps the step stable where views are sparse.
@@ -23,7 +25,13 @@ def updated_maps(sample: Sample, model: Model, fit: Fit, gradients: list[np.ndar
         rows = slice(None) if len(gradients) == 1 else sample.folds == fold
         overlap = sample.team.sum(weighted[rows].T @ probabilities[rows]) / sample.total
         spectra = sample.team.split_map(lattice.fft, np.concatenate([gradient * lattice.sphere, maps]))
-        pieces.append((overlap, spectra[:classes] + density * _mixed(overlap, spectra[2 * classes:]), spectra[classes:2 * classes]))
+        pieces.append(
+            (
+                overlap,
+                spectra[:classes] + density * _mixed(overlap, spectra[2 * classes :]),
+                spectra[classes : 2 * classes],
+            )
+        )
     totals = [sum(part) for part in zip(*pieces)]
     others = [totals] if len(pieces) == 1 else [[whole - own for whole, own in zip(totals, piece)] for piece in pieces]
     solved = [_solve(sample, density, denoiser, *data) for data in others]
@@ -34,8 +42,14 @@ def _mixed(matrix: np.ndarray, lanes: np.ndarray) -> np.ndarray:
     return np.tensordot(matrix.astype(np.float32), lanes, 1)
 
 
-def _solve(sample: Sample, density: np.ndarray, denoiser: Denoiser | None, overlap: np.ndarray, sums: np.ndarray,
-           probe: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _solve(
+    sample: Sample,
+    density: np.ndarray,
+    denoiser: Denoiser | None,
+    overlap: np.ndarray,
+    sums: np.ndarray,
+    probe: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
     """Maps from `sums` = density × overlap @ true maps + noise like `probe`."""
     lattice, classes = sample.lattice, len(overlap)
     weight = max(float(overlap.sum()), 1e-6)
@@ -60,5 +74,8 @@ def _solve(sample: Sample, density: np.ndarray, denoiser: Denoiser | None, overl
     volumes, response = denoiser(_mixed(turn.T, spectra), probe)
     # Classes that hardly differ say little about their difference: a few particles' worth of damping.
     back = centring.T @ (axes * np.sqrt(spreads) / (spreads + 10 / sample.total)) @ turn
-    maps += _mixed(back, sample.team.split_map(lambda lanes: lattice.filtered(lanes, lattice.passband / root), volumes) * lattice.sphere)
+    maps += _mixed(
+        back,
+        sample.team.split_map(lambda lanes: lattice.filtered(lanes, lattice.passband / root), volumes) * lattice.sphere,
+    )
     return maps, whitening.T @ response @ back.T + freedom / weight

@@ -4,6 +4,7 @@ Each step is expectation-maximisation with the two corrections of approximate me
 particle's own part in the maps is taken out of its likelihood, and the maps' own part in the
 probabilities is taken out of their update. So probabilities stay calibrated, and noise does not split.
 """
+
 from __future__ import annotations
 
 import copy
@@ -56,10 +57,17 @@ class Mixture:
         model, fit, other = self.model, self.fit, self.copy()
         blend = members * model.class_shares / (members @ model.class_shares)[:, None]
         maps = np.einsum("jk,fk...->fj...", blend.astype(np.float32), model.maps)
-        other.model = replace(model, maps=maps.mean(0, keepdims=True) if len(members) == 1 else maps,
-                              shares=np.r_[members @ model.shares[:-1], model.shares[-1]])
-        other.fit = replace(fit, own=fit.own @ blend.T, scores=np.c_[fit.scores[:, :-1] @ blend.T, fit.scores[:, -1]],
-                            posterior=np.c_[fit.posterior[:, :-1] @ members.T, fit.posterior[:, -1]])
+        other.model = replace(
+            model,
+            maps=maps.mean(0, keepdims=True) if len(members) == 1 else maps,
+            shares=np.r_[members @ model.shares[:-1], model.shares[-1]],
+        )
+        other.fit = replace(
+            fit,
+            own=fit.own @ blend.T,
+            scores=np.c_[fit.scores[:, :-1] @ blend.T, fit.scores[:, -1]],
+            posterior=np.c_[fit.posterior[:, :-1] @ members.T, fit.posterior[:, -1]],
+        )
         return other
 
     def as_one_class(self) -> Mixture:
@@ -83,7 +91,9 @@ class Mixture:
             self.model = replace(self.model, maps=self.model.maps.mean(0, keepdims=True))
         self._assess(None, sink, update=False)
 
-    def step(self, log_priors: np.ndarray | None = None, sink: ResidualSink | None = None, damping: float = 0.0) -> None:
+    def step(
+        self, log_priors: np.ndarray | None = None, sink: ResidualSink | None = None, damping: float = 0.0
+    ) -> None:
         """One pass over the particles, then new maps, priors and poses."""
         sample, model, old = self.sample, self.model, self.fit
         steps, details, moments, gradients = self._assess(log_priors, sink, update=True)
@@ -101,19 +111,25 @@ class Mixture:
             # Contrast and the maps' scale can trade against each other; the mean contrast is held at 1.
             maps *= np.float32(np.clip(sample.mean(fit.real * fit.contrast) / sample.mean(fit.real), 0.8, 1.25))
             self.model = replace(
-                model, maps=maps, variances=priors.new_variances(moments, model.variances),
+                model,
+                maps=maps,
+                variances=priors.new_variances(moments, model.variances),
                 shares=model.shares if log_priors is not None else priors.new_shares(sample, fit.scores, model.shares),
-                contrast_variance=priors.new_contrast_variance(sample, details, fit.real, model.contrast_variance))
+                contrast_variance=priors.new_contrast_variance(sample, details, fit.real, model.contrast_variance),
+            )
             movable = np.repeat(self.model.variances[:2] > NO_VARIANCE, 3) & self.refine_poses
-            self.fit = replace(self.fit, moved=(old.moved + steps[:, :POSE_NUISANCES]) * fit.real[:, None] * movable,
-                               trust=priors.trust_from(sample, details[:, MISFIT]))
+            self.fit = replace(
+                self.fit,
+                moved=(old.moved + steps[:, :POSE_NUISANCES]) * fit.real[:, None] * movable,
+                trust=priors.trust_from(sample, details[:, MISFIT]),
+            )
         if model.classes == 1:
             self.envelope = envelope(sample.lattice, self.model.consensus)
 
     def _grid(self, slot: int, lanes: int) -> np.ndarray:
         if len(self._grids.get(slot, ())) * LANES < lanes:
             self._grids[slot] = self.sample.lattice.new_grid(lanes)
-        return self._grids[slot][:-(-lanes // LANES)]
+        return self._grids[slot][: -(-lanes // LANES)]
 
     def _assess(self, log_priors: np.ndarray | None, sink: ResidualSink | None, update: bool) -> tuple:
         sample, model, fit, lattice, team = self.sample, self.model, self.fit, self.sample.lattice, self.sample.team
@@ -124,14 +140,16 @@ class Mixture:
         precision = 1 / np.r_[np.repeat(model.variances[:2], 3), model.variances[2:]]
         moved = np.c_[fit.moved, np.zeros((count, len(model.outside)))]
         rotations, shifts = np.ascontiguousarray(poses.rotations, np.float32), np.ascontiguousarray(poses.shifts)
-        if not (np.isfinite(rotations).all() and np.isfinite(model.maps).all()):  # the kernels do not check their indices
+        if not (
+            np.isfinite(rotations).all() and np.isfinite(model.maps).all()
+        ):  # the kernels do not check their indices
             raise FloatingPointError("The refinement diverged.")
         scores, posterior = np.empty((2, count, classes + 1))
         steps, details = np.empty((count, len(precision))), np.empty((count, FIT_COLUMNS))
         moments = np.zeros((team.parts, 2, len(precision), len(precision)))
         self.grams = np.empty((count * isinstance(sample.spectra, Spectra), classes + 1, classes + 1))
         self.pass_contrast_variance = model.contrast_variance
-        sums = [self._grid(part, 2 * classes)[:None if update else 0] for part in range(team.parts)]
+        sums = [self._grid(part, 2 * classes)[: None if update else 0] for part in range(team.parts)]
         gradients = []
         for fold, maps in enumerate(model.maps):
             grid = lattice.fill(self._grid(-1, len(nuisances) + classes), np.concatenate([nuisances, maps]), team)
@@ -140,11 +158,35 @@ class Mixture:
                 if by_folds and sample.folds is not None:
                     order = order[sample.folds[rows][order] == fold]
                 residuals = np.empty(block.values.shape if sink else (0, 0), np.complex64)
-                jobs = [(grid, lattice.points, lattice.disc.points, block.values, block.ctf, rotations[rows], shifts[rows],
-                         moved[rows], part, precision, 1 / model.contrast_variance, np.ascontiguousarray(log_priors[rows]),
-                         fit.own[rows], sample.signs[rows], fit.trust[rows], model.class_shares, scores[rows], posterior[rows],
-                         steps[rows], details[rows], moments[i], sums[i], residuals, self.grams)
-                        for i, part in enumerate(np.array_split(order, team.parts))]
+                jobs = [
+                    (
+                        grid,
+                        lattice.points,
+                        lattice.disc.points,
+                        block.values,
+                        block.ctf,
+                        rotations[rows],
+                        shifts[rows],
+                        moved[rows],
+                        part,
+                        precision,
+                        1 / model.contrast_variance,
+                        np.ascontiguousarray(log_priors[rows]),
+                        fit.own[rows],
+                        sample.signs[rows],
+                        fit.trust[rows],
+                        model.class_shares,
+                        scores[rows],
+                        posterior[rows],
+                        steps[rows],
+                        details[rows],
+                        moments[i],
+                        sums[i],
+                        residuals,
+                        self.grams,
+                    )
+                    for i, part in enumerate(np.array_split(order, team.parts))
+                ]
                 team.map(lambda job: likelihood.assess(*job), jobs)
                 if sink:
                     sink(rows, block, residuals)

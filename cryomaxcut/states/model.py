@@ -1,4 +1,5 @@
 """The state of a refinement: what the particles share, and what each has for itself."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -54,8 +55,14 @@ class Fit:
     @staticmethod
     def blank(count: int, classes: int) -> Fit:
         posterior = np.tile(np.r_[np.full(classes, 1 / classes), 0], (count, 1))
-        return Fit(np.zeros((count, classes)), np.zeros((count, POSE_NUISANCES)), np.ones(count), np.ones(count),
-                   np.zeros((count, classes + 1)), posterior)
+        return Fit(
+            np.zeros((count, classes)),
+            np.zeros((count, POSE_NUISANCES)),
+            np.ones(count),
+            np.ones(count),
+            np.zeros((count, classes + 1)),
+            posterior,
+        )
 
     @property
     def real(self) -> np.ndarray:

@@ -4,6 +4,7 @@ Shares and distances between overlapping classes are the slow part of expectatio
 depend on the images only through the few inner products that a pass leaves behind, so tens of
 iterations on those cost less than one more pass.
 """
+
 from __future__ import annotations
 
 from dataclasses import replace
@@ -30,19 +31,21 @@ def blended_scores(mixture: Mixture, blends: np.ndarray) -> tuple[np.ndarray, np
 
 
 def place_classes(mixture: Mixture, reach: float) -> None:
-    """Move the maps and shares that a step has just made, by the fraction `reach`, toward where many more steps would take them."""
+    """Move a step's new maps and shares, by the fraction `reach`, to where many more steps would take them."""
     model, fit, sample, classes = mixture.model, mixture.fit, mixture.sample, mixture.model.classes
     flat, weight = mixture.grams.reshape(len(sample), -1), fit.real * fit.trust
-    contrasts = np.linalg.qr(np.eye(classes) - 1 / classes)[0][:, :classes - 1]
+    contrasts = np.linalg.qr(np.eye(classes) - 1 / classes)[0][:, : classes - 1]
 
     def iterate(blends: np.ndarray, log_shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores, contrast, moment = blended_scores(mixture, blends)
         scores += log_shares
         posterior = np.exp(np.maximum(scores - scores.max(1, keepdims=True), -50))
         posterior *= (weight / posterior.sum(1))[:, None]
-        sums = sample.team.sum(np.c_[(posterior * moment).T @ flat, (posterior * contrast).T @ mixture.grams[:, -1], posterior.sum(0)])
-        grams = sums[:, :flat.shape[1]].reshape(classes, classes + 1, classes + 1)[:, :-1, :-1]
-        slope = (sums[:, flat.shape[1]:-2] - np.einsum("jkl,jl->jk", grams, blends)) @ contrasts
+        sums = sample.team.sum(
+            np.c_[(posterior * moment).T @ flat, (posterior * contrast).T @ mixture.grams[:, -1], posterior.sum(0)]
+        )
+        grams = sums[:, : flat.shape[1]].reshape(classes, classes + 1, classes + 1)[:, :-1, :-1]
+        slope = (sums[:, flat.shape[1] : -2] - np.einsum("jkl,jl->jk", grams, blends)) @ contrasts
         curvature = contrasts.T @ grams @ contrasts + 10 * np.eye(classes - 1)  # no long jumps on a few nats
         return blends + np.linalg.solve(curvature, slope[:, :, None])[:, :, 0] @ contrasts.T, np.log(sums[:, -1] + 0.5)
 
@@ -56,6 +59,9 @@ def place_classes(mixture: Mixture, reach: float) -> None:
     move = state[0] - first[0]
     reach *= min(1.0, _LONGEST_MOVE / (classes - 1) / max(float(np.abs(move).max()), 1e-9))
     jump, shares = np.eye(classes) + reach * move, np.exp(first[1] + reach * (state[1] - first[1]))
-    mixture.model = replace(model, maps=np.einsum("jk,fk...->fj...", jump.astype(np.float32), model.maps),
-                            shares=np.r_[shares / shares.sum() * (1 - model.shares[-1]), model.shares[-1]])
+    mixture.model = replace(
+        model,
+        maps=np.einsum("jk,fk...->fj...", jump.astype(np.float32), model.maps),
+        shares=np.r_[shares / shares.sum() * (1 - model.shares[-1]), model.shares[-1]],
+    )
     mixture.fit = replace(fit, own=fit.own @ jump.T)

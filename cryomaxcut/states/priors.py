@@ -1,4 +1,5 @@
 """Class shares, and the spreads of pose, contrast and misfit, learned from the particles."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -14,17 +15,21 @@ _LEAST_SHARE = 1e-4
 def new_shares(sample: Sample, scores: np.ndarray, shares: np.ndarray) -> np.ndarray:
     likelihoods = np.exp(np.maximum(scores - scores.max(1, keepdims=True), -200))
     for _ in range(5):
-        shares = np.maximum(shares * sample.team.sum(likelihoods.T @ (1 / (likelihoods @ shares))) / sample.total, _LEAST_SHARE)
+        shares = np.maximum(
+            shares * sample.team.sum(likelihoods.T @ (1 / (likelihoods @ shares))) / sample.total, _LEAST_SHARE
+        )
     # Faint particles are hard to tell from junk, so junk has a share only while it clearly helps.
     with_junk, without = likelihoods @ shares / shares.sum(), likelihoods[:, :-1] @ shares[:-1] / shares[:-1].sum()
-    if sample.mean(np.log(with_junk / np.maximum(without, 1e-3 * with_junk))) * sample.total < max(10, 0.02 * sample.total):
+    if sample.mean(np.log(with_junk / np.maximum(without, 1e-3 * with_junk))) * sample.total < max(
+        10, 0.02 * sample.total
+    ):
         shares[-1] = min(shares[-1], 1e-3)
     return shares / shares.sum()
 
 
 def new_variances(moments: np.ndarray, old: np.ndarray) -> np.ndarray:
     """One step of Fisher scoring. A variance that is not clearly above 0 is set to none."""
-    members = np.eye(len(old))[np.r_[0, 0, 0, 1, 1, 1, 2:len(old)]]
+    members = np.eye(len(old))[np.r_[0, 0, 0, 1, 1, 1, 2 : len(old)]]
     score, information = np.diag(members.T @ moments[0] @ members), members.T @ moments[1] @ members
     information += np.diag(1e-6 * np.diag(information) + 1e-12)
     new = old + np.linalg.solve(information, score)

@@ -1,4 +1,5 @@
 """The particles of one rank, with what stays fixed while their classes are refined."""
+
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -37,10 +38,8 @@ class Sample:
         """How precisely all particles together measure each Fourier voxel of a map."""
         parts = [Accumulator(self.lattice.radius) for _ in range(2)]
         for rows, block in self.spectra.blocks():
-            halves = zip(parts, (slice(0, len(block) // 2), slice(len(block) // 2, None)))
-            rotations = self.poses.rotations[rows]
-            self.team.map(lambda job, b=block, r=rotations: job[0].insert(b.values[job[1]], b.ctf[job[1]], r[job[1]]),  # type: ignore[misc]
-                          halves)
+            halves = zip(parts, *(np.array_split(x, 2) for x in (block.values, block.ctf, self.poses.rotations[rows])))
+            self.team.map(lambda job: Accumulator.insert(*job), halves)
         parts[0].grid += parts[1].grid
         self.team.sum(parts[0].grid)
         return self.lattice.density(parts[0].complete(self.lattice.symmetry))
@@ -52,9 +51,15 @@ class Sample:
     @cached_property
     def leverage(self) -> np.ndarray:
         """Each particle's part in the maps; all sum to 1. It is small for a crowded view."""
-        field = 1 / (self.density + self.shell_density) / (1 + (self.lattice.frequency / (self.lattice.radius / 2)) ** 4)
-        sums = np.concatenate([self.lattice.sampled_sums(field, block.ctf, self.poses.rotations[rows])
-                               for rows, block in self.spectra.blocks()]).astype(float)
+        field = (
+            1 / (self.density + self.shell_density) / (1 + (self.lattice.frequency / (self.lattice.radius / 2)) ** 4)
+        )
+        sums = np.concatenate(
+            [
+                self.lattice.sampled_sums(field, block.ctf, self.poses.rotations[rows])
+                for rows, block in self.spectra.blocks()
+            ]
+        ).astype(float)
         return sums / float(self.team.sum(sums.sum()))
 
     def mean(self, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,5 @@
 """The alternation: cut the residual graph, refine classes and poses, drop what has no evidence, cut what is left."""
+
 from __future__ import annotations
 
 from dataclasses import replace
@@ -40,9 +41,14 @@ class Search:
         strong = pairs.vectors[:, pairs.values < 1.2 * view.noise_level()][:, :_OUTSIDE_MOST]
         if strong.size:
             volumes = lattice.resampled(view.residual.volumes(strong)) * outside
-            energy = 2 * np.sum(np.abs(lattice.fft(volumes)) ** 2 * mixture.sample.density, (1, 2, 3)) / mixture.sample.total
-            mixture.model = replace(mixture.model, outside=(volumes / np.sqrt(energy)[:, None, None, None]).astype(np.float32),
-                                    variances=np.r_[mixture.model.variances, np.ones(len(volumes))])
+            energy = (
+                2 * np.sum(np.abs(lattice.fft(volumes)) ** 2 * mixture.sample.density, (1, 2, 3)) / mixture.sample.total
+            )
+            mixture.model = replace(
+                mixture.model,
+                outside=(volumes / np.sqrt(energy)[:, None, None, None]).astype(np.float32),
+                variances=np.r_[mixture.model.variances, np.ones(len(volumes))],
+            )
             for _ in range(2):
                 mixture.step()
 
@@ -55,7 +61,7 @@ class Search:
             kept = self.gain, len(self.history)
             trial = self._settle(self._split_one(best), best.model.classes)
             if trial.model.classes <= best.model.classes:
-                self.gain, self.history = kept[0], self.history[:kept[1]]
+                self.gain, self.history = kept[0], self.history[: kept[1]]
                 break
             best = trial
         return best, view
@@ -68,11 +74,13 @@ class Search:
         view, probabilities = MixtureGraph(mixture, mixture.region, self._rng), mixture.fit.probabilities
         sides = max_cut(view.graph, 2, self._rng, QUICK, self._exact, view.eigenpairs()).labels
         signed = mixture.sample.team.gather(probabilities) * (2.0 * sides - 1)[:, None]
-        chosen = int(np.argmin(np.sum(signed * view.graph.multiply(signed), 0) / np.maximum(np.abs(signed).sum(0), 1) ** 1.5))
+        chosen = int(
+            np.argmin(np.sum(signed * view.graph.multiply(signed), 0) / np.maximum(np.abs(signed).sum(0), 1) ** 1.5)
+        )
         parts = probabilities[:, chosen, None] * _softened(sides[self._own], 2)
         probabilities = np.c_[probabilities, parts[:, 1]]
         probabilities[:, chosen] = parts[:, 0]
-        return mixture.divided(np.r_[:mixture.model.classes, chosen], probabilities)
+        return mixture.divided(np.r_[: mixture.model.classes, chosen], probabilities)
 
     def polish(self, mixture: Mixture) -> None:
         """Let settled classes take in further shells: one step to see them, and two to use them."""
@@ -87,7 +95,9 @@ class Search:
         self.history.append(self.gain.nats / mixture.sample.total)
         change = float(mixture.sample.mean(np.abs(mixture.fit.probabilities - before).sum(1))) / 2
         shares = ", ".join(f"{share:.0%}" for share in mixture.model.class_shares)
-        self._note(f"  step {len(self.history)}: classes of {shares}; {change:.1%} moved; evidence z = {self.gain.z:.1f}")
+        self._note(
+            f"  step {len(self.history)}: classes of {shares}; {change:.1%} moved; evidence z = {self.gain.z:.1f}"
+        )
         return change
 
     def _settle(self, mixture: Mixture, floor: int) -> Mixture:

@@ -1,4 +1,5 @@
 """The form of the classification protocol."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -13,57 +14,174 @@ RESIDUAL, PAPER = 0, 1
 def define_form(form: Any) -> None:
     advanced, residual, paper = {"expertLevel": params.LEVEL_ADVANCED}, f"method == {RESIDUAL}", f"method == {PAPER}"
     form.addSection(label="Input")
-    form.addParam("inputParticles", params.PointerParam, pointerClass="SetOfParticles, SetOfAverages, SetOfClasses2D",
-                  important=True, label="Input particles",
-                  help="Usually the particles of a 3D auto-refinement. No reference map is needed. Without 3D angles, they "
-                       "are found from the images. 2D classes are sorted by their averages, and their particles follow.")
-    form.addParam("autoClasses", params.BooleanParam, default=False, condition=residual, label="Find the number of classes?",
-                  help="Classes are added while there is evidence for them. If there is none, you get one class.")
-    form.addParam("numberOfClasses", params.IntParam, default=3, condition=f"not autoClasses or {paper}", important=True,
-                  label="Number of classes",
-                  help="Too many do no harm: a class for which there is no evidence stays empty, and the summary says so.")
-    form.addParam("focusMask", params.PointerParam, pointerClass="VolumeMask", allowsNull=True, condition=residual,
-                  label="Focus mask (optional)",
-                  help="Classify only by what differs inside this mask. It must be in the frame of the particles' angles, "
-                       "with the same centre; its box and pixel size may differ. No signal subtraction is needed.")
-    form.addParam("showEstimate", params.LabelParam, label="Expected time and memory",
-                  help="Press the wand for an estimate from the input and the present settings.")
+    form.addParam(
+        "inputParticles",
+        params.PointerParam,
+        pointerClass="SetOfParticles, SetOfAverages, SetOfClasses2D",
+        important=True,
+        label="Input particles",
+        help="Usually the particles of a 3D auto-refinement. No reference map is needed. Without 3D angles, they "
+        "are found from the images. 2D classes are sorted by their averages, and their particles follow.",
+    )
+    form.addParam(
+        "autoClasses",
+        params.BooleanParam,
+        default=False,
+        condition=residual,
+        label="Find the number of classes?",
+        help="Classes are added while there is evidence for them. If there is none, you get one class.",
+    )
+    form.addParam(
+        "numberOfClasses",
+        params.IntParam,
+        default=3,
+        condition=f"not autoClasses or {paper}",
+        important=True,
+        label="Number of classes",
+        help="Too many do no harm: a class for which there is no evidence stays empty, and the summary says so.",
+    )
+    form.addParam(
+        "focusMask",
+        params.PointerParam,
+        pointerClass="VolumeMask",
+        allowsNull=True,
+        condition=residual,
+        label="Focus mask (optional)",
+        help="Classify only by what differs inside this mask. It must be in the frame of the particles' angles, "
+        "with the same centre; its box and pixel size may differ. No signal subtraction is needed.",
+    )
+    form.addParam(
+        "showEstimate",
+        params.LabelParam,
+        label="Expected time and memory",
+        help="Press the wand for an estimate from the input and the present settings.",
+    )
 
-    form.addParam("method", params.EnumParam, choices=["Residual graph", "As published"], default=RESIDUAL,
-                  display=params.EnumParam.DISPLAY_HLIST, label="Method", **advanced,
-                  help="*Residual graph* is faster and more accurate, and takes millions of particles.\n*As published* follows "
-                       "Aizenbud and Shkolnisky: it detects the common line of every pair of images, takes at most "
-                       f"{MAX_PAPER_PARTICLES:,}, and assumes no symmetry. It suits 2D class averages and clean images.")
-    form.addParam("symmetryGroup", params.StringParam, default="c1", label="Symmetry", condition=residual, **advanced,
-                  help="The group that the angles were refined in, named and oriented as in RELION: cn, dn, t, o or i. Every "
-                       "class gets this symmetry. For symmetry-expanded particles, keep c1.")
-    form.addParam("minProbability", params.FloatParam, default=0.0, label="Least probability", **advanced,
-                  help="Particles whose class is less probable than this go to the output *outputUnsure*, and into no class "
-                       "or map. 0 keeps all; 0.9 keeps those that are right at least 9 times in 10.")
-    form.addParam("abInitio", params.BooleanParam, default=False, label="Ignore the input's angles?", **advanced,
-                  help="Find the angles from the images alone, although the particles have some.")
-    form.addParam("refinePoses", params.BooleanParam, default=True, label="Refine angles and shifts?", **advanced,
-                  help="Adjust each pose by a few degrees against its class map, if the data show that poses are off. With "
-                       "the published method, No is the paper's Algorithm 1 and Yes its Algorithm 2.")
-    form.addParam("resolution", params.FloatParam, allowsNull=True, label="Classify at resolution (Å)", **advanced,
-                  help="Leave it empty, and it is learned from the data. The output maps always have the input's full size.")
-    form.addParam("maxShift", params.FloatParam, allowsNull=True, label="Search shifts up to (Å)", **advanced,
-                  help="Used when angles are found from the images, and by the published method. If empty: 5% of the box for "
-                       "particles without shifts, and no search for those that have them.")
-    form.addParam("unequalClasses", params.BooleanParam, default=False, condition=paper, label="Allow unequal classes?", **advanced,
-                  help="The published method pulls classes toward equal sizes. Yes removes that pull.")
-    form.addParam("iterations", params.IntParam, default=10, condition=f"{paper} and refinePoses", label="Most iterations", **advanced,
-                  help="Rounds of estimating angles and cutting the graph.")
-    form.addParam("tolerance", params.FloatParam, default=0.001, condition=f"{paper} and refinePoses", label="Tolerance", **advanced,
-                  help="Stop when a round improves the fit of the common lines by less than this fraction.")
-    form.addParam("exactSolver", params.BooleanParam, default=False, label="Use the exact solver?", **advanced,
-                  help=f"Solve the relaxation with cvxpy. It is slow, and takes at most {MAX_EXACT_PARTICLES} images.")
-    form.addParam("randomSeed", params.IntParam, default=0, label="Random seed", **advanced,
-                  help="The same input and seed give the same classes. Real states also come out alike with any other seed.")
-    form.addParam("memoryLimit", params.FloatParam, allowsNull=True, label="Memory limit (GB)", **advanced,
-                  help="For each MPI process. Cropped particles that do not fit go to the scratch folder.")
-    form.addParam("scratchDir", params.PathParam, default="", label="Scratch folder", condition=residual, **advanced,
-                  help="A fast local disk for particles that do not fit in memory. If empty, the run's own folder is used.")
+    form.addParam(
+        "method",
+        params.EnumParam,
+        choices=["Residual graph", "As published"],
+        default=RESIDUAL,
+        display=params.EnumParam.DISPLAY_HLIST,
+        label="Method",
+        **advanced,
+        help="*Residual graph* is faster and more accurate, and takes millions of particles.\n*As published* follows "
+        "Aizenbud and Shkolnisky: it detects the common line of every pair of images, takes at most "
+        f"{MAX_PAPER_PARTICLES:,}, and assumes no symmetry. It suits 2D class averages and clean images.",
+    )
+    form.addParam(
+        "symmetryGroup",
+        params.StringParam,
+        default="c1",
+        label="Symmetry",
+        condition=residual,
+        **advanced,
+        help="The group that the angles were refined in, named and oriented as in RELION: cn, dn, t, o or i. Every "
+        "class gets this symmetry. For symmetry-expanded particles, keep c1.",
+    )
+    form.addParam(
+        "minProbability",
+        params.FloatParam,
+        default=0.0,
+        label="Least probability",
+        **advanced,
+        help="Particles whose class is less probable than this go to the output *outputUnsure*, and into no class "
+        "or map. 0 keeps all; 0.9 keeps those that are right at least 9 times in 10.",
+    )
+    form.addParam(
+        "abInitio",
+        params.BooleanParam,
+        default=False,
+        label="Ignore the input's angles?",
+        **advanced,
+        help="Find the angles from the images alone, although the particles have some.",
+    )
+    form.addParam(
+        "refinePoses",
+        params.BooleanParam,
+        default=True,
+        label="Refine angles and shifts?",
+        **advanced,
+        help="Adjust each pose by a few degrees against its class map, if the data show that poses are off. With "
+        "the published method, No is the paper's Algorithm 1 and Yes its Algorithm 2.",
+    )
+    form.addParam(
+        "resolution",
+        params.FloatParam,
+        allowsNull=True,
+        label="Classify at resolution (Å)",
+        **advanced,
+        help="Leave it empty, and it is learned from the data. The output maps always have the input's full size.",
+    )
+    form.addParam(
+        "maxShift",
+        params.FloatParam,
+        allowsNull=True,
+        label="Search shifts up to (Å)",
+        **advanced,
+        help="Used when angles are found from the images, and by the published method. If empty: 5% of the box for "
+        "particles without shifts, and no search for those that have them.",
+    )
+    form.addParam(
+        "unequalClasses",
+        params.BooleanParam,
+        default=False,
+        condition=paper,
+        label="Allow unequal classes?",
+        **advanced,
+        help="The published method pulls classes toward equal sizes. Yes removes that pull.",
+    )
+    form.addParam(
+        "iterations",
+        params.IntParam,
+        default=10,
+        condition=f"{paper} and refinePoses",
+        label="Most iterations",
+        **advanced,
+        help="Rounds of estimating angles and cutting the graph.",
+    )
+    form.addParam(
+        "tolerance",
+        params.FloatParam,
+        default=0.001,
+        condition=f"{paper} and refinePoses",
+        label="Tolerance",
+        **advanced,
+        help="Stop when a round improves the fit of the common lines by less than this fraction.",
+    )
+    form.addParam(
+        "exactSolver",
+        params.BooleanParam,
+        default=False,
+        label="Use the exact solver?",
+        **advanced,
+        help=f"Solve the relaxation with cvxpy. It is slow, and takes at most {MAX_EXACT_PARTICLES} images.",
+    )
+    form.addParam(
+        "randomSeed",
+        params.IntParam,
+        default=0,
+        label="Random seed",
+        **advanced,
+        help="The same input and seed give the same classes. Real states also come out alike with any other seed.",
+    )
+    form.addParam(
+        "memoryLimit",
+        params.FloatParam,
+        allowsNull=True,
+        label="Memory limit (GB)",
+        **advanced,
+        help="For each MPI process. Cropped particles that do not fit go to the scratch folder.",
+    )
+    form.addParam(
+        "scratchDir",
+        params.PathParam,
+        default="",
+        label="Scratch folder",
+        condition=residual,
+        **advanced,
+        help="A fast local disk for particles that do not fit in memory. If empty, the run's own folder is used.",
+    )
     for name in ("autoClasses", "numberOfClasses", "focusMask"):  # their conditions name a parameter that comes later
         form._analizeCondition(name, form.getParam(name))
     form.addParallelSection(threads=4, mpi=1)

@@ -56,10 +56,17 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _insertAllSteps(self) -> None:
         source, images, mask = self.inputParticles.get(), self._images(), self._mask()
-        properties = (images.getSamplingRate(), images.isPhaseFlipped(), images.getAlignment(), images.getAcquisition().getObjDict())
+        properties = (
+            images.getSamplingRate(),
+            images.isPhaseFlipped(),
+            images.getAlignment(),
+            images.getAcquisition().getObjDict(),
+        )
         of_input = running.fingerprint(properties, source.getFiles(), [source.getFileName()])
         options = replace(self.options(), threads=None, memory_gb=None, scratch=None)
-        of_run = running.fingerprint((of_input, options, mask and mask.getSamplingRate()), [mask.getFileName()] if mask else [])
+        of_run = running.fingerprint(
+            (of_input, options, mask and mask.getSamplingRate()), [mask.getFileName()] if mask else []
+        )
         self._insertFunctionStep(self.convertInputStep, of_input, needsGPU=False)
         self._insertFunctionStep(self.classifyStep, of_run, needsGPU=False)
         self._insertFunctionStep(self.createOutputStep, of_run, needsGPU=False)
@@ -74,15 +81,33 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         options = self.options()
         if options.mask:
             convert.export_volume(self._mask(), options.mask)
-        values = {"-k": options.classes, "-o": self.resultFolder(), "--method": options.method, "--sym": options.symmetry,
-                  "--seed": options.seed, "--solver": options.solver, "--min-probability": options.min_probability,
-                  "--iterations": options.iterations, "--tolerance": options.tolerance, "--mask": options.mask,
-                  "--resolution": options.resolution_angstrom, "--max-shift": options.max_shift_angstrom,
-                  "--threads": options.threads, "--memory": options.memory_gb, "--scratch": options.scratch}
-        switches = {"--ab-initio": options.ab_initio, "--no-refine-poses": not options.refine_poses,
-                    "--unequal-classes": not options.equal_pull, "--overwrite": True}
+        values = {
+            "-k": options.classes,
+            "-o": self.resultFolder(),
+            "--method": options.method,
+            "--sym": options.symmetry,
+            "--seed": options.seed,
+            "--solver": options.solver,
+            "--min-probability": options.min_probability,
+            "--iterations": options.iterations,
+            "--tolerance": options.tolerance,
+            "--mask": options.mask,
+            "--resolution": options.resolution_angstrom,
+            "--max-shift": options.max_shift_angstrom,
+            "--threads": options.threads,
+            "--memory": options.memory_gb,
+            "--scratch": options.scratch,
+        }
+        switches = {
+            "--ab-initio": options.ab_initio,
+            "--no-refine-poses": not options.refine_poses,
+            "--unequal-classes": not options.equal_pull,
+            "--overwrite": True,
+        }
         arguments = [word for flag, value in values.items() if value is not None for word in (flag, value)]
-        running.run_command(self, ["classify", self._inputStar(), *arguments, *(flag for flag, on in switches.items() if on)])
+        running.run_command(
+            self, ["classify", self._inputStar(), *arguments, *(flag for flag, on in switches.items() if on)]
+        )
         return str(self.resultFolder() / "summary.json")
 
     def createOutputStep(self, fingerprint: str) -> None:
@@ -90,11 +115,22 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         results, source = Results.load(self.resultFolder()), self.inputParticles.get()
         new_poses = results.summary["poses_changed"] and not isinstance(source, SetOfClasses2D)
         tables = outputs.by_class(convert.particle_table(results.folder / "particles.star"))
-        members = {number: chosen for number, table in tables.items() if (chosen := outputs.selections(source, table, True, new_poses))}
-        created = {f"outputParticles_{number:03d}": self._particles(f"_{number:03d}", chosen, new_poses) for number, chosen in members.items()}
+        members = {
+            number: chosen
+            for number, table in tables.items()
+            if (chosen := outputs.selections(source, table, True, new_poses))
+        }
+        created = {
+            f"outputParticles_{number:03d}": self._particles(f"_{number:03d}", chosen, new_poses)
+            for number, chosen in members.items()
+        }
         if members:
-            volumes = {entry["number"]: self._volume(results, entry) for entry in results.classes if entry["number"] in members}
-            classes = self._createSetOfClasses3D(source.getImagesPointer() if isinstance(source, SetOfClasses2D) else self.inputParticles)
+            volumes = {
+                entry["number"]: self._volume(results, entry) for entry in results.classes if entry["number"] in members
+            }
+            classes = self._createSetOfClasses3D(
+                source.getImagesPointer() if isinstance(source, SetOfClasses2D) else self.inputParticles
+            )
             sets.fill_classes(classes, next(iter(created.values())), members, volumes)
             maps = self._createSetOfVolumes()
             maps.setSamplingRate(results.summary["pixel_size_angstrom"])
@@ -103,7 +139,9 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
         for name, file, classified in (("Unsure", "unsure.star", True), ("SetAside", "set_aside.star", False)):
             if file in results.summary["files"]:
-                chosen = outputs.selections(source, convert.particle_table(results.folder / file), classified, classified and new_poses)
+                chosen = outputs.selections(
+                    source, convert.particle_table(results.folder / file), classified, classified and new_poses
+                )
                 if chosen:
                     created[f"output{name}"] = self._particles(f"_{name.lower()}", chosen, classified and new_poses)
         self._defineOutputs(**created)
@@ -159,21 +197,38 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             raise InputError("The number of classes, the seed, the iterations and the tolerance need a value.")
         return Options(
             classes="auto" if self.autoClasses.get() and not paper else self.numberOfClasses.get(),
-            method="paper" if paper else "residual", ab_initio=self.abInitio.get(), seed=self.randomSeed.get(),
-            mask=Path(self._getExtraPath("mask.mrc")) if self._mask() else None, symmetry=self.symmetryGroup.get() or "C1",
-            solver="exact" if self.exactSolver.get() else "low-rank", refine_poses=self.refinePoses.get(),
-            resolution_angstrom=self.resolution.get(), max_shift_angstrom=self.maxShift.get(),
-            min_probability=self.minProbability.get() or 0.0, iterations=self.iterations.get(), tolerance=self.tolerance.get(),
-            equal_pull=not self.unequalClasses.get(), threads=max(1, self.numberOfThreads.get()), memory_gb=self.memoryLimit.get(),
-            scratch=Path(self.scratchDir.get()) if self.scratchDir.get() else None)
+            method="paper" if paper else "residual",
+            ab_initio=self.abInitio.get(),
+            seed=self.randomSeed.get(),
+            mask=Path(self._getExtraPath("mask.mrc")) if self._mask() else None,
+            symmetry=self.symmetryGroup.get() or "C1",
+            solver="exact" if self.exactSolver.get() else "low-rank",
+            refine_poses=self.refinePoses.get(),
+            resolution_angstrom=self.resolution.get(),
+            max_shift_angstrom=self.maxShift.get(),
+            min_probability=self.minProbability.get() or 0.0,
+            iterations=self.iterations.get(),
+            tolerance=self.tolerance.get(),
+            equal_pull=not self.unequalClasses.get(),
+            threads=max(1, self.numberOfThreads.get()),
+            memory_gb=self.memoryLimit.get(),
+            scratch=Path(self.scratchDir.get()) if self.scratchDir.get() else None,
+        )
 
     def _plan(self) -> resources.Plan:
         options, images = self.options(), self._images()
         if self.useQueue() and options.memory_gb is None:
             options = replace(options, memory_gb=1e6)  # this machine says nothing about the one that will run the job
         box = images.getXDim()
-        return resources.plan(self.inputParticles.get().getSize(), box, box * images.getSamplingRate(), options,
-                              self._hasAngles(), options.threads or 1, max(1, self.numberOfMpi.get()))
+        return resources.plan(
+            self.inputParticles.get().getSize(),
+            box,
+            box * images.getSamplingRate(),
+            options,
+            self._hasAngles(),
+            options.threads or 1,
+            max(1, self.numberOfMpi.get()),
+        )
 
     def estimate(self) -> str:
         """Time and memory in words, or why there is no estimate."""
@@ -183,7 +238,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             plan = self._plan()
         except InputError as error:
             return str(error)
-        return f"Expected: about {duration(plan.total_seconds)}, and {plan.memory_bytes / resources.GB:.1f} GB of memory for each process."
+        memory = f"{plan.memory_bytes / resources.GB:.1f} GB of memory for each process"
+        return f"Expected: about {duration(plan.total_seconds)}, and {memory}."
 
     # What the user is told
 
@@ -221,14 +277,22 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             return []
         if not isinstance(source, SetOfClasses2D) and not self.abInitio.get():
             if source.hasAlignment2D():
-                warnings.append("The particles have a 2D alignment only, so 3D angles will be found from the images. If they were "
-                                "imported from a 3D refinement: Scipion drops the angles when the first row's rlnAngleRot is 0. "
-                                "Move another row to the top, and import again.")
+                warnings.append(
+                    "The particles have a 2D alignment only, so 3D angles will be found from the images. If they were "
+                    "imported from a 3D refinement: Scipion drops the angles when the first row's rlnAngleRot is 0. "
+                    "Move another row to the top, and import again."
+                )
             elif not source.hasAlignmentProj():
-                warnings.append("The particles have no 3D angles, so these will be found from the images. Angles from a "
-                                "3D refinement give better classes, sooner.")
+                warnings.append(
+                    "The particles have no 3D angles, so these will be found from the images. Angles from a "
+                    "3D refinement give better classes, sooner."
+                )
         plan = self._plan()
-        if warnings or plan.total_seconds > _WORTH_A_WARNING_SECONDS or plan.memory_bytes > resources.machine_memory() / 2:
+        if (
+            warnings
+            or plan.total_seconds > _WORTH_A_WARNING_SECONDS
+            or plan.memory_bytes > resources.machine_memory() / 2
+        ):
             warnings.append(self.estimate())
         return warnings
 
@@ -246,14 +310,24 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         if not results:
             return []
         summary = results.summary
-        how = ("common lines were detected between all pairs of images, and rotations were estimated from them by least unsquared "
-               "deviations" if summary["method"] == "paper" else
-               "the graph was built from the particles' residuals to their consensus map, and the cut was refined by "
-               "cross-validated likelihood")
-        classes = "; ".join(f"{entry['particles']:,} particles at {entry['resolution_angstrom']:.1f} Å" for entry in results.classes)
-        return [f"{summary['particles']['input']:,} images of {self.getObjectTag('inputParticles')} were classified at "
-                f"{summary['working_resolution_angstrom']:.1f} Å with cryomaxcut {summary['version']}, by a maximum cut of the "
-                f"common-lines graph [Aizenbud2016]: {how}. The classes hold {classes} (unmasked FSC = 0.143). {summary['verdict']}"]
+        how = (
+            "common lines were detected between all pairs of images, and rotations were estimated from them "
+            "by least unsquared "
+            "deviations"
+            if summary["method"] == "paper"
+            else "the graph was built from the particles' residuals to their consensus map, and the cut was refined by "
+            "cross-validated likelihood"
+        )
+        classes = "; ".join(
+            f"{entry['particles']:,} particles at {entry['resolution_angstrom']:.1f} Å" for entry in results.classes
+        )
+        return [
+            f"{summary['particles']['input']:,} images of {self.getObjectTag('inputParticles')} were classified at "
+            f"{summary['working_resolution_angstrom']:.1f} Å with cryomaxcut {summary['version']}, by a "
+            "maximum cut of the "
+            f"common-lines graph [Aizenbud2016]: {how}. The classes hold {classes} (unmasked FSC = 0.143). "
+            f"{summary['verdict']}"
+        ]
 
     def _citations(self) -> list[str]:
         return ["Aizenbud2016"]

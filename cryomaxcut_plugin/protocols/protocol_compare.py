@@ -32,15 +32,29 @@ class ProtMaxCutCompare(ProtAnalysis3D):
 
     def _defineParams(self, form: Any) -> None:
         form.addSection(label="Input")
-        form.addParam("inputClasses", params.PointerParam, pointerClass="SetOfClasses3D", important=True, label="Classes to judge",
-                      help="From any 3D classification, such as this plugin's or RELION's.")
-        form.addParam("referenceClasses", params.PointerParam, pointerClass="SetOfClasses3D", important=True, label="Reference classes",
-                      help="The truth of a simulation, or another classification. Particles are paired by their ids. The FSC "
-                           "means something only if both sets of maps are in one frame.")
+        form.addParam(
+            "inputClasses",
+            params.PointerParam,
+            pointerClass="SetOfClasses3D",
+            important=True,
+            label="Classes to judge",
+            help="From any 3D classification, such as this plugin's or RELION's.",
+        )
+        form.addParam(
+            "referenceClasses",
+            params.PointerParam,
+            pointerClass="SetOfClasses3D",
+            important=True,
+            label="Reference classes",
+            help="The truth of a simulation, or another classification. Particles are paired by their ids. The FSC "
+            "means something only if both sets of maps are in one frame.",
+        )
 
     def _insertAllSteps(self) -> None:
         both = (self.inputClasses.get(), self.referenceClasses.get())
-        fingerprint = running.fingerprint(None, [name for classes in both for name in classes.getFiles()], [c.getFileName() for c in both])
+        fingerprint = running.fingerprint(
+            None, [name for classes in both for name in classes.getFiles()], [c.getFileName() for c in both]
+        )
         self._insertFunctionStep(self.compareStep, fingerprint, needsGPU=False)
 
     def compareStep(self, fingerprint: str) -> None:
@@ -53,12 +67,21 @@ class ProtMaxCutCompare(ProtAnalysis3D):
             raise InputError("The two classifications have no particle id in common.")
         agreement = compare(*(np.array([labels[identifier] for identifier in shared]) for labels in (found, reference)))
         curves = [curve for pair in agreement.matches if (curve := self._curve(*pair))]
-        record = {**vars(agreement), "confusion": agreement.confusion.tolist(), "table": agreement.table(), "curves": curves,
-                  "shared": len(shared), "unpaired": len(found) + len(reference) - 2 * len(shared)}
+        record = {
+            **vars(agreement),
+            "confusion": agreement.confusion.tolist(),
+            "table": agreement.table(),
+            "curves": curves,
+            "shared": len(shared),
+            "unpaired": len(found) + len(reference) - 2 * len(shared),
+        }
         with replacing(Path(self._getExtraPath("comparison.json"))) as partial:
             partial.write_text(json.dumps(record, indent=1))
-        created = {Outputs.outputPrecision.name: Float(agreement.precision), "outputAccuracy": Float(agreement.accuracy),
-                   "outputAdjustedRandIndex": Float(agreement.adjusted_rand_index)}
+        created = {
+            Outputs.outputPrecision.name: Float(agreement.precision),
+            "outputAccuracy": Float(agreement.accuracy),
+            "outputAdjustedRandIndex": Float(agreement.adjusted_rand_index),
+        }
         if curves:
             created[Outputs.outputFSCs.name] = fscs = self._createSetOfFSCs()
             for curve in curves:
@@ -71,7 +94,12 @@ class ProtMaxCutCompare(ProtAnalysis3D):
 
     @staticmethod
     def _labels(classes: Any) -> dict[int, int]:
-        return {identifier: item.getObjId() for item in classes if item.isEnabled() for identifier in sets.read_columns(item)["id"]}
+        return {
+            identifier: item.getObjId()
+            for item in classes
+            if item.isEnabled()
+            for identifier in sets.read_columns(item)["id"]
+        }
 
     def _curve(self, found: int, reference: int) -> dict[str, Any] | None:
         from cryomaxcut.imaging.fsc import resolution_angstrom, shell_correlation
@@ -80,12 +108,17 @@ class ProtMaxCutCompare(ProtAnalysis3D):
         if not all(item.hasRepresentative() for item in items):
             return None
         first, second = (convert.read_volume(item.getRepresentative()) for item in items)
-        if first.shape != second.shape or not np.isclose(items[0].getSamplingRate(), items[1].getSamplingRate(), rtol=1e-3):
+        if first.shape != second.shape or not np.isclose(
+            items[0].getSamplingRate(), items[1].getSamplingRate(), rtol=1e-3
+        ):
             return None
         values, box_angstrom = shell_correlation(first, second), len(first) * items[0].getSamplingRate()
-        return {"label": f"Class {found} and reference {reference}", "values": values.round(4).tolist(),
-                "frequencies": (np.arange(1, len(values) + 1) / box_angstrom).tolist(),
-                "resolution_angstrom": resolution_angstrom(values, box_angstrom, 0.5)}
+        return {
+            "label": f"Class {found} and reference {reference}",
+            "values": values.round(4).tolist(),
+            "frequencies": (np.arange(1, len(values) + 1) / box_angstrom).tolist(),
+            "resolution_angstrom": resolution_angstrom(values, box_angstrom, 0.5),
+        }
 
     def comparison(self) -> dict[str, Any] | None:
         return json.loads(Path(self._getExtraPath("comparison.json")).read_text()) if self.isFinished() else None
@@ -94,11 +127,20 @@ class ProtMaxCutCompare(ProtAnalysis3D):
         record = self.comparison()
         if not record:
             return []
-        lines = [f"Precision {record['precision']:.3f} (the least pure class), accuracy {record['accuracy']:.3f}, adjusted Rand "
-                 f"index {record['adjusted_rand_index']:.3f}, on {record['shared']:,} particles."]
-        lines += [f"Class {number} holds " + ", ".join(f"{count:,} of reference {other}" for other, count in zip(record["reference"], row))
-                  for number, row in zip(record["found"], record["confusion"])]
-        lines += [f"{curve['label']}: the maps agree to {curve['resolution_angstrom']:.1f} Å (FSC = 0.5)" for curve in record["curves"]]
+        lines = [
+            f"Precision {record['precision']:.3f} (the least pure class), accuracy {record['accuracy']:.3f}, "
+            "adjusted Rand "
+            f"index {record['adjusted_rand_index']:.3f}, on {record['shared']:,} particles."
+        ]
+        lines += [
+            f"Class {number} holds "
+            + ", ".join(f"{count:,} of reference {other}" for other, count in zip(record["reference"], row))
+            for number, row in zip(record["found"], record["confusion"])
+        ]
+        lines += [
+            f"{curve['label']}: the maps agree to {curve['resolution_angstrom']:.1f} Å (FSC = 0.5)"
+            for curve in record["curves"]
+        ]
         if len(record["curves"]) < len(record["matches"]):
             lines.append("There is no FSC for maps that are missing, or differ in box or pixel size.")
         if record["unpaired"]:
@@ -106,7 +148,10 @@ class ProtMaxCutCompare(ProtAnalysis3D):
         return lines
 
     def _methods(self) -> list[str]:
-        return ["Classes were matched one to one for the largest overlap. Precision is the purity of the least pure class [Aizenbud2016]."]
+        return [
+            "Classes were matched one to one for the largest overlap. Precision is the purity of the least "
+            "pure class [Aizenbud2016]."
+        ]
 
     def _citations(self) -> list[str]:
         return ["Aizenbud2016"]

@@ -12,8 +12,11 @@ from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 from cryomaxcut.report.figures import VIEWS
 from cryomaxcut_plugin.protocols import ProtMaxCutClassify3D
 
-_GROUPS = {"Maps": ("slices", "projections", "fsc", "angles"), "Classes": ("sizes", "probabilities"),
-           "The cut": ("embedding", "weights", "spectrum", "objective")}
+_GROUPS = {
+    "Maps": ("slices", "projections", "fsc", "angles"),
+    "Classes": ("sizes", "probabilities"),
+    "The cut": ("embedding", "weights", "spectrum", "objective"),
+}
 
 
 class MaxCutViewer(ProtocolViewer):
@@ -25,10 +28,18 @@ class MaxCutViewer(ProtocolViewer):
 
     def _defineParams(self, form: Any) -> None:
         form.addSection(label="Results")
-        form.addParam("verdict", params.LabelParam, label=self._headline(), important=True, help="The evidence and all warnings, in words.")
+        form.addParam(
+            "verdict",
+            params.LabelParam,
+            label=self._headline(),
+            important=True,
+            help="The evidence and all warnings, in words.",
+        )
         form.addParam("report", params.LabelParam, label="All figures, in a web browser")
         form.addParam("scipion", params.LabelParam, label="Classes and particles, in Scipion's viewer")
-        form.addParam("chimera", params.LabelParam, label="Maps, in ChimeraX", help="With the map of where the classes differ.")
+        form.addParam(
+            "chimera", params.LabelParam, label="Maps, in ChimeraX", help="With the map of where the classes differ."
+        )
         for title, names in _GROUPS.items():
             group = form.addGroup(title)
             for name in names:
@@ -43,12 +54,21 @@ class MaxCutViewer(ProtocolViewer):
         return words + f" ({count} warning{'s' * (count > 1)})" * bool(count)
 
     def _getVisualizeDict(self) -> dict[str, Callable[..., list]]:
-        shows = {"verdict": self._verdict, "report": self._report, "scipion": self._classes, "chimera": self._chimera,
-                 **{name: partial(self._figure, name) for name in VIEWS}}
+        shows: dict[str, Callable[[], list]] = {
+            "verdict": self._verdict,
+            "report": self._report,
+            "scipion": self._classes,
+            "chimera": self._chimera,
+            **{name: partial(self._figure, name) for name in VIEWS},
+        }
         return {name: partial(self._if_finished, show) for name, show in shows.items()}
 
     def _if_finished(self, show: Callable[[], list], _: str | None = None) -> list:
-        return show() if self.protocol.results() else [self.infoMessage("The run has not finished, so there is no result yet.", "No result")]
+        return (
+            show()
+            if self.protocol.results()
+            else [self.infoMessage("The run has not finished, so there is no result yet.", "No result")]
+        )
 
     def _verdict(self) -> list:
         return [self.infoMessage("\n\n".join(self.protocol.results().lines()), "Result")]
@@ -62,17 +82,34 @@ class MaxCutViewer(ProtocolViewer):
 
     def _report(self) -> list:
         path = (self.protocol.resultFolder() / "report.html").resolve()
-        return [] if webbrowser.open(path.as_uri()) else [self.infoMessage(f"No web browser was found. The report is {path}", "Report")]
+        return (
+            []
+            if webbrowser.open(path.as_uri())
+            else [self.infoMessage(f"No web browser was found. The report is {path}", "Report")]
+        )
 
     def _classes(self) -> list:
         from pwem.viewers.mdviewer.viewer import MDView
 
         if not hasattr(self.protocol, "outputClasses"):
-            return [self.infoMessage("No particle reached the probability threshold, so there are no classes.", "No classes")]
+            return [
+                self.infoMessage(
+                    "No particle reached the probability threshold, so there are no classes.", "No classes"
+                )
+            ]
         return [MDView(self.protocol.outputClasses, self.protocol, self.getProject().port)]
 
     def _chimera(self) -> list:
         results = self.protocol.results()
         if not os.path.exists(Chimera.getProgram() or ""):
-            return [self.infoMessage(f"ChimeraX is not installed. The maps are in {results.folder.resolve()}", "ChimeraX")]
-        return [ChimeraView([str(results.folder / name) for name in (*(entry["map"] for entry in results.classes), "difference.mrc")])]
+            return [
+                self.infoMessage(f"ChimeraX is not installed. The maps are in {results.folder.resolve()}", "ChimeraX")
+            ]
+        return [
+            ChimeraView(
+                [
+                    str(results.folder / name)
+                    for name in (*(entry["map"] for entry in results.classes), "difference.mrc")
+                ]
+            )
+        ]

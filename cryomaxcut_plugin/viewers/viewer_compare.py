@@ -25,11 +25,16 @@ class MaxCutCompareViewer(Viewer):
         left, right = plotter.getFigure().subplots(1, 2)
         left.imshow(confusion, cmap="Blues", vmin=0)
         for (row, column), count in np.ndenumerate(confusion):
-            left.text(column, row, f"{count:,}", ha="center", va="center", color="w" if count > confusion.max() / 2 else "k")
+            left.text(
+                column, row, f"{count:,}", ha="center", va="center", color="w" if count > confusion.max() / 2 else "k"
+            )
         left.set_xticks(range(len(record["reference"])), record["reference"])
         left.set_yticks(range(len(record["found"])), record["found"])
-        left.set(xlabel="Reference class", ylabel="Class",
-                 title=f"Precision {record['precision']:.3f}, adjusted Rand index {record['adjusted_rand_index']:.3f}")
+        left.set(
+            xlabel="Reference class",
+            ylabel="Class",
+            title=f"Precision {record['precision']:.3f}, adjusted Rand index {record['adjusted_rand_index']:.3f}",
+        )
         for number, curve in enumerate(record["curves"], 1):
             right.plot(curve["frequencies"], curve["values"], color=colour(number), label=curve["label"])
         right.axhline(0.5, color="0.5", ls=":", label="0.5")
