@@ -20,7 +20,8 @@ settings.load_profile("seeded")
 
 
 def pytest_unconfigure():
-    shutil.rmtree(SCIPION_HOME, ignore_errors=True)
+    if not os.environ.get("CRYOMAXCUT_KEEP_PROJECTS"):
+        shutil.rmtree(SCIPION_HOME, ignore_errors=True)
 
 
 @pytest.fixture(autouse=True)
