@@ -7,7 +7,7 @@ demo: $(VENV)/.demo
 	$(VENV)/bin/python scripts/demo.py
 
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
+	$(VENV)/bin/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .

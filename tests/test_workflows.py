@@ -2,29 +2,54 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from helpers import accuracy_by_id, import_star, make_data, new_classification, point, require
 from pwem.protocols import ProtImportVolumes
+from pyworkflow.object import Integer
 from pyworkflow.project import Manager
 from scipion_home import launch
 
 from cryomaxcut.imaging.poses import angles_between
+from cryomaxcut.io.star import read_star
+
+
+def in_two_optics_groups(imported):
+    """Scipion's import drops optics groups, so they are added as RELION's protocols would."""
+    from relion.convert import OpticsGroups
+
+    particles = imported._createSetOfParticles("_grouped")
+    particles.copyInfo(imported.outputParticles)
+    groups = OpticsGroups.fromImages(particles)
+    groups.add(groups.first()._replace(rlnOpticsGroup=2, rlnOpticsGroupName="second", rlnSphericalAberration=2.6))
+    groups.toImages(particles)
+    for particle in imported.outputParticles:
+        particle._rlnOpticsGroup = Integer(particle.getObjId() % 2 + 1)
+        particles.append(particle)
+    imported._defineOutputs(outputGrouped=particles)
+    return imported
 
 
 def test_between_two_runs_of_relion(project, tmp_path):
     require("relion_refine_mpi", "relion")
     from relion.protocols import ProtRelionClassify3D, ProtRelionRefine3D
 
-    data = make_data(tmp_path, particles=200, snr=2.0, shift_pixels=0.5)
+    data = make_data(tmp_path, particles=160, snr=1.5, shift_pixels=0.5, angle_error_degrees=8)
     reference = launch(
         project, project.newProtocol(ProtImportVolumes, filesPath=str(tmp_path / "true_map_1.mrc"), samplingRate=8)
     )
     shared = dict(doGpu=False, numberOfThreads=1, maskDiameterA=200, initialLowPassFilterA=30, offsetSearchRangePix=2)
+    # Local searches only: these are too few particles for RELION to find the angles from nothing.
     refined = project.newProtocol(
-        ProtRelionRefine3D, numberOfMpi=3, angularSamplingDeg=1, localSearchAutoSamplingDeg=2, **shared
+        ProtRelionRefine3D,
+        numberOfMpi=3,
+        angularSamplingDeg=2,
+        localSearchAutoSamplingDeg=2,
+        copyAlignment=True,
+        **shared,
     )
-    point(refined.inputParticles, import_star(project, tmp_path / "no_poses.star"), "outputParticles")
+    point(refined.inputParticles, in_two_optics_groups(import_star(project, data.star)), "outputGrouped")
     point(refined.referenceVolume, reference, "outputVolume")
     ours = launch(project, new_classification(project, launch(project, refined)))
     assert accuracy_by_id(ours.outputClasses, data.labels) > 0.93
@@ -55,10 +80,13 @@ def test_between_two_runs_of_relion(project, tmp_path):
     )
     point(after.inputParticles, ours, "outputParticles_001")
     point(after.referenceVolume, ours, "outputVolumes.1")
-    arrived = list(p.clone() for item in launch(project, after).outputClasses for p in item)
+    arrived = [p.clone() for item in launch(project, after).outputClasses for p in item]
     assert sorted(p.getObjId() for p in arrived) == sorted(ours.outputParticles_001.getIdSet())
+    optics, handed = read_star(Path(after._getFileName("input_star")))
+    assert optics.numbers("rlnSphericalAberration").tolist() == [2.7, 2.6]
+    assert np.array_equal(handed.numbers("rlnOpticsGroup"), handed.numbers("rlnImageId") % 2 + 1)
     found, truth = np.array([p.getTransform().getMatrix()[:3, :3] for p in arrived]), data.simulation.poses.rotations
-    assert np.median(angles_between(found, truth[[p.getObjId() - 1 for p in arrived]])) < 8
+    assert np.median(angles_between(found, truth[[p.getObjId() - 1 for p in arrived]])) < 5
 
 
 def test_a_template_runs_headless(small, tmp_path):
