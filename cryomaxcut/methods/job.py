@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,16 +45,16 @@ class Job:
         ids = self.particles.image_ids
         return (self.rng(purpose).permutation(ids.max() + 1) % choices)[ids]
 
-    @property
+    @cached_property
     def rows(self) -> np.ndarray:
         """All rows, in the order of their images on disk, so that the order in the file does not matter."""
         return np.argsort(self.particles.image_ids, kind="stable")
 
-    @property
+    @cached_property
     def own_rows(self) -> np.ndarray:
         return self.rows[self.team.share(len(self.particles))]
 
-    @property
+    @cached_property
     def halves(self) -> np.ndarray:
         return self.for_each_image(1, 2) if self.particles.halves is None else self.particles.halves
 
