@@ -67,8 +67,8 @@ def growth(bench: Bench) -> None:
         print(
             "50,000:", describe(large, truth), f"; {large['seconds'] / small['seconds']:.1f} times as long", flush=True
         )
-        capped = bench.ours(folder, 2, "--memory", 1.6)
-        print("50,000 with --memory 1.6:", describe(capped, truth), flush=True)
+        capped = bench.ours(folder, 2, "--memory", 0.8)
+        print("50,000 with --memory 0.8:", describe(capped, truth), flush=True)
 
 
 def mpi(bench: Bench) -> None:

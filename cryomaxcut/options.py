@@ -51,7 +51,7 @@ class Options:
     amplitude_contrast: float | None = None
     phase_flipped: bool = False
     premultiplied: bool = False
-    # How the job runs. These do not change its result.
+    # How the job runs.
     threads: int | None = None
     memory_gb: float | None = None
     scratch: Path | None = None

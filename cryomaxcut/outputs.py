@@ -17,6 +17,7 @@ from .io.star import Table, write_star
 from .methods.class_maps import reconstruct_class
 from .methods.job import Job, Outcome
 from .report.results import FORMAT_VERSION
+from .resources import top_radius
 
 _SHOWN_PARTICLES, _SHOWN_PIXELS = 20_000, 128
 RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite")
@@ -183,4 +184,8 @@ def summarise(
     summary["warnings"] = (
         findings.warnings_about(summary) + particles.warnings + (job.mask.warnings if job.mask else [])
     )
+    finest = round(particles.box_angstrom / job.plan.radius, 2)
+    capped = job.plan.radius < top_radius(particles.box, particles.box_angstrom, job.options)
+    if capped and summary["working_resolution_angstrom"] <= finest:
+        summary["warnings"].append(f"Memory held the classification to {finest:.1f} Å. More may give better classes.")
     return summary

@@ -54,8 +54,8 @@ class Team:
 
     @property
     def parts(self) -> int:
-        """Pieces that a sum is cut into: never 1, so that 1 and 2 threads round alike."""
-        return max(2, self.threads)
+        """Pieces that a sum is cut into: on one machine never 1, so that 1 and 2 threads round alike."""
+        return max(2 if self.size == 1 else 1, self.threads)
 
     def close(self) -> None:
         if self._pool:

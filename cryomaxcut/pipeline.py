@@ -90,6 +90,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
     settings = json.dumps(
         [
             input_key,
+            plan.radius,
             outputs.result_options(options),
             mask and hashlib.sha256(mask.values.data).hexdigest(),
             mask and mask.voxel,
@@ -135,13 +136,10 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
 
     progress.stage(resources.WRITING)
     files = [name for number in details for name in outputs.map_names(number)]
-    files += [
-        *outputs.write_tables(job, outcome, sure),
-        *outputs.write_diagnostics(job, outcome, details),
-        "report.html",
-        SUMMARY,
-    ]
+    files += [*outputs.write_diagnostics(job, outcome, details), "report.html", SUMMARY]
     summary = outputs.summarise(job, outcome, sure, classes, details)
+    reporter.start(staging, summary)
+    files += outputs.write_tables(job, outcome, sure)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))
     progress.finish()
     summary.update(

@@ -14,7 +14,8 @@ GB = 1 << 30
 SUBSET = 20_000  # particles on which the classes are found; the rest are then assigned, and refine them
 BLOCK = 16_384  # particles that are read, kept or spilled together
 USUAL_RADIUS, MOST_RADIUS = 32, 64  # Fourier shells for classifying: at most by default, and on request
-_BASE = 0.4 * GB  # the interpreter, libraries and compiler
+_LEAST_CAPPED_RADIUS = 16  # below this, a job is refused rather than coarsened to fit
+_BASE = 0.35 * GB  # the interpreter, libraries and compiler
 _KEPT_IN_MEMORY = 4 * GB  # of cropped particles, when no limit is given
 
 POSES, LINES, READING, CONSENSUS, CLASSES = (
@@ -50,6 +51,7 @@ class Plan:
     memory_bytes: float  # the peak of one process
     store_bytes: float  # how much of the cropped particles one process may keep in memory
     map_padding: float
+    radius: int  # `top_radius`, or less if memory is short
 
     @property
     def total_seconds(self) -> float:
@@ -71,11 +73,11 @@ def plan(
     classes, paper = 4 if options.classes == "auto" else int(options.classes), options.method == "paper"
     radius, subset, own = top_radius(box, box_angstrom, options), min(count, SUBSET), math.ceil(count / ranks)
     pixels, full_pixels, workers = 1.6 * radius**2, 0.4 * box**2, threads * ranks
-    pass_seconds = min(pixels, 450) * (5 + classes) * 1e-8 / workers
+    pass_seconds = min(pixels, 450) * (5 + classes) * 1.5e-8 / workers
     read_seconds = box**2 * 2e-8 / workers
     seconds = {}
     if paper:
-        seconds[LINES] = 1 + count**2 * 1.2e-6 / threads + count * 2e-3 / threads
+        seconds[LINES] = 1 + count**2 * 1.5e-6 / threads + count * 2e-3 / threads
     elif not has_poses:
         seconds[POSES] = 10 + count * 1e-3 / workers
     seconds[READING] = 0.2 + subset * read_seconds
@@ -84,40 +86,41 @@ def plan(
     if count > subset:
         seconds[ASSIGNING] = count * (read_seconds + 5 * pass_seconds)
     seconds[MAPS] = count * (read_seconds + full_pixels * 3e-8 / workers) + classes * box**3 * 4e-7
-    seconds[WRITING] = 1.5 + count * 1e-5
+    seconds[WRITING] = 2 + count * 2e-5
 
     limit = options.memory_gb * GB if options.memory_gb else 0.9 * machine_memory()
-    table = count * (columns * 20 + 250)
-    parts, side = max(2, threads), 2 * radius + 2
-    grids = (parts * math.ceil(classes / 4) + math.ceil((classes + 9) / 8) + parts / 2) * 110 * side**3
-    working = grids + (60 + 12 * classes) * classes * 4 * side**3 + own * (400 + 70 * classes)
-    searching = min(own, subset) * (pixels * 30 + 8 * (classes + 1) ** 2)
-    needs = [
-        count * columns * 70,
-        working + searching + paper * 13 * count**2,
-        working + 3 * min(own, BLOCK) * pixels * 12,
-    ]
+    fixed, parts = _BASE + count * (columns * 20 + 250), max(2, threads)
+
+    def classifying(radius: int) -> float:
+        """Grids, volumes, per-particle numbers, and the subset's spectra at their widest."""
+        pixels, voxels = 1.6 * radius**2, (2 * radius + 2) ** 3
+        grids = (parts * math.ceil(classes / 4) + math.ceil((classes + 9) / 8) + parts / 2) * 110 * voxels
+        spectra = min(own, subset) * (pixels * 36 + 8 * (classes + 1) ** 2)
+        return grids + (60 + 12 * classes) * classes * 4 * voxels + own * (400 + 70 * classes) + spectra
+
     # Less padding costs a little accuracy at the edge of the box, and saves its cube in time and memory.
     padding = 2.0 if box <= 128 else 2 * round(0.75 * box) / box
-    padding = padding if _BASE + table + _map_bytes(box, padding, parts) <= limit else 1.0
-    least = _BASE + table + max(*needs, _map_bytes(box, padding, parts))
+    padding = padding if fixed + _map_bytes(box, padding, parts) <= limit else 1.0
+    pairs = paper * 13 * count**2
+    while radius > _LEAST_CAPPED_RADIUS and fixed + classifying(radius) + pairs > limit:
+        radius -= 1
+    least = fixed + max(count * columns * 70, classifying(radius) + pairs, _map_bytes(box, padding, parts))
     if least > limit:
-        source = (
-            f"the limit of {options.memory_gb:g} GB"
-            if options.memory_gb
-            else f"this machine's {limit / 0.9 / GB:.1f} GB"
-        )
+        allowed = "the limit of" if options.memory_gb else "what this machine can spare,"
         advice = "Use the default method." if paper else "Allow more memory, use fewer threads, or bin the particles."
-        raise InputError(f"This job needs about {least / GB:.1f} GB of memory, more than {source}. {advice}")
-    store = limit - _BASE - table - working - max(searching, needs[2] - working)
+        raise InputError(
+            f"This job needs about {math.ceil(least / GB * 10) / 10} GB of memory, more than {allowed} "
+            f"{limit / GB:.3g} GB. {advice}"
+        )
+    store = limit - fixed - classifying(radius)
     store = store if options.memory_gb else min(store, _KEPT_IN_MEMORY)
     kept = min(store, own * pixels * 12) * (count > subset)
-    return Plan(seconds, max(least, min(limit, _BASE + table + needs[1] + kept)), store, padding)
+    return Plan(seconds, max(least, fixed + classifying(radius) + kept), store, padding, radius)
 
 
 def _map_bytes(box: int, padding: float, parts: int) -> float:
     """Two halves' grids at 16 bytes a voxel, the transform of one, and the finished maps."""
-    return 16 * (padding * box) ** 3 + (4 * padding**2 + 30) * box**3 + parts * 4e7
+    return 16 * (padding * box) ** 3 + (4 * padding**2 + 30) * box**3 + parts * 8e7
 
 
 def _check_limits(count: int, box: int, options: Options, ranks: int) -> None:

@@ -119,6 +119,13 @@ def test_limits(count, box, options, words):
         resources.plan(count, box, 300.0, options, True, 2)
 
 
+def test_a_tight_memory_limit_coarsens_and_spills_before_it_refuses():
+    roomy, tight = (resources.plan(500_000, 128, 300.0, Options(memory_gb=gb), True, 2) for gb in (64, 1.5))
+    assert (roomy.radius, roomy.map_padding) == (32, 2)
+    assert tight.radius < 32
+    assert tight.store_bytes < tight.memory_bytes <= 1.5 * resources.GB
+
+
 def test_an_empty_mask(small, tmp_path):
     write_map(tmp_path / "mask.mrc", np.zeros((32,) * 3), 8.0)
     with pytest.raises(InputError, match="mask is empty"):

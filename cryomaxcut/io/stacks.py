@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from .mrc import MrcFile, open_mrc
-from .star import Table, unquoted
+from .star import Table
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,18 @@ class Stacks:
 def find_stacks(table: Table, star_path: Path) -> Stacks:
     """Find and check every stack that `table` names, before any image is read."""
     numbers: dict[str, int] = {}
-    file_of, index = np.empty(len(table), np.int32), np.empty(len(table), np.int64)
-    for row, token in enumerate(table.columns["rlnImageName"].tolist()):
-        text = unquoted(token)
+    stack_numbers, positions = [], []
+    for row, text in enumerate(table.texts("rlnImageName")):
         position, at, name = text.partition("@")
-        if at and position.isdecimal() and 0 < int(position) < 2**62:
-            index[row] = int(position) - 1
+        if at and position.isdecimal() and 0 < (number := int(position)) < 2**62:
+            positions.append(number - 1)
         elif at and "/" not in position:
             raise InputError(f"{star_path}: rlnImageName '{text}' in row {row + 1} is not N@stack with N from 1.")
         else:
-            name, index[row] = text, -1
-        file_of[row] = numbers.setdefault(name, len(numbers))
+            name = text
+            positions.append(-1)
+        stack_numbers.append(numbers.setdefault(name, len(numbers)))
+    file_of, index = np.array(stack_numbers), np.array(positions)
     folders = [star_path.absolute().parent, *star_path.absolute().parent.parents, *star_path.resolve().parents]
     paths = [_resolve(name, folders, star_path) for name in numbers]
     distinct = {path: number for number, path in enumerate(dict.fromkeys(paths))}

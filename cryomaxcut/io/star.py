@@ -51,7 +51,10 @@ class Table:
         return values
 
     def texts(self, column: str) -> list[str]:
-        return [unquoted(token) for token in self.columns[column]]
+        tokens = self.columns[column]
+        if len(tokens) and not np.isin(tokens.astype("S1"), (b"'", b'"')).any():
+            return b"\n".join(tokens.tolist()).decode("utf-8", "surrogateescape").split("\n")
+        return [unquoted(token) for token in tokens]
 
     def set(self, column: str, values: Iterable, form: str = "%.6f") -> None:
         """Add or replace a column. With form "%s", values are text and are quoted where needed."""

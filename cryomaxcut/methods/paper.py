@@ -17,7 +17,7 @@ from ..io.reader import Loaded
 from ..orientation.detection import detect_lines, estimate_shifts
 from ..orientation.lines import CommonLines
 from ..orientation.rays import learn_rays
-from ..resources import CLASSES, CONSENSUS, LINES, READING, top_radius
+from ..resources import CLASSES, CONSENSUS, LINES, READING
 from ..states.consensus import fit_consensus, working_radius
 from ..states.search import Search
 from .common import deviation_map, model_facts, sample_of, weight_blocks, with_every_class
@@ -29,8 +29,7 @@ RAY_RADIUS = 18  # shells, unless a resolution is asked for
 def classify(job: Job) -> Outcome:
     options, particles = job.options, job.particles
     job.progress.stage(READING)
-    radius = top_radius(particles.box, particles.box_angstrom, options)
-    radius = radius if options.resolution_angstrom else min(radius, RAY_RADIUS)
+    radius = job.plan.radius if options.resolution_angstrom else min(job.plan.radius, RAY_RADIUS)
     loaded = job.load_enough(job.rows, radius)
     lines, shifts = _common_lines(job, loaded, radius)
 

@@ -15,7 +15,7 @@ from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
 from ..imaging.spectra import BYTES_PER_PIXEL, SpectraStore
 from ..io.reader import Loaded
-from ..resources import ASSIGNING, BLOCK, CLASSES, CONSENSUS, GB, READING, SUBSET, top_radius
+from ..resources import ASSIGNING, BLOCK, CLASSES, CONSENSUS, GB, READING, SUBSET
 from ..states.consensus import Whitening, fit_consensus, total_whitening, working_radius
 from ..states.cutting import MixtureGraph
 from ..states.mixture import Mixture
@@ -43,7 +43,7 @@ def classify(job: Job) -> Outcome:
     team, options, poses = job.team, job.options, own_poses(job)
     job.progress.stage(READING)
     draw = job.for_each_image(5, len(job.particles)) * (len(job.particles) / (job.particles.image_ids.max() + 1))
-    top = top_radius(job.particles.box, job.particles.box_angstrom, options)
+    top = job.plan.radius
     loaded = job.load_enough(job.own_rows[draw[job.own_rows] < SUBSET], top)
 
     job.progress.stage(CONSENSUS)

@@ -10,6 +10,7 @@ import json
 import multiprocessing
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,16 @@ class ReportWorker:
                 [sys.executable, "-c", start], stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
             )
 
+    def start(self, folder: Path, summary: dict[str, Any]) -> None:
+        """Set the helper drawing, while the caller does something else."""
+        if self._helper and self._helper.stdin:
+            with suppress(BrokenPipeError):
+                self._helper.stdin.write(json.dumps([str(folder.absolute()), summary]).encode() + b"\n")
+                self._helper.stdin.flush()
+
     def html(self, folder: Path, summary: dict[str, Any]) -> bytes:
         if self._helper:
-            page = self._helper.communicate(json.dumps([str(folder.absolute()), summary]).encode())[0]
+            page = self._helper.communicate()[0]
             if self._helper.returncode == 0:
                 return page
         return _page(folder, summary, map)
@@ -48,6 +56,6 @@ def serve(processes: int) -> None:
     from .html import warm_up
 
     warm_up()
-    folder, summary = json.load(sys.stdin)
+    folder, summary = json.loads(sys.stdin.readline())
     with multiprocessing.get_context("fork").Pool(processes) as pool:
         sys.stdout.buffer.write(_page(Path(folder), summary, pool.imap))
