@@ -23,9 +23,10 @@ from ..states.model import Fit
 from ..states.search import Search
 from .common import deviation_map, model_facts, region_on, sample_of, weight_blocks, with_every_class
 from .job import Job, Outcome
-from .posing import own_poses
+from .posing import matched_to_classes, own_poses
 
 _RESOLUTION_SUBSET = 3000
+_MATCHING_ROUNDS = 2
 _WIDENING = 1.35
 _FINAL_CUT = Effort(relaxation=4, flips=2, bound=4, rank=8, random_starts=0)
 
@@ -46,17 +47,21 @@ def classify(job: Job) -> Outcome:
     top = job.plan.radius
     loaded = job.load_enough(job.own_rows[draw[job.own_rows] < SUBSET], top)
 
-    job.progress.stage(CONSENSUS)
-    found = _consensus(
-        job, loaded, poses[np.isin(job.own_rows, loaded.rows)], draw[loaded.rows] < _RESOLUTION_SUBSET, top
-    )
-    search = Search(found.mixture, job.rng(6), options.solver == "exact", job.progress.note)
-    if job.mask:
-        search.set_aside_the_outside()
-
-    job.progress.stage(CLASSES)
-    asked = None if options.classes == "auto" else int(options.classes)
-    found.mixture, view = search.run(asked)
+    asked, few = None if options.classes == "auto" else int(options.classes), draw[loaded.rows] < _RESOLUTION_SUBSET
+    for rounds_left in range(_MATCHING_ROUNDS * (job.particles.rotations is None), -1, -1):
+        job.progress.stage(CONSENSUS)
+        found = _consensus(job, loaded, poses[np.isin(job.own_rows, loaded.rows)], few, top)
+        search = Search(found.mixture, job.rng(6), options.solver == "exact", job.progress.note)
+        if job.mask:
+            search.set_aside_the_outside()
+        job.progress.stage(CLASSES)
+        found.mixture, view = search.run(asked)
+        # Poses that were matched to class maps would vouch for those classes, so evidence must come first.
+        if not rounds_left or found.mixture.model.classes == 1:
+            break
+        poses, turned = matched_to_classes(job, poses, found.mixture, found.whitening, found.rows)
+        if not turned:
+            break
     guess = None
     if found.mixture.model.classes > 1:
         found = _sharpened(job, found, loaded, top, search)
