@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any
@@ -181,7 +180,7 @@ def refined(bench: Bench) -> None:
     """Poses from relion_refine's own consensus refinement of 1,500 particles, binned to 32 pixels."""
     source, case = bench.case("ligand", snr=0.15), bench.work / "refined"
     case.mkdir(exist_ok=True)
-    star: Path = case / "run_it006_data.star"
+    star: Path = case / "local_it002_data.star"
     if not star.exists():
 
         def binned(array: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
@@ -196,52 +195,20 @@ def refined(bench: Bench) -> None:
         write_map(case / "reference.mrc", binned(mrcfile.read(source / "true_map_1.mrc"), (0, 1, 2)), 10.0)
         lines = (source / "no_poses.star").read_text().replace(" 5.0 64 2", " 10.0 32 2").splitlines()
         (case / "no_poses.star").write_text("\n".join(lines[:-3500]) + "\n")
-        subprocess.run(
-            [
-                "relion_refine",
-                "--i",
-                "no_poses.star",
-                "--o",
-                "./run",
-                "--ref",
-                "reference.mrc",
-                "--firstiter_cc",
-                "--ini_high",
-                "50",
-                "--K",
-                "1",
-                "--iter",
-                "6",
-                "--ctf",
-                "--ctf_corrected_ref",
-                "--tau2_fudge",
-                "4",
-                "--particle_diameter",
-                "270",
-                "--flatten_solvent",
-                "--zero_mask",
-                "--norm",
-                "--scale",
-                "--healpix_order",
-                "2",
-                "--oversampling",
-                "1",
-                "--offset_range",
-                "2",
-                "--offset_step",
-                "2",
-                "--j",
-                "2",
-                "--pool",
-                "30",
-                "--preread_images",
-                "--random_seed",
-                "1",
-            ],
-            cwd=case,
-            check=True,
-            capture_output=True,
+        shared = (
+            "relion_refine --K 1 --ctf --ctf_corrected_ref --tau2_fudge 4 --particle_diameter 270 --flatten_solvent "
+            "--zero_mask --norm --scale --oversampling 1 --offset_step 2 --j 2 --pool 30 --preread_images "
+            "--random_seed 1 "
         )
+        stages = {  # a global search, then local ones
+            "run_it001_data.star": "--i no_poses.star --o ./run --ref reference.mrc --firstiter_cc --ini_high 50 "
+            "--iter 1 --healpix_order 2 --offset_range 2",
+            star.name: "--i run_it001_data.star --o ./local --ref run_it001_class001.mrc --ini_high 30 --iter 2 "
+            "--healpix_order 3 --sigma_ang 4 --offset_range 1",
+        }
+        for result, stage in stages.items():
+            if not (case / result).exists():
+                timed((shared + stage).split(), cwd=case)
     truth = np.load(source / "truth.npz")
     for flags in ((), ("--no-refine-poses",)):
         found = bench.ours(case, 2, *flags, star=star.name)
