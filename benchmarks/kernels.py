@@ -39,8 +39,8 @@ def _touch(memory: np.ndarray, offsets: np.ndarray, write: bool) -> None:
     store(memory, 0, total)
 
 
-def line_rate(size: int, write: bool) -> float:
-    """Cache lines a second, at random places in `size` bytes."""
+def line_rate(write: bool, size: int = 1 << 18) -> float:
+    """Cache lines a second, at random places in `size` bytes, which fit the L2 cache."""
     memory, offsets = aligned_zeros((size // 4,)), np.random.default_rng(0).integers(size // 64, size=4_000_000) * 16
     memory += 1
     return len(offsets) / best_of(lambda: _touch(memory, offsets, write))
@@ -57,9 +57,7 @@ def main() -> None:
         ("Back-projection, 8 volumes", slices.back_project, True),
     ):
         seconds = best_of(lambda kernel=kernel: kernel(grid, lattice.points, images, rotations, order, lanes.copy()))
-        rows.append(
-            [name, 8 * images.size / seconds / 1e6, line_rate(grid.nbytes, write) / 1e6, "million cache lines/s"]
-        )
+        rows.append([name, 8 * images.size / seconds / 1e6, line_rate(write) / 1e6, "million cache lines/s"])
     sums, images = Accumulator(31), np.ones((2500, len(disc(31))), "c8")
     ctf = np.ones(images.shape, "f4")
     seconds = best_of(lambda: sums.insert(images, ctf, rotations))
@@ -67,7 +65,7 @@ def main() -> None:
         [
             "Insertion, 64 px",
             5 * images.size / seconds / 1e6,
-            line_rate(sums.grid.nbytes, True) / 1e6,
+            line_rate(True) / 1e6,
             "million cache lines/s",
         ]
     )
