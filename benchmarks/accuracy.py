@@ -10,7 +10,7 @@ from typing import Any
 
 import mrcfile
 import numpy as np
-from common import Bench, parser, table, timed
+from common import Bench, run_parts, table, timed
 
 from cryomaxcut.agreement import compare
 from cryomaxcut.io.mrc import write_map
@@ -224,11 +224,5 @@ def refined(bench: Bench) -> None:
         )
 
 
-PARTS = {part.__name__: part for part in (with_angles, without_angles, evidence, seeds, junk, mask, maps, refined)}
-
 if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
-    chosen = arguments.parse_args()
-    for part in chosen.parts:
-        PARTS[part](Bench(chosen))
+    run_parts(__doc__, with_angles, without_angles, evidence, seeds, junk, mask, maps, refined)

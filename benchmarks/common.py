@@ -11,7 +11,7 @@ import tempfile
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Sequence
+from typing import Any, Callable, Sequence
 
 
 @dataclass(frozen=True)
@@ -121,3 +121,12 @@ class Bench:
             seconds, score = output.strip().splitlines()[-1].split(" s ", 1)  # relion_refine alone
             record.write_text(json.dumps({**asdict(cost), "seconds": float(seconds), **json.loads(score)}))
         return json.loads(record.read_text())
+
+
+def run_parts(description: str | None, *parts: Callable[[Bench], None]) -> None:
+    """A benchmark's command line: all its parts, or those that --parts names."""
+    by_name, arguments = {part.__name__: part for part in parts}, parser(description)
+    arguments.add_argument("--parts", nargs="+", default=list(by_name), choices=list(by_name))
+    chosen = arguments.parse_args()
+    for name in chosen.parts:
+        by_name[name](Bench(chosen))

@@ -13,7 +13,7 @@ from typing import Iterator
 
 import mrcfile
 import numpy as np
-from common import Bench, parser, timed
+from common import Bench, run_parts, timed
 
 from cryomaxcut.agreement import compare
 from cryomaxcut.imaging.phantom import phantom_states
@@ -160,11 +160,5 @@ def protocol(bench: Bench) -> None:
         os.chdir(bench.work)
 
 
-PARTS = {part.__name__: part for part in (growth, mpi, million, large_box, protocol)}
-
 if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
-    chosen = arguments.parse_args()
-    for part in chosen.parts:
-        PARTS[part](Bench(chosen))
+    run_parts(__doc__, growth, mpi, million, large_box, protocol)

@@ -35,7 +35,7 @@ def classify(
     paths = {name: Path(options[name]) for name in ("mask", "scratch") if options.get(name) is not None}
     checked = Options(classes=classes, **{**options, **paths})
     rank, ranks = (communicator.rank, communicator.size) if communicator else (0, 1)
-    cores = min((checked.threads or available_cores()) * ranks, available_cores() * ranks)
+    cores = min(checked.threads or available_cores(), available_cores()) * ranks
     with closing(ReportWorker(1 if rank else cores)) as reporter:
         from .pipeline import run  # Scipion imports this package in every process, and must not load numba
 

@@ -16,11 +16,12 @@ from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.poses import from_euler, to_euler
 from cryomaxcut.io.atomic import replacing
 from cryomaxcut.io.mrc import open_mrc, write_map
-from cryomaxcut.io.star import Table, parse_star, read_star, write_star
+from cryomaxcut.io.particles import ANGLES, SHIFTS_ANGSTROM
+from cryomaxcut.io.stacks import plain_name
+from cryomaxcut.io.star import Table, parse_star, write_star
 
 from .sets import MATRIX, read_columns
 
-ANGLES, SHIFTS = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi"), ("rlnOriginXAngst", "rlnOriginYAngst")
 _CTF = {
     "rlnDefocusU": "_ctfModel._defocusU",
     "rlnDefocusV": "_ctfModel._defocusV",
@@ -48,17 +49,8 @@ def from_matrices(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def table_matrices(table: Table, pixel_size_angstrom: float) -> np.ndarray:
-    angles, shifts = (np.stack([table.numbers(name) for name in names], 1) for names in (ANGLES, SHIFTS))
+    angles, shifts = (np.stack([table.numbers(name) for name in names], 1) for names in (ANGLES, SHIFTS_ANGSTROM))
     return to_matrices(from_euler(angles), shifts / pixel_size_angstrom)
-
-
-def particle_table(path: Path) -> Table:
-    return next(table for table in read_star(path) if "rlnImageName" in table)
-
-
-def plain_name(name: str) -> str:
-    """A file name without Scipion's format hint."""
-    return name.rpartition(":")[0] if name.endswith((":mrc", ":mrcs")) else name
 
 
 def _is_mrc(name: str) -> bool:
@@ -168,7 +160,7 @@ def _add_poses(table: Table, columns: dict[str, list], source: Any) -> None:
         rotations, shifts = from_matrices(matrices)
         for name, angles in zip(ANGLES, to_euler(rotations).T):
             table.set(name, angles)
-    for name, values in zip(SHIFTS, shifts.T * source.getSamplingRate()):
+    for name, values in zip(SHIFTS_ANGSTROM, shifts.T * source.getSamplingRate()):
         table.set(name, values)
 
 

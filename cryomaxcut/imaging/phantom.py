@@ -6,8 +6,6 @@ import numpy as np
 
 from .poses import from_rotation_vectors
 
-MOTIONS = ("binding", "hinge")
-
 
 def phantom_states(box: int, states: int, seed: int = 0, motion: str = "binding") -> list[np.ndarray]:
     """`states` maps of one molecule of lobes of Gaussian blobs.

@@ -45,7 +45,7 @@ class SpectraStore:
         self._budget, self._scratch = budget_bytes, scratch
         self._blocks: list[Spectra | tuple[int, ...]] = []
         self._file: IO[bytes] | None = None
-        self._count = self.spilled_bytes = 0
+        self._count = 0
 
     def __len__(self) -> int:
         return self._count
@@ -60,7 +60,6 @@ class SpectraStore:
         self._file.write(block.values.data)
         self._file.write(block.ctf.data)
         self._blocks.append(block.ctf.shape)
-        self.spilled_bytes += block.ctf.size * BYTES_PER_PIXEL
 
     def blocks(self) -> Iterator[tuple[slice, Spectra]]:
         start = 0

@@ -67,9 +67,13 @@ def find_stacks(table: Table, star_path: Path) -> Stacks:
     return Stacks(files, file_of, np.maximum(index, 0))
 
 
+def plain_name(name: str) -> str:
+    """A file name without Scipion's format hint."""
+    return name.rpartition(":")[0] if name.endswith((":mrc", ":mrcs")) else name
+
+
 def _resolve(name: str, folders: list[Path], star_path: Path) -> Path:
-    if name.endswith((":mrcs", ":mrc")):
-        name = name.rpartition(":")[0]
+    name = plain_name(name)
     here = Path(name) if _is_file(Path(name)) else None
     near = next((folder / name for folder in folders if _is_file(folder / name)), None)
     if here and near and not here.samefile(near) and _start(here) != _start(near):

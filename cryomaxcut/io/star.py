@@ -98,6 +98,11 @@ def read_star(path: Path) -> list[Table]:
     return parse_star(raw, str(path))
 
 
+def read_particle_table(path: Path) -> Table:
+    """The particles of a file that cryomaxcut wrote."""
+    return next(table for table in read_star(path) if "rlnImageName" in table)
+
+
 def parse_star(raw: bytes, source: str) -> list[Table]:
     raw = raw.replace(codecs.BOM_UTF8, b"").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
     if b"\0" in raw or not re.search(rb"^\s*data_", raw, re.MULTILINE | re.IGNORECASE):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.star import read_star
+from ..io.star import read_particle_table
 
 FORMAT_VERSION = 1
 
@@ -49,7 +49,7 @@ class Results:
     @cached_property
     def labels(self) -> np.ndarray:
         """rlnClassNumber of each row of particles.star."""
-        table = next(table for table in read_star(self.folder / "particles.star") if "rlnImageName" in table)
+        table = read_particle_table(self.folder / "particles.star")
         return table.numbers("rlnClassNumber").astype(int)
 
     @cached_property

@@ -15,6 +15,8 @@ from pyworkflow.constants import BETA
 from cryomaxcut import resources
 from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.symmetry import operators
+from cryomaxcut.io.stacks import plain_name
+from cryomaxcut.io.star import read_particle_table
 from cryomaxcut.options import Options
 from cryomaxcut.parallel import MPI_HINT
 from cryomaxcut.progress import duration
@@ -114,7 +116,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         running.forget_outputs(self)
         results, source = Results.load(self.resultFolder()), self.inputParticles.get()
         new_poses = results.summary["poses_changed"] and not isinstance(source, SetOfClasses2D)
-        tables = outputs.by_class(convert.particle_table(results.folder / "particles.star"))
+        tables = outputs.by_class(read_particle_table(results.folder / "particles.star"))
         members = {
             number: chosen
             for number, table in tables.items()
@@ -140,7 +142,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         for name, file, classified in (("Unsure", "unsure.star", True), ("SetAside", "set_aside.star", False)):
             if file in results.summary["files"]:
                 chosen = outputs.selections(
-                    source, convert.particle_table(results.folder / file), classified, classified and new_poses
+                    source, read_particle_table(results.folder / file), classified, classified and new_poses
                 )
                 if chosen:
                     created[f"output{name}"] = self._particles(f"_{name.lower()}", chosen, classified and new_poses)
@@ -251,7 +253,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             return ["The input set is still streaming. Wait until it is closed, or classify a subset of it."]
         if source.isEmpty():
             return ["The input set is empty."]
-        missing = sorted(name for name in map(convert.plain_name, set(source.getFiles())) if not os.path.exists(name))
+        missing = sorted(name for name in map(plain_name, set(source.getFiles())) if not os.path.exists(name))
         if missing:
             return [f"The stack {missing[0]} is missing ({len(missing)} in all)."]
         if isinstance(source, SetOfClasses2D) and not source.hasRepresentatives():

@@ -19,7 +19,7 @@ from pyworkflow.constants import BETA
 from pyworkflow.object import Pointer
 from pyworkflow.protocol import params
 
-from cryomaxcut.io.star import read_star
+from cryomaxcut.io.star import read_particle_table, read_star
 from cryomaxcut_plugin import convert, running, sets
 
 
@@ -144,7 +144,7 @@ class ProtMaxCutSimulate(EMProtocol):
         running.forget_outputs(self)
         particles = self._particles()
         self._defineOutputs(**{Outputs.outputParticles.name: particles})
-        truth = convert.particle_table(Path(self._getExtraPath("truth.star"))).numbers("rlnClassNumber").astype(int)
+        truth = read_particle_table(Path(self._getExtraPath("truth.star"))).numbers("rlnClassNumber").astype(int)
         members, volumes, maps = {}, {}, self._createSetOfVolumes()
         maps.setSamplingRate(particles.getSamplingRate())
         for number in sorted(set(truth.tolist())):
