@@ -23,6 +23,7 @@ setup(
         "scipy",
         "mrcfile",
         "matplotlib",
+        "pillow>=9.1",
         "cvxpy>=1.4",
         "numba>=0.58",
         "llvmlite",

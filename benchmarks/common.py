@@ -14,7 +14,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Callable, Sequence
 
-_FIELD_CASES = ("real-", "lsu-", "spike-", "two-molecules", "field-")
+_FIELD_CASES = ("real-", "lsu-", "spike-", "micelle-", "two-molecules", "field-")
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from .continuum.judging import FAINT
 from .io.particles import ParticleSet
-from .methods.job import Outcome
+from .methods.job import Outcome, equal_steps
 
 _FOLLOWS = 0.15  # share of the variance of the classes that something other than structure explains
 _SAME_SHAPE = 0.8
+_STRONG_Z = 10
+_MOTION_STEPS = 4  # as which a motion is checked, when there are no classes
 _MOST_CHECKED = 20_000
 _CUT_SHORT = {
     "memory": "another class would not fit in memory. Allow more, or give a coarser resolution.",
     "failure": "the division of a class failed. Try another seed, or classify each class again.",
+    "continuum": "each division only met more motion or disorder. Try a focus mask.",
 }
 
 
@@ -41,21 +45,50 @@ def confounders(particles: ParticleSet, outcome: Outcome) -> dict[str, float]:
     if particles.groups.any():
         largest = np.argsort(-np.bincount(particles.groups))[:200]
         features["optics group"] = (particles.groups[rows, None] == largest).astype(float)
-    return {name: round(explained_share(values, outcome.labels[some]), 3) for name, values in features.items()}
+    labels = outcome.labels
+    if outcome.motions.size and not labels.any():
+        labels = equal_steps(outcome.motions[:, 0], ~outcome.junk, _MOTION_STEPS)
+    return {name: round(explained_share(values, labels[some]), 3) for name, values in features.items()}
 
 
 def verdict(summary: dict[str, Any]) -> str:
-    evidence = summary["evidence"]
+    """How many states and motions there are, and what the data leave open."""
     if summary.get("search_ended_by") == "poses":
         return "No verdict on states: the poses do not fit the images."
-    if not summary["heterogeneous"]:
+    sentences = [_on_states(summary), _on_motions(summary)]
+    if summary["classes_are_steps"]:
+        sentences.append(f"The {len(summary['classes'])} classes are steps along motion 1, in order, and not states.")
+    if summary["unresolved_pairs"]:
+        pairs = "; ".join(f"{first} and {second}" for first, second in summary["unresolved_pairs"])
+        sentences.append(f"Between classes {pairs}, the data cannot tell a gap from a continuum; they are kept as states.")
+    if summary["disorder"]:
+        sentences.append("Some of the density is disordered, and had less weight; disorder.mrc shows where.")
+    return " ".join(filter(None, sentences))
+
+
+def _on_states(summary: dict[str, Any]) -> str:
+    evidence = summary["evidence"]
+    if evidence["supported_classes"] == 1 and summary["motions"]:
+        return "One state, which moves."
+    if evidence["supported_classes"] == 1:
         return "No evidence of more than one state: classes predict unseen particles no better than a single map does."
-    strength = "Strong" if evidence["z"] > 10 else "Moderate"
+    strength = "Strong" if evidence["z"] > _STRONG_Z else "Moderate"
+    states = "states" if summary["unresolved_pairs"] else "distinct states"
     return (
-        f"{strength} evidence of {evidence['supported_classes']} distinct states: they predict unseen particles better "
+        f"{strength} evidence of {evidence['supported_classes']} {states}: they predict unseen particles better "
         f"than a single map does, by {evidence['z']:.0f} standard errors. About {summary['expected_accuracy']:.0%} "
         "of the particles are expected to be in the right class."
     )
+
+
+def _on_motions(summary: dict[str, Any]) -> str:
+    motions = summary["motions"]
+    if not motions:
+        return "" if summary["method"] == "paper" else "No motion was found."
+    errors = " and ".join(f"{motion['z']:.0f}" for motion in motions)
+    if len(motions) == 1:
+        return f"There is 1 continuous motion, which predicts unseen particles better by {errors} standard errors."
+    return f"There are {len(motions)} continuous motions, which predict unseen particles better by {errors} standard errors."
 
 
 def warnings_about(summary: dict[str, Any]) -> list[str]:
@@ -73,13 +106,19 @@ def warnings_about(summary: dict[str, Any]) -> list[str]:
         )
     elif ended_by in _CUT_SHORT:
         found.append(f"The search stopped at {supported} states, and there may be more: {_CUT_SHORT[ended_by]}")
-    elif supported < len(classes):
+    elif supported < len(classes) and not summary["classes_are_steps"]:
         fate = (
             f"{empty} of the {len(classes)} classes stayed empty"
             if empty
             else "some of these classes show the same state"
         )
         found.append(f"There is evidence for only {supported} distinct states, so {fate}.")
+    found += [
+        f"Motion {motion['number']} is fainter than the noise of one image, so its coordinate is rough, and a gap in "
+        "it would not show."
+        for motion in summary["motions"]
+        if motion["strength"] < FAINT
+    ]
     for name, share in summary["follows"].items():
         if name == "contrast" and share > _SAME_SHAPE and summary.get("subtracted"):
             found.append(

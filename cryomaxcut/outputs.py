@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -13,24 +14,30 @@ import numpy as np
 from . import __version__, findings
 from .imaging.disc import centred, disc, to_images
 from .imaging.fsc import resolution_angstrom, shell_correlation
-from .imaging.lattice import gaussian_matrix, separable
+from .imaging.lattice import resized
 from .io.mrc import write_map
 from .io.star import Table, write_star
-from .methods.class_maps import reconstruct_class
+from .methods.class_maps import reconstruct, shown, usable
 from .methods.job import Job, Outcome
 from .report.results import FORMAT_VERSION
 from .resources import top_radius
 
-_SHOWN_PARTICLES, _SHOWN_PIXELS = 20_000, 128
+_SHOWN_PARTICLES = 20_000
 _THUMBNAILS, _THUMBNAIL_PIXELS, _THUMBNAIL_SHELLS = 30, 48, 12
+_MOTION_COLUMN = re.compile(r"cmcMotion\d+")
 RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite")
 
 
 def largest_first(outcome: Outcome, classes: int, sure: np.ndarray) -> Outcome:
+    """With the classes in the order of their sizes, unless they are steps along a motion."""
+    if outcome.facts["classes_are_steps"]:
+        return outcome
     rank = np.argsort(np.argsort(-np.bincount(outcome.labels[sure], minlength=classes), kind="stable"))
     order = np.argsort(rank[outcome.block_labels], kind="stable")
+    pairs = sorted(sorted(int(rank[number - 1]) + 1 for number in pair) for pair in outcome.facts["unresolved_pairs"])
     return replace(
         outcome,
+        facts={**outcome.facts, "unresolved_pairs": pairs},
         labels=rank[outcome.labels],
         block_labels=rank[outcome.block_labels][order],
         weight_blocks=outcome.weight_blocks[np.ix_(order, order)],
@@ -44,35 +51,23 @@ def map_names(number: int) -> list[str]:
 def write_class(job: Job, outcome: Outcome, members: np.ndarray, number: int) -> dict[str, np.ndarray] | None:
     """Reconstruct and stage one class, unless an interrupted run already has. Returns its FSC and pictures."""
     team, folder, stage = job.team, job.folder, f"class{number:03d}"
-    saved = team.from_root(
-        lambda: folder.load(stage) if all((folder.staging / name).exists() for name in map_names(number)) else None
-    )
+    saved = team.from_root(lambda: folder.load(stage, files=map_names(number)))
     if saved:
         return saved
-    sound = members & ~outcome.junk & ~job.particles.duplicates[outcome.rows]
-    used = sound if sound.any() else members
-    own = np.flatnonzero(used & np.isin(outcome.rows, job.own_rows))
-    maps = reconstruct_class(job, outcome.rows[own], outcome.poses[own], job.halves[outcome.rows[own]])
+    maps = reconstruct(job, outcome, usable(job, outcome, members), with_halves=True)
     if maps is None:
         return None
     for name, volume in zip(map_names(number), maps):
         write_map(folder.staging / name, volume, job.particles.pixel_size_angstrom)
-    # Pictures are filtered to the resolution at which the classes were told apart.
-    width = 0.25 * outcome.facts["working_resolution_angstrom"] / job.particles.box_angstrom
-    shown = _resized(maps[0], min(job.particles.box, _SHOWN_PIXELS), width)
-    at = np.minimum((_peak(outcome) * len(shown)).round().astype(int), len(shown) - 1)
+    volume = shown(job, outcome, maps[0])
+    at = np.minimum((_peak(outcome) * len(volume)).round().astype(int), len(volume) - 1)
     details = {
         "fsc": shell_correlation(*maps[1:]),
-        "slices": np.array([shown.take(at[axis], axis) for axis in range(3)]),
-        "projections": np.array([shown.sum(axis) for axis in range(3)]),
+        "slices": np.array([volume.take(at[axis], axis) for axis in range(3)]),
+        "projections": np.array([volume.sum(axis) for axis in range(3)]),
     }
     folder.save(stage, details)
     return details
-
-
-def _resized(volume: np.ndarray, size: int, width: float) -> np.ndarray:
-    target, source = ((np.arange(n) - n // 2) / n for n in (size, len(volume)))
-    return separable(volume, gaussian_matrix(target, source, max(width, 0.5 / len(volume))))
 
 
 def _peak(outcome: Outcome) -> np.ndarray:
@@ -93,6 +88,10 @@ def write_tables(job: Job, outcome: Outcome, sure: np.ndarray) -> list[str]:
     table.set("cmcJunk", outcome.junk[order], "%d")
     for axis, values in enumerate(outcome.coordinates[order].T, 1):
         table.set(f"cmcCoordinate{axis}", values, "%.4f")
+    for name in [name for name in table.columns if _MOTION_COLUMN.fullmatch(name)]:  # of an earlier run
+        del table.columns[name]
+    for number, values in enumerate(outcome.motions.T, 1):
+        table.set(f"cmcMotion{number}", values[order], "%.4f")
     if particles.halves is None or np.any(
         particles.halves[outcome.rows[order]] + 1 != table.numbers("rlnRandomSubset")
     ):
@@ -128,13 +127,14 @@ def _thumbnails(job: Job, outcome: Outcome, among: np.ndarray) -> np.ndarray:
     return to_images(centred(values, pixels, outcome.shifts[chosen]), pixels, _THUMBNAIL_PIXELS)
 
 
-def write_diagnostics(job: Job, outcome: Outcome, details: dict[int, dict[str, np.ndarray]]) -> list[str]:
-    particles = job.particles
-    write_map(
-        job.folder.staging / "difference.mrc",
-        _resized(outcome.difference, particles.box, 0),
-        particles.pixel_size_angstrom,
-    )
+def write_diagnostics(
+    job: Job, outcome: Outcome, details: dict[int, dict[str, np.ndarray]], series: list[dict[str, np.ndarray]]
+) -> list[str]:
+    """difference.mrc, disorder.mrc if there is any, and diagnostics.npz, from the classes' and the motions' pictures."""
+    particles, maps = job.particles, {"difference.mrc": outcome.difference}
+    maps.update({"disorder.mrc": outcome.disorder} if outcome.facts["disorder"] else {})
+    for name, volume in maps.items():
+        write_map(job.folder.staging / name, resized(volume, particles.box), particles.pixel_size_angstrom)
     some = np.sort(job.rng(10).permutation(len(outcome.rows))[:_SHOWN_PARTICLES])
     pictures = {name: np.array([entry[name] for entry in details.values()]) for name in ("slices", "projections")}
     arrays = {
@@ -144,14 +144,20 @@ def write_diagnostics(job: Job, outcome: Outcome, details: dict[int, dict[str, n
         "junk_images": _thumbnails(job, outcome, outcome.junk),
         "labels": outcome.labels[some] + 1,
         "probability": outcome.probability[some],
+        "junk": outcome.junk[some],
         "coordinates": outcome.coordinates[some],
         "views": outcome.rotations[some, :, 2].astype(np.float32),
         "weight_blocks": outcome.weight_blocks,
         "block_labels": outcome.block_labels + 1,
+        **{f"motion{number}_frames": entry["frames"] for number, entry in enumerate(series, 1)},
+        **{f"motion{number}": values[some] for number, values in enumerate(outcome.motions.T, 1)},
     }
+    if outcome.facts["disorder"]:
+        volume = shown(job, outcome, outcome.disorder)
+        arrays["disorder"] = np.array([volume.max(axis) for axis in range(3)])
     np.savez(packed := io.BytesIO(), **arrays)  # on a full disk, numpy's unclosed archive would print a traceback
     (job.folder.staging / "diagnostics.npz").write_bytes(packed.getbuffer())
-    return ["difference.mrc", "diagnostics.npz"]
+    return [*maps, "diagnostics.npz"]
 
 
 def result_options(job_options: Any) -> dict[str, Any]:

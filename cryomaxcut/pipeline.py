@@ -13,7 +13,7 @@ from typing import Any, Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from . import __version__, outputs, resources
+from . import __version__, motion_series, outputs, resources
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
 from .io.folder import SUMMARY, ResultFolder
@@ -136,13 +136,17 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
     for label in np.unique(outcome.labels[sure]).tolist():
         details[label + 1] = outputs.write_class(job, outcome, sure & (outcome.labels == label), label + 1) or {}
         progress.advance(float(np.mean(outcome.labels <= label)))
+    motions = range(1, len(outcome.facts["motions"]) + 1)
+    series = [motion_series.write_series(job, outcome, number) or {} for number in motions]
     if not job.team.is_root:
         return
 
     progress.stage(resources.WRITING)
     files = [name for number in details for name in outputs.map_names(number)]
-    files += [*outputs.write_diagnostics(job, outcome, details), "report.html", SUMMARY]
-    summary = outputs.summarise(job, outcome, sure, classes, details)
+    entries = [motion_series.summary_entry(outcome, *pair) for pair in zip(motions, series)]
+    files += [step["map"] for entry in entries for step in entry["steps"]]
+    files += [*outputs.write_diagnostics(job, outcome, details, series), "report.html", SUMMARY]
+    summary = outputs.summarise(job, replace(outcome, facts={**outcome.facts, "motions": entries}), sure, classes, details)
     reporter.start(staging, summary)
     files += outputs.write_tables(job, outcome, sure)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))

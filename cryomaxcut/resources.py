@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from dataclasses import dataclass
@@ -79,14 +80,17 @@ class Plan:
     def total_seconds(self) -> float:
         return sum(self.seconds.values())
 
-    def most_classes(self, radius: int) -> int:
-        """K, or as many classes as fit in memory at `radius` shells, which is at most the plan's."""
-        counts = range(1, self._limit + 1)
-        return max(count for count in counts if self._footprint.bytes(count, radius) <= self._room_bytes)
+    def most_volumes(self, radius: int) -> int:
+        """How many classes and factors together fit in memory at `radius` shells, which is at most the plan's."""
+        return next(count for count in itertools.count() if self._footprint.bytes(count + 1, radius) > self._room_bytes)
 
-    def store_bytes_with(self, classes: int, radius: int) -> float:
-        """`store_bytes`, or less if the classes that were found leave less."""
-        return min(self.store_bytes, self._room_bytes - self._footprint.bytes(classes, radius))
+    def most_classes(self, radius: int) -> int:
+        """K, or as many classes as fit."""
+        return min(self._limit, self.most_volumes(radius))
+
+    def store_bytes_with(self, volumes: int, radius: int) -> float:
+        """`store_bytes`, or less if the classes and factors that were found leave less."""
+        return min(self.store_bytes, self._room_bytes - self._footprint.bytes(volumes, radius))
 
 
 def plan(

@@ -11,8 +11,9 @@ from pwem.objects import SetOfClasses2D
 from cryomaxcut.io.star import Table
 
 from .convert import table_matrices
-from .sets import MATRIX, Selection, read_columns
+from .sets import MATRIX, MOTION, Selection, read_columns
 
+PROGRAM = "cryomaxcut"  # as Scipion's Flex sets name their maker
 _ATTRIBUTES = {
     "_classId": ("rlnClassNumber", int),
     "_cmcProbability": ("rlnMaxValueProbDistribution", float),
@@ -21,12 +22,18 @@ _ATTRIBUTES = {
 }
 
 
-def selections(source: Any, table: Table, classified: bool, new_poses: bool) -> list[Selection]:
-    """The particles that the rows of `table` stand for. The members of a 2D class follow its average."""
+def selections(source: Any, table: Table, classified: bool, new_poses: bool, flex: bool = False) -> list[Selection]:
+    """The particles that the rows of `table` stand for. The members of a 2D class follow its average.
+
+    With `flex` they have their coordinates as a `ParticleFlex` does.
+    """
     ids = table.numbers("rlnImageId").astype(int).tolist()
-    changes = {
-        label: table.numbers(name).astype(kind).tolist() for label, (name, kind) in _ATTRIBUTES.items() if classified
-    }
+    motions = {f"_{name}": (name, float) for name in table.columns if MOTION.fullmatch(f"_{name}")}
+    attributes = {**_ATTRIBUTES, **motions} if classified else {}
+    changes = {label: table.numbers(name).astype(kind).tolist() for label, (name, kind) in attributes.items()}
+    if flex:
+        points = [",".join(map(str, point)) for point in zip(*(changes[label] for label in motions))]
+        changes.update({"_zFlex": points, "_zRed": points, "_flexInfo._progName": [PROGRAM] * len(ids)})
     if not isinstance(source, SetOfClasses2D):
         if new_poses:
             changes[MATRIX] = [

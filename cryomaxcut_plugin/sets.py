@@ -6,16 +6,18 @@ its classification. Here Scipion creates each table from one real particle, and 
 
 from __future__ import annotations
 
+import re
 import sqlite3
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Callable, Iterable, Sequence
 
-from pwem.objects import Class3D, SetOfParticles, Transform
+from pwem.objects import Class3D, ParticleFlex, SetOfParticles, SetOfParticlesFlex, Transform
 from pyworkflow.object import Float, Integer
 
 MATRIX = "_transform._matrix"
+MOTION = re.compile(r"_cmcMotion\d+")
 
 
 def _uri(path: str) -> str:
@@ -63,11 +65,13 @@ class Selection:
 def _start(target: SetOfParticles, selections: Sequence[Selection]) -> Callable[[], None]:
     """Let Scipion create the table of `target`. Returns what fills it, to be called once it is written."""
     first = selections[0]
-    example = first.example.clone()
+    example = ParticleFlex() if isinstance(target, SetOfParticlesFlex) else type(first.example)()
+    stale = [name for name, _ in first.example.getAttributes() if MOTION.fullmatch(name)]  # an earlier run's
+    example.copy(first.example, ignoreAttrs=stale)
     for label, values in first.changes.items():
         if label == MATRIX:
             example.setTransform(Transform())
-        else:
+        elif not isinstance(values[0], str):  # a `ParticleFlex` has its texts already
             setattr(example, label, Integer(0) if isinstance(values[0], int) else Float(0))
     target._size.set(1)  # an empty set would open the image, to learn the dimensions that it already has
     target.append(example)

@@ -194,6 +194,12 @@ def gaussian_matrix(target: np.ndarray, source: np.ndarray, width: float) -> np.
     return np.where(matrix > 1e-4, matrix / matrix.sum(1, keepdims=True), 0).astype(np.float32)
 
 
+def resized(volume: np.ndarray, size: int, width: float = 0) -> np.ndarray:
+    """The same box with `size` voxels a side, blurred by a Gaussian of `width`, which is a fraction of the box."""
+    target, source = ((np.arange(n) - n // 2) / n for n in (size, len(volume)))
+    return separable(volume, gaussian_matrix(target, source, max(width, 0.5 / len(volume))))
+
+
 def separable(volumes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Apply the (m, n) `matrix` along each axis of (..., n, n, n) `volumes`."""
     m, n = matrix.shape

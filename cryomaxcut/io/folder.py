@@ -21,7 +21,7 @@ SUMMARY = "summary.json"
 KEPT_STAGE = "common_lines"
 _RESULTS = re.compile(
     r"(particles|set_aside|unsure|junk|class\d{3})\.star|class\d{3}(_half[12])?\.mrc|difference\.mrc"
-    r"|diagnostics\.npz|report\.html|summary\.json"
+    r"|motion\d+_step\d+\.mrc|disorder\.mrc|diagnostics\.npz|report\.html|summary\.json"
 )
 
 
@@ -96,8 +96,10 @@ class ResultFolder:
             elif path.name not in ("lock", f"{KEPT_STAGE}.npz"):
                 path.unlink()
 
-    def load(self, stage: str, key: str = "") -> dict[str, np.ndarray] | None:
-        """What `save` kept for this run, or under `key` for any run that shares it."""
+    def load(self, stage: str, key: str = "", files: Iterable[str] = ()) -> dict[str, np.ndarray] | None:
+        """What `save` kept for this run, or under `key` for any run that shares it, if its `files` are staged."""
+        if not all((self.staging / name).exists() for name in files):
+            return None
         try:
             with np.load(self.work / f"{stage}.npz") as file:
                 if str(file["key"]) == (key or self.fingerprint):

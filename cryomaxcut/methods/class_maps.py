@@ -1,4 +1,4 @@
-"""Each class's map at the input's box and pixel size, with its half maps."""
+"""Maps of some of the particles, at the input's box and pixel size."""
 
 from __future__ import annotations
 
@@ -7,15 +7,37 @@ from threading import Lock
 import numpy as np
 
 from ..imaging.disc import centred, disc, nyquist_radius
+from ..imaging.lattice import resized
 from ..imaging.poses import Poses
 from ..imaging.reconstruction import Accumulator
-from .job import Job
+from .job import Job, Outcome
 
+_SHOWN_PIXELS = 128
 _BATCH_PIXELS = 1 << 22  # Fourier pixels that are inserted together, in the order of their views
 
 
-def reconstruct_class(job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarray) -> list[np.ndarray] | None:
-    """The map and its two half maps, from this rank's `rows` of the class. Only rank 0 gets them."""
+def usable(job: Job, outcome: Outcome, members: np.ndarray) -> np.ndarray:
+    """The booleans `members` without junk and duplicates, unless that leaves none."""
+    sound = members & ~outcome.junk & ~job.particles.duplicates[outcome.rows]
+    return sound if sound.any() else members
+
+
+def reconstruct(job: Job, outcome: Outcome, members: np.ndarray, with_halves: bool) -> list[np.ndarray] | None:
+    """The map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them."""
+    own = np.flatnonzero(members & np.isin(outcome.rows, job.own_rows))
+    return reconstruct_class(job, outcome.rows[own], outcome.poses[own], job.halves[outcome.rows[own]], with_halves)
+
+
+def shown(job: Job, outcome: Outcome, volume: np.ndarray) -> np.ndarray:
+    """A map for pictures, which is filtered to the resolution at which the particles were told apart."""
+    width = 0.25 * outcome.facts["working_resolution_angstrom"] / job.particles.box_angstrom
+    return resized(volume, min(job.particles.box, _SHOWN_PIXELS), width)
+
+
+def reconstruct_class(
+    job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarray, with_halves: bool = True
+) -> list[np.ndarray] | None:
+    """As `reconstruct`, from this rank's `rows` of the input."""
     team, reader, box = job.team, job.reader, job.particles.box
     pixels = disc(nyquist_radius(box))
     sums = [Accumulator(pixels.radius, job.plan.map_padding) for _ in range(2)]
@@ -44,7 +66,7 @@ def reconstruct_class(job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarr
     if not team.is_root:
         return None
     team.map(lambda half: half.complete(job.symmetry), sums)
-    half_maps = [half.volume(box, team) for half in sums]
+    half_maps = [half.volume(box, team) for half in sums if with_halves]
     other = sums.pop().grid
     sums[0].grid += other
     del other

@@ -67,7 +67,7 @@ def classify(job: Job) -> Outcome:
         coordinates=partition.cut.coordinates,
         rotations=poses.rotations,
         shifts=poses.shifts,
-        difference=deviation_map(states.found.model),
+        difference=deviation_map(states.found.model.differences, states.found.model.consensus),
         weight_blocks=blocks,
         block_labels=block_labels,
         facts={**model_facts(job, states), **facts},

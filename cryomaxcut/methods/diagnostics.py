@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..cut import Graph
-from ..states.model import Model
 from ..states.search import States
 from .job import Job
 
@@ -28,9 +27,9 @@ def weight_blocks(graph: Graph, labels: np.ndarray, count: int) -> tuple[np.ndar
     return members.T @ graph.multiply(members) / pairs, np.array([label for label, _ in groups])
 
 
-def deviation_map(model: Model) -> np.ndarray:
-    """The standard deviation between the class maps, in percent of the consensus map's peak."""
-    return 100 * np.sqrt(np.sum(model.differences**2, 0)) / np.float32(np.abs(model.consensus).max() + 1e-30)
+def deviation_map(volumes: np.ndarray, consensus: np.ndarray) -> np.ndarray:
+    """The root of the summed squares of (L, n, n, n) `volumes`, in percent of the `consensus` map's peak."""
+    return 100 * np.sqrt(np.sum(volumes**2, 0)) / np.float32(np.abs(consensus).max() + 1e-30)
 
 
 def model_facts(job: Job, states: States) -> dict[str, Any]:

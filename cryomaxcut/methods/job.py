@@ -91,6 +91,12 @@ class Outcome:
     weight_blocks: np.ndarray  # mean edge weights between groups of particles, sorted by class
     block_labels: np.ndarray
     facts: dict[str, Any] = field(default_factory=dict)  # JSON values for summary.json
+    motions: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (n, motions) coordinates, if there are any
+    disorder: np.ndarray = field(default_factory=lambda: np.zeros(0))  # a working volume like `difference`, or empty
+
+    def __post_init__(self) -> None:
+        for key, value in {"motions": [], "disorder": None, "unresolved_pairs": [], "classes_are_steps": False}.items():
+            self.facts.setdefault(key, value)
 
     @property
     def poses(self) -> Poses:
@@ -102,6 +108,14 @@ class Outcome:
     @staticmethod
     def from_arrays(arrays: dict[str, Any]) -> Outcome:
         return Outcome(**{**arrays, "facts": json.loads(str(arrays["facts"]))})
+
+
+def equal_steps(coordinate: np.ndarray, counted: np.ndarray, steps: int) -> np.ndarray:
+    """(n,) labels that rise with the `coordinate`, and are equally frequent among the booleans `counted`."""
+    order, labels = np.argsort(coordinate, kind="stable"), np.empty(len(coordinate), int)
+    weights = counted[order] if counted.sum() >= steps else np.ones(len(order), bool)
+    labels[order] = np.maximum(np.cumsum(weights) - 1, 0) * steps // weights.sum()
+    return labels
 
 
 def with_every_class(labels: np.ndarray, classes: int) -> np.ndarray:

@@ -2,40 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .results import Results
+from .view import View, colour, legend, plain_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")
 _GALLERY = (5, 6)  # rows and columns
 
 
-def colour(number: int) -> str:
-    return _COLOURS[(number - 1) % len(_COLOURS)]
-
-
-def _axes(figure: Figure, x: str, y: str) -> Any:
-    """Axes with fixed margins: matplotlib's automatic layout draws everything twice."""
-    axes = figure.add_axes((0.14, 0.14, 0.82, 0.8), xlabel=x, ylabel=y)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.locator_params(nbins=5)
-    return axes
-
-
-def _legend(axes: Any, place: str) -> None:
-    if 0 < len(axes.get_legend_handles_labels()[0]) <= 12:
-        axes.legend(loc=place, framealpha=0.8, edgecolor="none", fontsize=9)
-
-
 def _sizes(figure: Figure, results: Results) -> None:
-    axes, entries = _axes(figure, "Class", "Particles"), results.summary["classes"]
+    axes, entries = plain_axes(figure, "Class", "Particles"), results.summary["classes"]
     numbers = [entry["number"] for entry in entries]
     bars = axes.bar(numbers, [entry["particles"] for entry in entries], color=[colour(number) for number in numbers])
     axes.bar_label(bars, [f"{entry['share']:.0%}" for entry in entries])
@@ -89,7 +70,7 @@ def _gallery(figure: Figure, results: Results) -> None:
 
 
 def _fsc(figure: Figure, results: Results) -> None:
-    axes, summary = _axes(figure, "Resolution (Å)", "FSC between half maps"), results.summary
+    axes, summary = plain_axes(figure, "Resolution (Å)", "FSC between half maps"), results.summary
     for entry in results.classes:
         frequency = np.arange(1, len(entry["fsc"]) + 1) / (summary["box"] * summary["pixel_size_angstrom"])
         axes.plot(
@@ -102,7 +83,7 @@ def _fsc(figure: Figure, results: Results) -> None:
     ticks = np.arange(1, 6) / (10 * summary["pixel_size_angstrom"])
     axes.set_xticks(ticks, [f"{1 / tick:.3g}" for tick in ticks])
     axes.set(xlim=(0, ticks[-1]), ylim=(-0.1, 1.05))
-    _legend(axes, "upper right")
+    legend(axes, "upper right")
 
 
 def _angles(figure: Figure, results: Results) -> None:
@@ -138,13 +119,13 @@ def _angles(figure: Figure, results: Results) -> None:
 
 
 def _embedding(figure: Figure, results: Results) -> None:
-    axes, data = _axes(figure, "Coordinate 1", "Coordinate 2"), results.diagnostics
+    axes, data = plain_axes(figure, "Coordinate 1", "Coordinate 2"), results.diagnostics
     step = max(1, len(data["labels"]) // 3000)
     for entry in results.classes:
         points = data["coordinates"][::step][data["labels"][::step] == entry["number"]]
         axes.plot(points[:, 0], points[:, 1], ".", ms=3, alpha=0.5, mew=0, color=colour(entry["number"]))
         axes.plot([], [], "o", color=colour(entry["number"]), label=f"Class {entry['number']}")
-    _legend(axes, "upper right")
+    legend(axes, "upper right")
 
 
 def _weights(figure: Figure, results: Results) -> None:
@@ -159,19 +140,19 @@ def _weights(figure: Figure, results: Results) -> None:
 
 
 def _spectrum(figure: Figure, results: Results) -> None:
-    axes, spectrum = _axes(figure, "Eigenvector", "Strength over the noise level"), results.summary["spectrum"]
+    axes, spectrum = plain_axes(figure, "Eigenvector", "Strength over the noise level"), results.summary["spectrum"]
     values = np.array(spectrum["values"]) / max(spectrum["noise_level"], 1e-30)
     axes.bar(range(1, len(values) + 1), values, color=np.where(values > 1.1, colour(1), "0.7"))
     axes.axhline(1, color=colour(6), ls="--", label="Noise level")
     axes.set_xticks(range(1, len(values) + 1))
     axes.set_ylim(0, max(1.4, 1.1 * values.max()))
-    _legend(axes, "upper right")
+    legend(axes, "upper right")
 
 
 def _objective(figure: Figure, results: Results) -> None:
     objective = results.summary["objective"]
     name = "F (lower is better)" if objective["name"] == "F" else "Gain over one map (nats a particle)"
-    axes = _axes(figure, "Iteration" if objective["name"] == "F" else "Step of the search", name)
+    axes = plain_axes(figure, "Iteration" if objective["name"] == "F" else "Step of the search", name)
     axes.plot(range(1, len(objective["values"]) + 1), objective["values"], "o-", color=colour(1))
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     if objective["name"] != "F":
@@ -179,7 +160,7 @@ def _objective(figure: Figure, results: Results) -> None:
 
 
 def _probabilities(figure: Figure, results: Results) -> None:
-    axes, data = _axes(figure, "Probability of the particle's class", "Share of the particles"), results.diagnostics
+    axes, data = plain_axes(figure, "Probability of the particle's class", "Share of the particles"), results.diagnostics
     edges, below = np.linspace(0, 1, 26), np.zeros(25)
     for number in np.unique(data["labels"]):
         shares = np.histogram(data["probability"][data["labels"] == number], edges)[0] / len(data["labels"])
@@ -188,18 +169,7 @@ def _probabilities(figure: Figure, results: Results) -> None:
     if results.summary["options"]["min_probability"]:
         axes.axvline(results.summary["options"]["min_probability"], color="0.3", ls="--", label="Threshold")
     axes.set(xlim=(0, 1), ylim=(0, 1.05 * below.max()))
-    _legend(axes, "upper left")
-
-
-@dataclass(frozen=True)
-class View:
-    title: str
-    caption: str
-    draw: Callable[[Figure, Results], None]
-    rows: Callable[[int], float] | None = None  # for a wide figure: its height in inches, from the number of classes
-
-    def size(self, results: Results) -> tuple[float, float]:
-        return (9.6, self.rows(max(len(results.classes), 1))) if self.rows else (4.8, 3.5)
+    legend(axes, "upper left")
 
 
 VIEWS = {

@@ -10,9 +10,12 @@ from typing import Callable
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
-from .figures import VIEWS, View, colour
+from .figures import VIEWS
+from .motion_figures import variation_views
 from .results import Results
+from .view import FRAME_MILLISECONDS, Frames, View, colour
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff;
@@ -29,9 +32,27 @@ img { max-width: 100% } figcaption { color: #555; font-size: 14px } h2 { font-si
 
 
 def png(view: View, results: Results) -> bytes:
-    figure, out = Figure(view.size(results), dpi=100), io.BytesIO()
-    view.draw(figure, results)
-    FigureCanvasAgg(figure).print_png(out, metadata={"Software": None}, pil_kwargs={"compress_level": 2})
+    """The figure, or the first frame of an animation."""
+    return _png(_drawn(view, results)[0])
+
+
+def _drawn(view: View, results: Results) -> tuple[FigureCanvasAgg, Frames]:
+    figure = Figure(view.size(results), dpi=100)
+    return FigureCanvasAgg(figure), view.draw(figure, results)
+
+
+def _png(canvas: FigureCanvasAgg) -> bytes:
+    canvas.print_png(out := io.BytesIO(), metadata={"Software": None}, pil_kwargs={"compress_level": 2})
+    return out.getvalue()
+
+
+def _gif(canvas: FigureCanvasAgg, frames: Frames) -> bytes:
+    images, out = [], io.BytesIO()
+    for show in frames or ():
+        show()
+        pixels, size = canvas.print_to_buffer()
+        images.append(Image.frombytes("RGBA", size, pixels).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE))
+    images[0].save(out, "GIF", save_all=True, append_images=images[1:], duration=FRAME_MILLISECONDS, loop=0)
     return out.getvalue()
 
 
@@ -42,12 +63,18 @@ def warm_up() -> None:
     FigureCanvasAgg(figure).print_png(io.BytesIO())
 
 
-def _figure(results: Results, name: str) -> str:
-    view = VIEWS[name]
-    data = base64.b64encode(png(view, results)).decode()
+def _views(results: Results) -> list[View]:
+    return [*variation_views(results), *VIEWS.values()]
+
+
+def _figure(results: Results, index: int) -> str:
+    view = _views(results)[index]
+    canvas, frames = _drawn(view, results)
+    kind, content = ("gif", _gif(canvas, frames)) if frames else ("png", _png(canvas))
+    data = base64.b64encode(content).decode()
     return (
         f'<figure class="{"wide" if view.rows else ""}"><h2>{view.title}</h2><img alt="{view.title}" '
-        f'src="data:image/png;base64,{data}"><figcaption>{view.caption}</figcaption></figure>'
+        f'src="data:image/{kind};base64,{data}"><figcaption>{view.caption}</figcaption></figure>'
     )
 
 
@@ -83,7 +110,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
             "probability</th><th>Junk</th>"
             f"<th>Map</th></tr>{rows}</table>",
             '<div class="figures">',
-            *mapper(partial(_figure, results), VIEWS),
+            *mapper(partial(_figure, results), range(len(_views(results)))),
             '</div><h2>The run</h2><table class="facts">',
             *(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in facts.items()),
             "</table></body></html>\n",

@@ -46,6 +46,11 @@ class Results:
         """The entries of summary.json for the classes that have particles."""
         return [entry for entry in self.summary["classes"] if entry["particles"]]
 
+    @property
+    def motions(self) -> list[dict[str, Any]]:
+        """The entries of summary.json for the motions, strongest first."""
+        return self.summary.get("motions", [])
+
     @cached_property
     def labels(self) -> np.ndarray:
         """rlnClassNumber of each row of particles.star."""
@@ -68,6 +73,9 @@ class Results:
                 f"Class {entry['number']}: "
                 + (f"{size}, {entry['resolution_angstrom']:.1f} Å" if entry["map"] else "empty")
             )
+        for motion in self.motions:
+            number, state = motion["number"], f" of class {motion['class']}" * bool(motion["class"])
+            lines.append(f"Motion {number}: the coordinate cmcMotion{number}, and {len(motion['steps'])} maps{state}")
         others = [
             f"{counts[key]:,} {words}"
             for key, words in (

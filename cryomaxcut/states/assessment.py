@@ -29,7 +29,7 @@ class Pass:
     model: Model
     findings: Findings  # with `grams` only if the sample is in memory
     moments: np.ndarray  # see `likelihood.Sums`
-    gradients: np.ndarray  # (folds, 2 K, n, n, n): of each map, then its probe
+    gradients: np.ndarray  # (folds, 2 L, n, n, n): of each of `Model.learned`, then their probes
 
     @cached_property
     def fit(self) -> np.ndarray:
@@ -45,6 +45,11 @@ class Pass:
     def weight(self) -> np.ndarray:
         """(N,) of the particle's residual in the maps."""
         return self.model.reliance * self.findings.contrast / self.model.noise
+
+    @property
+    def amounts(self) -> np.ndarray:
+        """(N, R) the posterior mean amount of each factor."""
+        return self.findings.steps[:, self.findings.steps.shape[1] - self.model.rank :]
 
     @property
     def mean_contrast(self) -> float:
@@ -85,13 +90,19 @@ def assess(sample: Sample, model: Model, start: np.ndarray | None = None, sink: 
     (N, K) probabilities `start` take the place of the class shares, which is how a cut gives the classes their start.
     Raises `SearchError` if the model or the fit is not finite.
     """
-    findings, moments, gradients = _sweep(sample, model, _Request(2 * model.classes, start, sink))
+    findings, moments, gradients = _sweep(sample, model, _Request(True, start, sink))
     return Pass(sample, model, findings, moments, gradients)
 
 
-def glance(sample: Sample, model: Model) -> Pass:
-    """A cheaper pass without gradients, from which no maps can be updated."""
-    return Pass(sample, model, *_sweep(sample, model, _Request()))
+def with_new_factors(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:
+    """The pass with further factors, as yet empty, of which the particles have the (N, S) `amounts`."""
+    model = replace(model.with_factors(np.eye(model.rank + amounts.shape[1], model.rank)), learns_factors=True)
+    return Pass(sample, model, *_sweep(sample, model, _Request(True, amounts=amounts)))
+
+
+def glance(sample: Sample, model: Model, grams: bool = False) -> Pass:
+    """A cheaper pass without gradients, from which no maps can be updated. With `grams`, any sample keeps those."""
+    return Pass(sample, model, *_sweep(sample, model, _Request(grams=grams)))
 
 
 def send_residuals(sample: Sample, model: Model, sink: ResidualSink, plain: bool = False) -> None:
@@ -99,26 +110,31 @@ def send_residuals(sample: Sample, model: Model, sink: ResidualSink, plain: bool
 
     `plain` ones have no weights, and each image has the contrast that suits it.
     """
-    _sweep(sample, replace(model, maps=model.maps.mean(0, keepdims=True)), _Request(sink=sink, plain=plain))
+    _sweep(sample, model.without_folds(), _Request(sink=sink, plain=plain))
 
 
 class _Request(NamedTuple):
-    gradient_lanes: int = 0
+    gradients: bool = False
     start: np.ndarray | None = None
     sink: ResidualSink | None = None
     plain: bool = False
+    amounts: np.ndarray | None = None  # the centres of the priors of the last factors
+    grams: bool = False
 
 
 def _sweep(sample: Sample, model: Model, request: _Request) -> tuple[Findings, np.ndarray, np.ndarray]:
-    lattice, team, (gradient_lanes, start, sink, plain) = sample.lattice, sample.team, request
+    lattice, team, sink = sample.lattice, sample.team, request.sink
     _require(model.is_finite, "the maps or the poses")
     nuisances = model.nuisances.volumes(lattice, model.consensus)
-    particles, findings = _particles(sample, model, start), _blank_findings(sample, model.classes, len(nuisances))
-    sums = [Sums(np.zeros((2, *[len(nuisances)] * 2)), lattice.new_grid(gradient_lanes)) for _ in range(team.parts)]
+    particles = _particles(sample, model, request)
+    findings = _blank_findings(sample, model, len(nuisances), request.grams or sample.in_memory)
+    learned = model.learned.shape[1]
+    gradient_lanes, shape = 2 * learned * request.gradients, (2, len(nuisances), len(nuisances))
+    sums = [Sums(np.zeros(shape), lattice.new_grid(gradient_lanes), learned) for _ in range(team.parts)]
     gradients = np.empty((len(model.maps), gradient_lanes, *model.maps.shape[2:]), np.float32)
     for fold, maps in enumerate(model.maps):
         members = np.asarray(sample.folds == fold) if len(model.maps) > 1 else np.ones(len(sample), bool)
-        shared = _shared(sample, model, np.concatenate([nuisances, maps]), plain)
+        shared = _shared(sample, model, np.concatenate([nuisances, model.factors[fold], maps]), request.plain)
         for rows, block in sample.spectra.blocks():
             residuals = np.empty(block.values.shape if sink else (0, 0), np.complex64)
             part = Particles(block.values, block.ctf, *(array[rows] for array in particles))
@@ -147,24 +163,27 @@ def _shared(sample: Sample, model: Model, volumes: np.ndarray, plain: bool) -> S
         grid=lattice.fill(lattice.new_grid(len(volumes)), volumes, sample.team),
         points=lattice.points,
         pixels=lattice.disc.points,
-        precision=1 / nuisances.variances[nuisances.families],
+        precision=np.r_[1 / nuisances.variances[nuisances.families], np.ones(model.rank)],
         contrast_precision=1 / nuisances.contrast_variance,
+        factors=model.rank,
         shares=model.shares,
         plain=plain,
     )
 
 
-def _particles(sample: Sample, model: Model, start: np.ndarray | None) -> list[np.ndarray]:
+def _particles(sample: Sample, model: Model, request: _Request) -> list[np.ndarray]:
     """The fields of `Particles` after the images."""
     poses = poses_of(sample, model)
-    priors = np.tile(model.shares, (len(sample), 1)) if start is None else start
-    moved = np.c_[model.moved, np.zeros((len(sample), len(model.nuisances.families) - POSE_STEPS))]
+    priors = np.tile(model.shares, (len(sample), 1)) if request.start is None else request.start
+    moved = np.c_[model.moved, np.zeros((len(sample), len(model.nuisances.families) - POSE_STEPS + model.rank))]
+    if request.amounts is not None:
+        moved[:, -request.amounts.shape[1] :] = -request.amounts
     arrays = (
         poses.rotations.astype(np.float32),
         poses.shifts,
         moved,
         np.log(priors),
-        model.own,
+        np.c_[model.factor_own, model.own],
         sample.signs,
         model.reliance,
         model.noise,
@@ -172,15 +191,16 @@ def _particles(sample: Sample, model: Model, start: np.ndarray | None) -> list[n
     return [np.ascontiguousarray(array) for array in arrays]
 
 
-def _blank_findings(sample: Sample, classes: int, nuisances: int) -> Findings:
-    count = len(sample)
+def _blank_findings(sample: Sample, model: Model, nuisances: int, grams: bool) -> Findings:
+    count, classes, both = len(sample), model.classes, model.rank + model.classes
     return Findings(
         scores=np.empty((count, classes)),
         posterior=np.empty((count, classes)),
-        steps=np.empty((count, nuisances)),
+        steps=np.empty((count, nuisances + model.rank)),
         contrast=np.empty(count),
         contrast_variance=np.empty(count),
         misfit=np.empty(count),
-        grams=np.empty((count * sample.in_memory, classes + 1, classes + 1)),
+        grams=np.empty((count * grams, classes + 1, classes + 1)),
+        factor_grams=np.empty((count * grams * (model.rank > 0), both + 1, both + 1), np.float32),
         residuals=np.empty((0, 0), np.complex64),
     )

@@ -70,7 +70,7 @@ def recruited(found: Pass) -> Pass | None:
 def _fitted(junk: Sample, members: np.ndarray, folds: int) -> tuple[Sample, Model]:
     """The map of some `members` of the `junk`, and the poses that suit it. The given ones suit another molecule."""
     model = first_model(junk, replace(Model.empty(junk.lattice.sphere, len(junk)), real=members.astype(float)))
-    model = replace(model, maps=np.repeat(model.maps, folds, 0))
+    model = model.in_folds(folds)
     return best_poses(junk, model) if junk.refine_poses else (junk, update(assess(junk, model)))
 
 
@@ -103,7 +103,7 @@ def _pose_energies(found: Pass) -> np.ndarray:
     weights, energies = found.probabilities * model.real[:, None], []
     for centres in ([None] * len(maps), [densest_place(sample.lattice, volume) for volume in maps]):
         balls = np.array([spherical_mean(sample.lattice, *pair) for pair in zip(maps, centres)]) * sample.lattice.sphere
-        scores = glance(sample, replace(model, maps=balls[None], own=0 * model.own)).findings.scores
+        scores = glance(sample, replace(model.without_folds(), maps=balls[None], own=0 * model.own)).findings.scores
         energies.append(
             2 * sample.mean(weights * (found.findings.scores - scores)) / (sample.mean(weights) + _LEAST_SHARE)
         )

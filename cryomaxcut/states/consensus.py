@@ -169,7 +169,7 @@ def fit_consensus(sample: Sample, region: np.ndarray, groups: np.ndarray, group_
     if not sample.subtracted:  # there, they could stand in for the absence of the remainder
         model = replace(model, nuisances=model.nuisances.with_distortions())
     if sample.folds is not None:
-        model = replace(model, maps=np.repeat(model.maps, FOLDS, 0))
+        model = model.in_folds(FOLDS)
     return screened(_settled(assess(sample, update(assess(sample, model))))), whitening
 
 

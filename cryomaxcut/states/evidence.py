@@ -32,6 +32,14 @@ class Gain:
     nats: float  # of cross-validated log-likelihood, summed over the particles
     z: float  # the same in standard errors
 
+    @staticmethod
+    def of(mean: float, square: float, particles: float) -> Gain:
+        """From the `mean` gain of so many `particles`, and the mean of its `square`."""
+        # A true model's gain has a variance of twice its mean. Classes that have all but merged can gain a few nats
+        # with far less scatter than that, which is no evidence.
+        variance = max(square - mean**2, 2 * abs(mean), 1e-30)
+        return Gain(float(mean * particles), float(mean * np.sqrt(particles / variance)))
+
     @property
     def is_significant(self) -> bool:
         """Whether it counts as evidence."""
@@ -44,10 +52,7 @@ def gain_over(found: Pass, null_fit: np.ndarray) -> Gain:
     # Copies of an image have the same noise, so their gains are one observation.
     together = gains if sample.images is None else np.bincount(sample.images, gains)[sample.images]
     mean, square = sample.mean(np.c_[gains, gains * together])
-    # A true model's gain has a variance of twice its mean. Classes that have all but merged can gain a few nats with
-    # far less scatter than that, which is no evidence.
-    variance = max(square - mean**2, 2 * abs(mean), 1e-30)
-    return Gain(float(mean * sample.total), float(mean * np.sqrt(sample.total / variance)))
+    return Gain.of(mean, square, sample.total)
 
 
 def fit_if_joined(found: Pass, classes: list[int]) -> np.ndarray:
@@ -76,7 +81,7 @@ def gain_over_impostors(found: Pass) -> Gain:
     sample, model, classes = found.sample, found.model, found.model.classes
     one = model.blended(np.repeat(best_single_map(found, list(range(classes))), classes, 0), model.shares)
     differences = model.maps.mean(0) - one.consensus
-    harmless = sample.part_in_span(differences, _not_states(sample, one.consensus))
+    harmless = sample.part_in_span(differences, not_states(sample, one.consensus))
     turned = _turned(without_spherical_mean(sample.lattice, differences - harmless))
     first, second = (glance(sample, replace(one, maps=one.maps + offsets)) for offsets in (harmless, harmless + turned))
     return gain_over(found, (second if gain_over(second, first.fit).nats > 0 else first).fit)
@@ -97,7 +102,7 @@ def _backgrounds(lattice: Lattice, volume: np.ndarray, mask: np.ndarray) -> np.n
     return (np.concatenate([[x, y, z], around * (1 - mask)]) * lattice.sphere).astype(np.float32)
 
 
-def _not_states(sample: Sample, volume: np.ndarray) -> np.ndarray:
+def not_states(sample: Sample, volume: np.ndarray) -> np.ndarray:
     """Volumes that span a change of pose, background or scale, and any filter: a contrast, a blur, a wrong CTF."""
     lattice, mask = sample.lattice, envelope(sample.lattice, volume)
     parts = [pose_derivatives(lattice, volume, mask), _backgrounds(lattice, volume, mask)]

@@ -3,6 +3,7 @@
 The model of a whitened image is  contrast × (slice of its class map) + Σ θ_q × (slice of nuisance q)
 + white noise. Contrast and θ have Gaussian priors and are integrated out exactly: equations 1 to 3 of
 docs/methods.md. Below, there are Q nuisances and K classes, and the *templates* are their slices, in that order.
+The last R nuisances are the model's factors, which are learned like the maps.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ class Shared(NamedTuple):
     pixels: np.ndarray  # (2, P) the same, in cycles across the box
     precision: np.ndarray  # (Q,) of the priors of θ
     contrast_precision: float
+    factors: int  # R
     shares: np.ndarray  # (K,)
     plain: bool  # whether `Findings.residuals` have no weights, and a contrast without its prior
 
@@ -40,14 +42,14 @@ class Particles(NamedTuple):
     shifts: np.ndarray  # (2,)
     moved: np.ndarray  # (Q,) how far it already is from the centre of the prior of θ
     log_priors: np.ndarray  # (K,)
-    own: np.ndarray  # (K,) the part of its overlap with each map that it put there itself
+    own: np.ndarray  # (R + K,) the part of its overlap with each factor and map that it put there itself
     signs: np.ndarray  # ±1, which turn its residual into noise
     reliance: np.ndarray  # see `Model.reliance`
     noise: np.ndarray  # its variance
 
 
 class Findings(NamedTuple):
-    """One row for each particle, filled by `assess_rows`. `grams` and `residuals` are skipped if they have no rows."""
+    """One row for each particle, filled by `assess_rows`. The last three are skipped if they have no rows."""
 
     scores: np.ndarray  # (K,) cross-validated log-likelihoods, less that of pure noise
     posterior: np.ndarray  # (K,)
@@ -56,16 +58,18 @@ class Findings(NamedTuple):
     contrast_variance: np.ndarray  # and variance
     misfit: np.ndarray  # the squared residual
     grams: np.ndarray  # (K + 1, K + 1) inner products of the class slices and the image, less the nuisances
+    factor_grams: np.ndarray  # (R + K + 1, R + K + 1) the same with the factors, less the other nuisances
     residuals: np.ndarray  # (P,) weighted by `Pass.weight`
 
 
 class Sums(NamedTuple):
     """Added to by `assess_rows`. `gradient` is skipped if it has no blocks."""
 
-    moments: np.ndarray  # (2, Q, Q) twice the score and the information of the nuisances' variances
-    # A grid. Lane k is the gradient of map k. Lane K + k is its *probe*: the same sum with random signs,
-    # which is pure noise of the gradient's spectrum.
+    moments: np.ndarray  # (2, Q - R, Q - R) twice the score and the information of the nuisances' variances
+    # A grid. Its lanes are the gradients of the L maps and factors that are learned, and then the *probe* of each: the
+    # same sum with random signs, which is pure noise of the gradient's spectrum.
     gradient: np.ndarray
+    learned: int  # L: K, or K + R
 
 
 @kernel
@@ -105,13 +109,13 @@ def _combine(templates: np.ndarray, image: np.ndarray, weights: np.ndarray, out:
 
 
 @kernel
-def _sweep(matrix: np.ndarray, pivots: int) -> float:
-    """Gauss-Jordan on the first `pivots` rows; returns their log determinant.
+def _sweep(matrix: np.ndarray, first: int, pivots: int) -> float:
+    """Gauss-Jordan on the rows from `first` up to `pivots`; returns their log determinant.
 
     [[A, B], [Bᵀ, C]] becomes [[A⁻¹, A⁻¹B], [-BᵀA⁻¹, C - BᵀA⁻¹B]].
     """
     log_determinant = 0.0
-    for q in range(pivots):
+    for q in range(first, pivots):
         log_determinant += np.log(matrix[q, q])
         inverse = 1 / matrix[q, q]
         matrix[q, q] = 1
@@ -154,17 +158,23 @@ def _inner_products(templates: np.ndarray, image: np.ndarray, gram: np.ndarray) 
 
 
 @kernel
-def _integrate_nuisances(gram: np.ndarray, precision: np.ndarray, moved: np.ndarray) -> float:
-    """Sweep the nuisances out of `gram`, and return the part of the log-likelihood that all classes share."""
-    last = len(gram) - 1
-    common = 0.5 * gram[last, last]
-    for q in range(len(precision)):
+def _integrate(gram: np.ndarray, precision: np.ndarray, moved: np.ndarray, first: int, end: int) -> float:
+    """Sweep the nuisances from `first` up to `end` out of `gram`, and return what their freedom costs in nats."""
+    last, nats = len(gram) - 1, 0.0
+    for q in range(first, end):
         gram[q, q] += precision[q]
         gram[q, last] = gram[last, q] = gram[q, last] - precision[q] * moved[q]
         gram[last, last] += precision[q] * moved[q] ** 2
-        common += 0.5 * np.log(precision[q])
-    common -= 0.5 * _sweep(gram, len(precision))
-    return common - 0.5 * gram[last, last]
+        nats += 0.5 * np.log(precision[q])
+    return nats - 0.5 * _sweep(gram, first, end)
+
+
+@kernel
+def _copy_corner(gram: np.ndarray, corner: np.ndarray) -> None:
+    first = len(gram) - len(corner)
+    for s in range(len(corner)):
+        for t in range(len(corner)):
+            corner[s, t] = gram[first + s, first + t]
 
 
 @kernel
@@ -218,7 +228,7 @@ def _residual_weights(
     contrast_precision: float,
     mix: np.ndarray,
 ) -> None:
-    """Row k < K of `mix` gets the weights of templates and image in the residual of class k; row K, their sum."""
+    """Row k < K of `mix` gets the weights of templates and image in the residual of class k; its last, their sum."""
     classes, last = len(contrasts), len(gram) - 1
     mix[:] = 0
     for k in range(classes):
@@ -228,7 +238,30 @@ def _residual_weights(
         for q in range(last - classes):
             mix[k, q] = -scale * (gram[q, last] - contrasts[k] * gram[q, t])
         for t in range(mix.shape[1]):
-            mix[classes, t] += mix[k, t]
+            mix[-1, t] += mix[k, t]
+
+
+@kernel
+def _factor_weights(
+    gram: np.ndarray,
+    contrasts: np.ndarray,
+    posterior: np.ndarray,
+    reliance: float,
+    contrast_precision: float,
+    mix: np.ndarray,
+) -> None:
+    """Adds to each row of `mix` those weights for the posterior mean of a factor's θ times the residual."""
+    last = len(gram) - 1
+    nuisances = last - len(contrasts)
+    for k in range(len(contrasts)):
+        t, share, contrast = nuisances + k, reliance * posterior[k], contrasts[k]
+        for row in range(len(mix) * (share > _LEAST_WEIGHT)):
+            m = nuisances - len(mix) + row
+            mean, tied = gram[m, last] - contrast * gram[m, t], gram[m, t] / (gram[t, t] + contrast_precision)
+            mix[row, -1] += share * mean
+            mix[row, t] -= share * (mean * contrast - tied)
+            for q in range(nuisances):
+                mix[row, q] -= share * (mean * (gram[q, last] - contrast * gram[q, t]) + gram[m, q] + tied * gram[q, t])
 
 
 @kernel
@@ -247,61 +280,67 @@ def _plain_weights(gram: np.ndarray, posterior: np.ndarray, mix: np.ndarray) -> 
 @kernel
 def _lane_weights(mix: np.ndarray, probe: np.ndarray, block: int, weights: np.ndarray) -> None:
     """The `weights` with which `_combine` makes one `block` of `Sums.gradient`."""
-    classes = len(probe)
+    learned = len(probe)
     for lane in range(LANES):
         k = block * LANES + lane
-        scale = 1.0 if k < classes else probe[k - classes] if k < 2 * classes else 0.0
+        scale = 1.0 if k < learned else probe[k - learned] if k < 2 * learned else 0.0
         for t in range(len(weights)):
-            weights[t, 2 * lane] = weights[t, 2 * lane + 1] = scale * mix[min(k, classes), t]
+            weights[t, 2 * lane] = weights[t, 2 * lane + 1] = scale * mix[min(k, learned), t]
 
 
 @kernel
 def assess_rows(shared: Shared, particles: Particles, order: np.ndarray, findings: Findings, sums: Sums) -> None:
     """Fill `findings` and add to `sums`, for the particles in `order`."""
-    grid, points, pixels, precision, contrast_precision, shares, plain = shared
+    grid, points, pixels, precision, contrast_precision, factors, shares, plain = shared
     values, ctf, rotations, shifts, moved, log_priors, own, signs, reliance, noise = particles
-    scores, posterior, steps, contrast, contrast_variance, misfit, grams, residuals = findings
+    scores, posterior, steps, contrast, contrast_variance, misfit, grams, factor_grams, residuals = findings
     count, nuisances, classes = points.shape[1], len(precision), len(shares)
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
     image, out = np.empty(2 * count, np.float32), np.empty((count, 16), np.float32)
     templates, weights = np.empty((len(grid), count, 16), np.float32), np.zeros((len(grid) * LANES + 1, 16), np.float32)
-    gram, mix = np.empty((nuisances + classes + 1, nuisances + classes + 1)), np.empty((classes + 1, len(weights)))
-    contrasts = np.empty(classes)
+    gram, mix = np.empty((nuisances + classes + 1, nuisances + classes + 1)), np.empty((sums.learned + 1, len(weights)))
+    contrasts, probe, fixed = np.empty(classes), np.empty(sums.learned), nuisances - factors
     for i in order:
         locate(rotations[i], points, grid.shape[1], voxel, place)
         centre_row(values[i].view(np.float32), pixels, shifts[i], place[3], image)
         for block in range(len(grid)):
             gather(grid[block], voxel, place, ctf[i], templates[block])
         _inner_products(templates, image, gram)
-        for k in range(classes):
-            gram[nuisances + k, -1] = gram[-1, nuisances + k] = gram[nuisances + k, -1] - own[i, k]
+        for t in range(factors + classes):
+            gram[fixed + t, -1] = gram[-1, fixed + t] = gram[fixed + t, -1] - own[i, t]
         gram *= 1 / noise[i]
 
-        common = _integrate_nuisances(gram, precision, moved[i])
+        common = 0.5 * gram[-1, -1] + _integrate(gram, precision, moved[i], 0, fixed)
+        if len(factor_grams):
+            _copy_corner(gram, factor_grams[i])
+        common += _integrate(gram, precision, moved[i], fixed, nuisances)
+        common -= 0.5 * gram[-1, -1]
         for k in range(classes):
             t = nuisances + k
             contrasts[k], score = with_contrast(gram[t, t], gram[t, -1], 1.0, contrast_precision)
             scores[i, k] = score + common
-        for k in range((classes + 1) * (len(grams) > 0)):
-            for t in range(classes + 1):
-                grams[i, k, t] = gram[nuisances + k, nuisances + t]
+        if len(grams):
+            _copy_corner(gram, grams[i])
         _normalise(scores[i], log_priors[i], posterior[i])
         contrast[i], contrast_variance[i], misfit[i] = _expectations(
             gram, contrasts, posterior[i], contrast_precision, steps[i]
         )
-        _add_moments(gram, precision, moved[i], steps[i], reliance[i], sums.moments)
+        _add_moments(gram, precision[:fixed], moved[i], steps[i], reliance[i], sums.moments)
 
-        _residual_weights(gram, contrasts, posterior[i], reliance[i] / noise[i], contrast_precision, mix)
-        probe = signs[i] * (posterior[i] - shares)
+        weight = reliance[i] / noise[i]
+        _residual_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix)
+        _factor_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix[classes:-1])
+        for k in range(sums.learned):
+            probe[k] = signs[i] * (posterior[i, k] - shares[k] if k < classes else steps[i, fixed + k - classes])
         for block in range(len(sums.gradient)):
             _lane_weights(mix, probe, block, weights)
             _combine(templates, image, weights, out)
             spread(sums.gradient[block], voxel, place, ctf[i], out)
         if len(residuals):
             if plain:
-                _plain_weights(gram, posterior[i], mix[classes])
+                _plain_weights(gram, posterior[i], mix[-1])
             for t in range(len(weights)):
-                weights[t, 0] = weights[t, 1] = mix[classes, t]
+                weights[t, 0] = weights[t, 1] = mix[-1, t]
             _combine(templates, image, weights, out)
             for p in range(count):
                 residuals[i, p] = complex(out[p, 0], out[p, 1] * place[3, p])

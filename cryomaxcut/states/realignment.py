@@ -94,12 +94,7 @@ def _searched(found: Pass, doubtful: np.ndarray) -> tuple[Poses, np.ndarray]:
         matcher = matcher or Matcher(lattice, maps, degrees, np.mean(block.ctf**2, 0), team, np.eye(3))
         start = matcher.match(spectra, found.poses.shifts[chosen], offsets, np.inf).poses
         part = replace(sample.part(chosen, spectra), poses=start, team=team)
-        best = _polished(
-            part,
-            replace(model.take(chosen), own=0 * model.own[chosen], moved=0 * model.moved[chosen]),
-            degrees,
-            shift_step,
-        )
+        best = _polished(part, model.take(chosen).disowned(), degrees, shift_step)
         poses.rotations[chosen], poses.shifts[chosen], fit[chosen] = best.poses.rotations, best.poses.shifts, best.fit
     return poses, fit
 

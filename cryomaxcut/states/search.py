@@ -6,7 +6,7 @@ No choice depends on the limit K but when to stop, so every K above the number o
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Callable
+from typing import Callable, Protocol
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from .update import new_nuisances
 # A class is not cut anew until it has gained or lost this share of its particles. From 0.03 to 0.3 does as well.
 _SAME_CLASS = 0.1
 _MOST_RESTARTS = 3  # after wrong poses were found; those that noise hides would be found again and again
+_MOST_ABSORPTIONS = 4  # each starts the divisions anew, with more factors
 _MOST_ROUNDS = 100  # a bound on the time only: each round that is kept has gained significantly
 
 
@@ -38,7 +39,7 @@ class States:
     gain: Gain  # of the classes over one map; with one class, that of the two which were tried
     history: tuple[float, ...] = ()  # the gain in nats a particle, after each division or widening that was kept
     # "evidence": no further division has any. "limit": no more classes were allowed. "failure": a cut failed.
-    # "poses": they do not fit the images, so there was no search.
+    # "continuum": each division only met more of one. "poses": they do not fit the images, so there was no search.
     ended_by: str = "evidence"
 
     @staticmethod
@@ -68,6 +69,16 @@ class _Attempt:
     failed: bool = False
 
 
+class Continuum(Protocol):
+    """What tells motions and disorder from states."""
+
+    def doubts(self, found: Pass) -> bool:
+        """Whether some classes may be pieces of a continuum. This is cheap."""
+
+    def absorbed(self, found: Pass, exhausted: bool) -> Pass:
+        """The pass with factors in the place of such classes; the same object if nothing is continuous."""
+
+
 @dataclass(frozen=True)
 class Search:
     """What stays the same during a search."""
@@ -79,15 +90,15 @@ class Search:
     rng: np.random.Generator
     note: Callable[[str], None]
     fixed_frame: bool  # whether a turned state is another state: in a focus mask, or after a symmetry expansion
+    continuum: Continuum | None = None  # without one, whatever varies is cut into classes
 
     def run(self, consensus: Pass, most_classes: int) -> States:
         """At most `most_classes` classes, each pair told apart with evidence. Raises `SearchError` if it fails."""
         states = self._from_junk(States(self._realigned(consensus), Gain(0, 0), (0.0,)), most_classes)
         for _ in range(_MOST_RESTARTS):
-            states = self._first_division(states.found) if states.classes == 1 else states
+            states = self._grown(states, most_classes)
             if states.classes == 1:
                 return states
-            states = self._divided(states, most_classes)
             found = states.found if self.fixed_frame else without_turned_copies(states.found)
             if found is states.found:
                 break
@@ -118,26 +129,58 @@ class Search:
             states = states.advanced(better)
         return states
 
-    def _divided(self, states: States, most_classes: int) -> States:
-        """After all further divisions."""
+    def _grown(self, states: States, most_classes: int) -> States:
+        """After all further divisions, none of which is a cut through a continuum."""
+        absorbed = None
+        for _ in range(_MOST_ABSORPTIONS):
+            states = self._first_division(states.found) if states.classes == 1 else states
+            if states.classes == 1:
+                return states
+            states, absorbed = self._divided(states, most_classes, absorbed)
+            if absorbed is states.found:
+                return states
+            if absorbed.model.classes > 1:
+                absorbed = _with_evidence(absorbed) or assess(absorbed.sample, absorbed.model.as_one_class())
+            self.note(f"  some of what varies has no gap, which leaves {_in_words(absorbed)}")
+            states = States(absorbed, states.gain, (0.0,)).advanced(absorbed)
+            if states.classes >= most_classes:
+                return replace(states, ended_by="limit")
+        return replace(states, ended_by="continuum")
+
+    def _divided(self, states: States, most_classes: int, judged: Pass | None) -> tuple[States, Pass]:
+        """After further divisions, which end early if they meet a continuum; and that pass as `_absorbed` gives it.
+
+        A continuum is sought when the classes are first in doubt, and at the end, but not again in the pass `judged`.
+        """
         attempts: list[_Attempt] = []
         # Members are drawn from the probabilities. The most probable class would cut off the tails of its noise.
         draws = self.rng.random(states.found.sample.total)[states.found.sample.own]
+        ended_by, doubted = "failure", False
         for _ in range(_MOST_ROUNDS):
             if states.classes >= most_classes:
-                return replace(states, ended_by="limit")
+                ended_by = "limit"
+                break
+            if not doubted and states.found is not judged and self.continuum and self.continuum.doubts(states.found):
+                doubted, judged, absorbed = True, states.found, self._absorbed(states.found, False)
+                if absorbed is not judged:
+                    return states, absorbed
             better, attempts = self._round(states.found, draws, attempts)
             if better is None:
-                return replace(states, ended_by="failure") if any(attempt.failed for attempt in attempts) else states
+                ended_by = "failure" if any(attempt.failed for attempt in attempts) else "evidence"
+                break
             states = states.advanced(better)
-        return replace(states, ended_by="failure")
+        absorbed = states.found if states.found is judged else self._absorbed(states.found, ended_by == "evidence")
+        return replace(states, ended_by=ended_by), absorbed
+
+    def _absorbed(self, found: Pass, exhausted: bool) -> Pass:
+        return self.continuum.absorbed(found, exhausted) if self.continuum else found
 
     def _first_division(self, consensus: Pass) -> States:
         """Before it says that there is one state, the search looks once more, in the whole region."""
         sample, everywhere = consensus.sample, consensus.model.region
         regions = [everywhere, self.near]
         for _ in range(_MOST_ROUNDS):
-            whole = replace(consensus.model, region=regions[-1])
+            whole = replace(consensus.model, region=regions[-1] * consensus.model.order)
             halves, gain = self._halves(exploring_graph(sample, whole, self.rng), whole, None)
             if halves and gain.is_significant:
                 consensus = without_junk_classes(
@@ -173,7 +216,7 @@ class Search:
         if found.sample.team.sum(members.sum()) < LEAST_MEMBERS:
             return attempt
         sample, model = found.sample.take(members), found.model
-        alone = glance(sample, replace(model.only(parent).take(members), region=self.near))
+        alone = glance(sample, replace(model.only(parent).take(members), region=self.near * model.order))
         whole = replace(alone.model, nuisances=new_nuisances(alone))  # the mixture's were those of its mean map
         first = attempt.cuts == 1
         view = exploring_graph(sample, whole, self.rng) if first else guided_graph(sample, whole, model.differences)

@@ -109,7 +109,8 @@ def evidence_for(halves: Pass) -> Gain:
     if not gain.is_significant or gain.nats > sample.mean(np.abs(model.own[:, 0] - model.own[:, 1])) * sample.total:
         return gain
     sample, whole = replace(sample, folds=np.arange(sample.total)[sample.own] % FOLDS), model.as_one_class()
-    folded = assess(sample, replace(model, maps=np.repeat(model.maps, FOLDS, 0)))
+    whole = replace(whole, factors=whole.in_folds(FOLDS).factors)
+    folded = assess(sample, model.in_folds(FOLDS))
     for _ in range(_CHECKING_STEPS):
         folded = assess(sample, _around(whole, update(folded)))
         check = overall_gain(folded)

@@ -31,7 +31,7 @@ def without_turned_copies(found: Pass) -> Pass:
         return found
     still = replace(model, moved=0 * model.moved)
     poses = [found.poses, *(turn.of(found.poses) for turn in turns)]
-    models = [still, *[replace(still, own=0 * model.own)] * len(turns)]
+    models = [still, *[model.disowned()] * len(turns)]
     scores = np.stack([glance(replace(sample, poses=p), m).findings.scores for p, m in zip(poses, models)], 1)
     kept = np.ones(model.classes, bool)
     for label in np.argsort(model.shares):
@@ -50,8 +50,7 @@ def _turned(found: Pass, kept: np.ndarray, poses: list[Poses], scores: np.ndarra
     if not sample.refine_poses:
         return assess(sample, model.set_apart(~wrong))
     best = Poses(*(np.stack(arrays, 1)[wrong, posterior[wrong].argmax(1)] for arrays in zip(*map(astuple, poses))))
-    model = replace(model, own=model.own * ~wrong[:, None], moved=model.moved * ~wrong[:, None])
-    return assess(replace(sample, poses=sample.poses.with_rows(wrong, best)), model)
+    return assess(replace(sample, poses=sample.poses.with_rows(wrong, best)), model.disowned(wrong))
 
 
 def _nats(found: Pass, scores: np.ndarray, classes: np.ndarray, fewer: np.ndarray) -> float:

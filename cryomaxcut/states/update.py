@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .assessment import Pass, assess
-from .maps import updated_maps
+from .maps import with_updated_maps
 from .model import Model
 from .nuisances import POSE_STEPS, Nuisances
 from .sample import Sample
@@ -25,16 +25,15 @@ _DEVIATIONS_PER_MAD = 1.4826
 
 def update(found: Pass) -> Model:
     """New maps, shares, priors and poses. This is a proposal: `refinement.refine` keeps it only if it fits better."""
-    sample, (maps, own), nuisances = found.sample, updated_maps(found), new_nuisances(found)
+    sample, model, nuisances = found.sample, with_updated_maps(found), new_nuisances(found)
     movable = nuisances.varying[:POSE_STEPS] & sample.refine_poses
     # Contrast and the maps' scale can trade against each other; the mean contrast is held at 1.
     scale = np.clip(found.mean_contrast, 1 / _MOST_RESCALING, _MOST_RESCALING)
     return replace(
-        found.model,
-        maps=maps * np.float32(scale),
+        model,
+        maps=model.maps * np.float32(scale),
         shares=_new_shares(found),
         nuisances=nuisances,
-        own=own,
         moved=_new_poses(found) * movable,
         trust=_new_trust(found),
     )
@@ -42,8 +41,7 @@ def update(found: Pass) -> Model:
 
 def first_model(sample: Sample, empty: Model) -> Model:
     """The model `empty`, whose map is 0, with the map of the particles that it takes for real."""
-    maps, own = updated_maps(assess(sample, empty))
-    return replace(empty, maps=maps, own=own)
+    return with_updated_maps(assess(sample, empty))
 
 
 def new_nuisances(found: Pass) -> Nuisances:

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from pwem.constants import ALIGN_PROJ
-from pwem.objects import SetOfClasses2D, SetOfClasses3D, SetOfParticles, SetOfVolumes, Volume
+from pwem.objects import SetOfClasses2D, SetOfClasses3D, SetOfParticles, SetOfParticlesFlex, SetOfVolumes, Volume
 from pwem.protocols import ProtClassify3D
 from pyworkflow.constants import BETA
+from pyworkflow.object import Float
 
 from cryomaxcut import resources
 from cryomaxcut.errors import InputError
@@ -34,6 +35,8 @@ class Outputs(Enum):
     outputVolumes = SetOfVolumes
     outputParticles_001 = SetOfParticles
     outputJunk = SetOfParticles
+    outputParticlesFlex = SetOfParticlesFlex
+    outputMotion_001 = SetOfVolumes
 
 
 class ProtMaxCutClassify3D(ProtClassify3D):
@@ -125,10 +128,10 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         new_poses = results.summary["poses_changed"] and not isinstance(source, SetOfClasses2D)
         everything = read_particle_table(results.folder / "particles.star")
         junk = everything.numbers("cmcJunk") == 1
-        tables = outputs.by_class(everything.take(~junk) if self.leaveOutJunk.get() else everything)
+        kept = everything.take(~junk) if self.leaveOutJunk.get() else everything
         members = {
             number: chosen
-            for number, table in tables.items()
+            for number, table in outputs.by_class(kept).items()
             if (chosen := outputs.selections(source, table, True, new_poses))
         }
         created = {
@@ -148,6 +151,12 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             for volume in volumes.values():
                 maps.append(volume)
             created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
+        if results.motions and members:
+            chosen = outputs.selections(source, kept, True, new_poses, flex=True)
+            flex = SetOfParticlesFlex.create(self._getPath(), progName=outputs.PROGRAM)
+            created[Outputs.outputParticlesFlex.name] = self._filled(flex, chosen, new_poses)
+        for motion in results.motions:
+            created[f"outputMotion_{motion['number']:03d}"] = self._series(results, motion)
         others = {
             name: read_particle_table(results.folder / file)
             for name, file in (("Unsure", "unsure.star"), ("SetAside", "set_aside.star"))
@@ -162,8 +171,11 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             self._defineSourceRelation(self.inputParticles, output)
 
     def _particles(self, suffix: str, chosen: list[sets.Selection], new_poses: bool) -> SetOfParticles:
-        source, particles = self.inputParticles.get(), self._createSetOfParticles(suffix)
-        particles.copyInfo(self._images())
+        return self._filled(self._createSetOfParticles(suffix), chosen, new_poses)
+
+    def _filled(self, particles: SetOfParticles, chosen: list[sets.Selection], new_poses: bool) -> SetOfParticles:
+        source = self.inputParticles.get()
+        SetOfParticles.copyInfo(particles, self._images())  # a Flex set's own would take the input's maker too
         particles.setHasCTF(self._images().hasCTF())
         particles.setObjLabel("")
         if isinstance(source, SetOfClasses2D):
@@ -172,6 +184,15 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             particles.setAlignment(ALIGN_PROJ)
         sets.fill_particles(particles, chosen)
         return particles
+
+    def _series(self, results: Results, motion: dict[str, Any]) -> SetOfVolumes:
+        maps = self._createSetOfVolumes(f"_motion{motion['number']}")
+        maps.setSamplingRate(results.summary["pixel_size_angstrom"])
+        for step in motion["steps"]:
+            volume = Volume(location=str(results.folder / step["map"]))
+            setattr(volume, f"_cmcMotion{motion['number']}", Float(step["coordinate"]))
+            maps.append(volume)
+        return maps
 
     @staticmethod
     def _volume(results: Results, entry: dict[str, Any]) -> Volume:

@@ -5,11 +5,14 @@ import webbrowser
 from functools import partial
 from typing import Any, Callable
 
+from matplotlib.animation import FuncAnimation
 from pwem.viewers import Chimera, ChimeraView, EmPlotter
 from pyworkflow.protocol import params
 from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
 from cryomaxcut.report.figures import VIEWS
+from cryomaxcut.report.motion_figures import DISORDER, motion_views
+from cryomaxcut.report.view import FRAME_MILLISECONDS, View
 from cryomaxcut_plugin.protocols import ProtMaxCutClassify3D
 
 _GROUPS = {
@@ -17,10 +20,11 @@ _GROUPS = {
     "Classes": ("gallery", "sizes", "probabilities"),
     "The cut": ("embedding", "weights", "spectrum", "objective"),
 }
+_MOTION_LABELS = {"animation": "Animation", "series": "Maps, step by step", "histogram": "Histogram of the coordinate"}
 
 
 class MaxCutViewer(ProtocolViewer):
-    """Shows the classes, and whether to trust them. It needs neither Java nor ChimeraX."""
+    """Shows the classes and the motions, and whether to trust them. It needs neither Java nor ChimeraX."""
 
     _label = "3D classification results"
     _targets = [ProtMaxCutClassify3D]
@@ -44,13 +48,24 @@ class MaxCutViewer(ProtocolViewer):
             group = form.addGroup(title)
             for name in names:
                 group.addParam(name, params.LabelParam, label=VIEWS[name].title, help=VIEWS[name].caption)
+        form.addSection(label="Motions and disorder")
+        group = form.addGroup("Motions")
+        group.addParam("motion", params.IntParam, default=1, label="Motion", help="Its number; 1 is the strongest.")
+        for name, view in motion_views(1).items():
+            group.addParam(name, params.LabelParam, label=_MOTION_LABELS[name], help=view.caption)
+        group.addParam("seriesInChimera", params.LabelParam, label="Maps, in ChimeraX")
+        group.addParam("seriesInScipion", params.LabelParam, label="Maps, in Scipion's viewer")
+        group.addParam("flex", params.LabelParam, label="Particles and coordinates, in Scipion's viewer")
+        form.addParam("disorder", params.LabelParam, label="Where the density is disordered", help=DISORDER.caption)
 
     def _headline(self) -> str:
         results = self.protocol.results()
         if not results:
             return "No result yet"
         states, count = results.summary["evidence"]["supported_classes"], len(results.warnings)
-        words = f"Evidence of {states} states" if results.heterogeneous else "No evidence of states"
+        words = f"Evidence of {states} states" if states > 1 else "No evidence of states"
+        if motions := len(results.motions):
+            words = f"{words if states > 1 else 'One state'} and {motions} motion{'s' * (motions > 1)}"
         words = "No verdict: the poses do not fit" if results.summary.get("search_ended_by") == "poses" else words
         return words + f" ({count} warning{'s' * (count > 1)})" * bool(count)
 
@@ -58,9 +73,14 @@ class MaxCutViewer(ProtocolViewer):
         shows: dict[str, Callable[[], list]] = {
             "verdict": self._verdict,
             "report": self._report,
-            "scipion": self._classes,
+            "scipion": partial(self._table, "outputClasses"),
             "chimera": self._chimera,
-            **{name: partial(self._figure, name) for name in VIEWS},
+            **{name: partial(self._figure, view) for name, view in VIEWS.items()},
+            **{name: partial(self._of_motion, partial(self._motion_figure, name)) for name in _MOTION_LABELS},
+            "seriesInChimera": partial(self._of_motion, self._series_in_chimera),
+            "seriesInScipion": partial(self._of_motion, lambda number: self._table(f"outputMotion_{number:03d}")),
+            "flex": partial(self._of_motion, lambda _: self._table("outputParticlesFlex")),
+            "disorder": self._disorder,
         }
         return {name: partial(self._if_finished, show) for name, show in shows.items()}
 
@@ -74,12 +94,32 @@ class MaxCutViewer(ProtocolViewer):
     def _verdict(self) -> list:
         return [self.infoMessage("\n\n".join(self.protocol.results().lines()), "Result")]
 
-    def _figure(self, name: str) -> list:
-        view, results = VIEWS[name], self.protocol.results()
+    def _figure(self, view: View) -> list:
+        results = self.protocol.results()
         plotter = EmPlotter(figsize=view.size(results), dpi=125, windowTitle=view.title)
-        plotter.tightLayoutOn = False
-        view.draw(plotter.getFigure(), results)
+        plotter.tightLayoutOn, figure = False, plotter.getFigure()
+        if frames := view.draw(figure, results):
+            # It runs for as long as something refers to it, and the window outlives the plotter.
+            figure.animation = FuncAnimation(figure, lambda show: show(), frames, interval=FRAME_MILLISECONDS)
         return [plotter]
+
+    def _of_motion(self, show: Callable[[int], list]) -> list:
+        count, number = len(self.protocol.results().motions), self.motion.get()
+        if number in range(1, count + 1):
+            return show(number)
+        words = f"Choose a motion from 1 to {count}." if count else "This run found no motion."
+        return [self.infoMessage(words, "No such motion")]
+
+    def _motion_figure(self, name: str, number: int) -> list:
+        return self._figure(motion_views(number)[name])
+
+    def _series_in_chimera(self, number: int) -> list:
+        return self._in_chimera([step["map"] for step in self.protocol.results().motions[number - 1]["steps"]])
+
+    def _disorder(self) -> list:
+        if self.protocol.results().summary.get("disorder"):
+            return self._figure(DISORDER)
+        return [self.infoMessage("This run found no disorder.", "No disorder")]
 
     def _report(self) -> list:
         path = (self.protocol.resultFolder() / "report.html").resolve()
@@ -89,28 +129,21 @@ class MaxCutViewer(ProtocolViewer):
             else [self.infoMessage(f"No web browser was found. The report is {path}", "Report")]
         )
 
-    def _classes(self) -> list:
+    def _table(self, output: str) -> list:
         from pwem.viewers.mdviewer.viewer import MDView
 
-        if not hasattr(self.protocol, "outputClasses"):
-            return [
-                self.infoMessage(
-                    "No particle reached the probability threshold, so there are no classes.", "No classes"
-                )
-            ]
-        return [MDView(self.protocol.outputClasses, self.protocol, self.getProject().port)]
+        if not hasattr(self.protocol, output):
+            words = "No particle reached the probability threshold, so there are no classes."
+            return [self.infoMessage(words, "No classes")]
+        return [MDView(getattr(self.protocol, output), self.protocol, self.getProject().port)]
 
     def _chimera(self) -> list:
         results = self.protocol.results()
+        others = [name for name in ("difference.mrc", "disorder.mrc") if name in results.summary["files"]]
+        return self._in_chimera([*(entry["map"] for entry in results.classes), *others])
+
+    def _in_chimera(self, names: list[str]) -> list:
+        folder = self.protocol.resultFolder()
         if not os.path.exists(Chimera.getProgram() or ""):
-            return [
-                self.infoMessage(f"ChimeraX is not installed. The maps are in {results.folder.resolve()}", "ChimeraX")
-            ]
-        return [
-            ChimeraView(
-                [
-                    str(results.folder / name)
-                    for name in (*(entry["map"] for entry in results.classes), "difference.mrc")
-                ]
-            )
-        ]
+            return [self.infoMessage(f"ChimeraX is not installed. The maps are in {folder.resolve()}", "ChimeraX")]
+        return [ChimeraView([str(folder / name) for name in names])]

@@ -6,7 +6,7 @@ import numpy as np
 from pwem.viewers import EmPlotter
 from pyworkflow.viewer import DESKTOP_TKINTER, Viewer
 
-from cryomaxcut.report.figures import colour
+from cryomaxcut.report.view import colour
 from cryomaxcut_plugin.protocols import ProtMaxCutCompare
 
 

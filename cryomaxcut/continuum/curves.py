@@ -1,0 +1,44 @@
+"""A continuum in the latent space: particles along a smooth curve.
+
+A swinging domain does not move along a straight line of volumes, and its shadow on one has two peaks. The curve is a
+chain of clusters, as in the generative topographic mapping: Bishop, Svensén and Williams, Neural Comput. 10 (1998) 215.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .clusters import Clusters, Fitted, fitted, principal
+from .latent import Latent
+
+_STEPS = np.linspace(-1, 1, 24)  # each holds as many particles; the clusters' spread fills what lies between them
+_SHARES = np.full(len(_STEPS), 1 / len(_STEPS))
+# The highest power of the step. The third gives a shadow's two peaks. With the fifth, a swing of 50° fits as well as
+# any number of clusters does.
+SHADOW, SUPPLE = 3, 5
+_DAMPING = 1e-3  # in particles
+
+
+def best_curve(latent: Latent, gaussian: Clusters, degree: int = SUPPLE) -> Fitted:
+    """Started along the widest axis of one `gaussian`, with the same variance."""
+    spread = principal(gaussian.spread)
+    means = gaussian.means + np.outer(_STEPS / _STEPS.std(), spread[:1].sum(0))
+    place = partial(_along_a_curve, legendre.legvander(_STEPS, degree))
+    return fitted(latent, Clusters(means, _SHARES, spread[1:]), place)
+
+
+def lengths(curve: Clusters) -> np.ndarray:
+    """How far along the curve each of its clusters lies, with a mean of 0 and a deviation of 1."""
+    length = np.r_[0, np.cumsum(np.linalg.norm(np.diff(curve.means, axis=0), axis=1) + 1e-9)]
+    return (length - length.mean()) / length.std()
+
+
+def _along_a_curve(powers: np.ndarray, latent: Latent, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the (steps, degree + 1) `powers` given, a `Placer`."""
+    curvature = np.einsum("ga,gb,gij->aibj", powers, powers, np.tensordot(weights, latent.precision, 1))
+    pull = (powers.T @ weights @ latent.overlap).ravel()
+    coefficients = np.linalg.solve(curvature.reshape(len(pull), -1) + _DAMPING * np.eye(len(pull)), pull)
+    return powers @ coefficients.reshape(-1, latent.dimensions), _SHARES

@@ -1,0 +1,95 @@
+"""Whether a site holds states or a continuum. docs/methods.md gives the rules with their reasons."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+
+from ..states.coherence import LEAST_MEMBERS
+from .clusters import Fitted, one_gaussian
+from .gaps import best_states, cost_of_a_cluster, gaps_between, groups_of
+from .latent import Latent
+from .places import Places
+from .sites import Site, sites_of
+
+FAINT = 1.0  # a variance below that of the noise: one image then says less than the spread itself does
+# So many clusters in a row may be states that the noise hides. More are how any continuum is cut up, so each further
+# one must pay for itself.
+_FEW_STATES = 3
+_MOST_DEPTH = 3  # a bound on the time: how often groups are judged within groups
+
+
+class Kind(Enum):
+    """What a site holds."""
+
+    APART = auto()  # states with a plain gap
+    STATES = auto()  # states, or what cannot be told from them
+    WOBBLE = auto()  # a faint displacement that shows no gap
+    MOTION = auto()
+    DISORDER = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """Of one site, in all particles or in a group of them."""
+
+    kind: Kind
+    spread: np.ndarray  # (S, d), as a part of the covariance of all the particles
+    moves: bool  # see `Places.moves`
+    groups: np.ndarray | None = None  # for `Kind.APART`: (N, groups) probabilities
+
+    @property
+    def is_open(self) -> bool:
+        """Whether more factors could change the outcome, or describe it better."""
+        return self.kind is Kind.DISORDER or (self.moves and self.kind is not Kind.APART)
+
+
+def judged(latent: Latent, places: Places, depth: int = 0) -> list[Judgement]:
+    """All sites. States that are plainly apart are judged one by one, since each may move in its own way."""
+    if latent.count < 2 * LEAST_MEMBERS:
+        return []
+    gaussian = one_gaussian(latent).clusters
+    sites = sites_of(latent.about(gaussian.means[0]), gaussian.spread, places)
+    found = [_judgement(site, places) for site in sites if not places.is_harmless(site.spread)]
+    apart = next((one for one in found if one.groups is not None), None)
+    if apart is None or apart.groups is None or depth == _MOST_DEPTH:
+        return found
+    found = [one for one in found if one.kind in (Kind.MOTION, Kind.DISORDER)]
+    rest = latent.given(np.concatenate([apart.spread[:0], *(one.spread for one in found)]))[0]
+    for group in map(rest.among, apart.groups.T):
+        scale = np.sqrt(group.count / latent.count)
+        found += [replace(one, spread=one.spread * scale) for one in judged(group, places, depth + 1)]
+    return [apart, *found]
+
+
+def continuous_ones(judgements: list[Judgement]) -> list[Judgement]:
+    """Those that are not states. A wobble is among them if something else moves too."""
+    flexible = sum(one.moves and one.kind is not Kind.DISORDER for one in judgements) > 1
+    kinds = [Kind.MOTION, Kind.DISORDER, *[Kind.WOBBLE] * flexible]
+    return [one for one in judgements if one.kind in kinds]
+
+
+def _judgement(site: Site, places: Places) -> Judgement:
+    moves, states = places.moves(site.spread), best_states(site.latent, site.gaussian)
+    kind = _kind(site, states, moves)
+    if kind is Kind.STATES:
+        gaps = gaps_between(site.latent, states.clusters.means, states.posterior)
+        groups = groups_of(len(states.clusters.means), [gap.pair for gap in gaps if not gap.is_plain])
+        if groups.shape[1] > 1:
+            return Judgement(Kind.APART, site.spread, moves, states.posterior @ groups)
+    return Judgement(kind, site.spread, moves)
+
+
+def _kind(site: Site, states: Fitted, moves: bool) -> Kind:
+    """A curve can come as near as it likes to a few clusters, so it must beat them by the cost of one more."""
+    cost = cost_of_a_cluster(site.latent)
+    lead = (max(site.curve.nats, site.gaussian.nats) - states.nats) / cost
+    if not moves:
+        return Kind.DISORDER if lead > 1 else Kind.STATES
+    if site.is_disordered and lead > -1:
+        return Kind.DISORDER
+    if lead + 2 * max(len(states.clusters.means) - _FEW_STATES, 0) > 1:
+        return Kind.MOTION
+    return Kind.WOBBLE if site.variance < FAINT and site.is_shapeless else Kind.STATES

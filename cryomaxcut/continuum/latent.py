@@ -1,0 +1,132 @@
+"""The latent space: the span of a model's factors and of its classes' differences.
+
+Within it each image comes down to a Gaussian likelihood of a few numbers, which is cross-validated as the pass was.
+Mixtures can then be fitted and compared without touching the images.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..states.assessment import Pass
+from ..states.model import Model
+
+_DISTINCT = 1e-3  # of its energy, what a volume must have beyond the others to add a dimension
+_LEAST_WEIGHT = 0.01  # a particle with less is not worth its time
+_STANDARD_ERRORS = 3
+
+
+def least_variance(particles: float) -> float:
+    """The least variance, over that of the noise, that so many `particles` can tell from 0."""
+    return _STANDARD_ERRORS * float(np.sqrt(2 / max(particles, 1)))
+
+
+@dataclass(frozen=True)
+class Latent:
+    """A particle at the point z has the log-likelihood  overlap · z - zᵀ precision z / 2."""
+
+    overlap: np.ndarray  # (N, d)
+    precision: np.ndarray  # (N, d, d)
+    weights: np.ndarray  # (N,) `Model.reliance`
+
+    @property
+    def dimensions(self) -> int:
+        """d."""
+        return self.overlap.shape[1]
+
+    @cached_property
+    def count(self) -> float:
+        """Of the particles, by weight."""
+        return float(self.weights.sum())
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of (N, ...) values."""
+        return np.tensordot(self.weights, values, 1) / self.count
+
+    def scores(self, points: np.ndarray) -> np.ndarray:
+        """(N, J) log-likelihoods of (J, d) `points`."""
+        squares = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
+        return self.overlap @ points.T - 0.5 * self.precision.reshape(len(self.overlap), -1) @ squares.T
+
+    def given(self, spread: np.ndarray) -> tuple[Latent, np.ndarray]:
+        """With a standard normal amount of each of the (S, d) rows of `spread` integrated out; and the (N,) gain."""
+        if not len(spread):
+            return self, np.zeros(len(self.overlap))
+        coupling, pull = spread @ self.precision, self.overlap @ spread.T
+        inner = coupling @ spread.T + np.eye(len(spread))
+        sides = np.concatenate([coupling, pull[:, :, None]], 2)
+        solved = sides / inner if len(spread) == 1 else np.linalg.solve(inner, sides)  # the first is ten times faster
+        taken = coupling.transpose(0, 2, 1) @ solved
+        gain = 0.5 * (np.sum(pull * solved[:, :, -1], 1) - np.linalg.slogdet(inner)[1])
+        return replace(self, overlap=self.overlap - taken[:, :, -1], precision=self.precision - taken[:, :, :-1]), gain
+
+    def about(self, points: np.ndarray) -> Latent:
+        """With a (d,) point, or each particle's own of (N, d) `points`, as the origin."""
+        return replace(self, overlap=self.overlap - (self.precision @ points[..., None])[:, :, 0])
+
+    def along(self, directions: np.ndarray) -> Latent:
+        """Within the span of the (S, d) `directions`, which become the axes."""
+        return Latent(self.overlap @ directions.T, directions @ self.precision @ directions.T, self.weights)
+
+    def among(self, probabilities: np.ndarray) -> Latent:
+        """The particles of a group, in which they are with these (N,) `probabilities`."""
+        rows = probabilities * self.weights > _LEAST_WEIGHT
+        return Latent(self.overlap[rows], self.precision[rows], (probabilities * self.weights)[rows])
+
+    def whitened(self, directions: np.ndarray) -> np.ndarray:
+        """Axes with the span of the (S, d) `directions`, along which the mean precision is the identity."""
+        return np.linalg.solve(np.linalg.cholesky(directions @ self.mean(self.precision) @ directions.T), directions)
+
+    def pulls(self, points: np.ndarray) -> np.ndarray:
+        """(N, J, d): the gradient of each log-likelihood at each of (J, d) `points`."""
+        return self.overlap[:, None] - points @ self.precision
+
+
+@dataclass(frozen=True)
+class Span:
+    """How latent points stand for volumes: as blends of a model's R factors and K maps."""
+
+    centre: np.ndarray  # (R + K,) the consensus
+    axes: np.ndarray  # (d, R + K), scaled so that the mean precision is the identity
+    classes: np.ndarray  # (K, d): where the model's classes lie
+    factors: np.ndarray  # (R, d)
+
+    @staticmethod
+    def of(found: Pass) -> Span:
+        """For a pass on a sample in memory."""
+        model = found.model
+        centre = np.r_[np.zeros(model.rank), model.shares]
+        offsets = np.eye(len(centre)) - np.outer(np.arange(len(centre)) >= model.rank, centre)
+        gram = found.mean(_measured(found, centre, offsets).precision)
+        norms = np.sqrt(np.diag(gram)) + 1e-12
+        values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+        whitening = (vectors / np.sqrt(np.maximum(values, _DISTINCT))).T[values > _DISTINCT] / norms
+        points = gram @ whitening.T
+        return Span(centre, whitening @ offsets, points[model.rank :], points[: model.rank])
+
+    def measured(self, found: Pass, rows: slice = slice(None)) -> Latent:
+        """Some `rows` of this rank's particles, in a pass of the same model that has kept its inner products."""
+        return _measured(found, self.centre, self.axes, rows)
+
+    def gathered(self, found: Pass) -> Latent:
+        """The particles of all ranks."""
+        own, gather = self.measured(found), found.sample.team.gather
+        return Latent(gather(own.overlap), gather(own.precision), gather(own.weights))
+
+    def volumes(self, model: Model) -> np.ndarray:
+        """(d, n, n, n) of the axes."""
+        volumes = np.concatenate([model.factors.mean(0), model.maps.mean(0)])
+        return np.tensordot(self.axes.astype(np.float32), volumes, 1)
+
+
+def _measured(found: Pass, centre: np.ndarray, axes: np.ndarray, rows: slice = slice(None)) -> Latent:
+    """The image is  c × (centre + z · axes) + noise. Where c multiplies z it is known well enough; else it is not."""
+    findings, model, contrast = found.findings, found.model, found.findings.contrast[rows, None, None]
+    blends = np.block([[np.r_[centre[None], axes], np.zeros((len(axes) + 1, 1))], [-centre, np.ones(1)]])
+    grams = blends @ (findings.factor_grams if model.rank else findings.grams)[rows] @ blends.T
+    tied = grams[:, 1:-1, :1] / (grams[:, :1, :1] + 1 / model.nuisances.contrast_variance)
+    grams = (grams[:, 1:-1, 1:] - tied * grams[:, :1, 1:]) * contrast
+    return Latent(grams[:, :, -1], grams[:, :, :-1] * contrast, model.reliance[rows])

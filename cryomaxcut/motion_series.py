@@ -1,0 +1,64 @@
+"""Each motion's series of maps, which are reconstructed from the particles at each step of its coordinate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .io.mrc import write_map
+from .methods.class_maps import reconstruct, shown, usable
+from .methods.job import Job, Outcome, equal_steps
+
+_STEPS = 7  # a coordinate is seldom sure to better than a seventh of its range, and each map needs its particles
+_SLAB = 0.04  # of the box: the deviation of a picture's depth, which is about half a domain
+
+
+def write_series(job: Job, outcome: Outcome, number: int) -> dict[str, np.ndarray] | None:
+    """Reconstruct and stage the maps of one motion, unless an interrupted run already has. Only rank 0 gets a result.
+
+    They show one state: that in which the coordinate varies most.
+    """
+    folder, stage, coordinate = job.folder, f"motion{number}", outcome.motions[:, number - 1]
+    states = np.zeros_like(outcome.labels) if outcome.facts["classes_are_steps"] else outcome.labels
+    state = int(np.bincount(states, coordinate**2 * ~outcome.junk).argmax())
+    members = usable(job, outcome, states == state)
+    steps = equal_steps(coordinate, members, min(_STEPS, int(members.sum())))
+    names = _map_names(number, steps.max() + 1)
+    saved = job.team.from_root(lambda: folder.load(stage, files=names))
+    if saved:
+        return saved
+    frames, place = [], outcome.facts["motions"][number - 1]["place"]
+    for step, name in enumerate(names):
+        for volume in reconstruct(job, outcome, members & (steps == step), with_halves=False) or []:
+            write_map(folder.staging / name, volume, job.particles.pixel_size_angstrom)
+            frames.append(_slabs(shown(job, outcome, volume), place))
+    if not job.team.is_root:
+        return None
+    counts = np.bincount(steps, members)
+    means = np.bincount(steps, coordinate * members) / counts
+    series = {"frames": np.array(frames), "particles": counts, "coordinates": means, "state": np.array(state)}
+    folder.save(stage, series)
+    return series
+
+
+def summary_entry(outcome: Outcome, number: int, series: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Of `motions` in summary.json."""
+    several = outcome.facts["evidence"]["supported_classes"] > 1
+    steps = zip(_map_names(number, len(series["particles"])), series["particles"], series["coordinates"])
+    return {
+        "number": number,
+        **outcome.facts["motions"][number - 1],
+        "class": int(series["state"]) + 1 if several else None,
+        "steps": [{"map": name, "particles": int(count), "coordinate": round(float(at), 3)} for name, count, at in steps],
+    }
+
+
+def _map_names(number: int, steps: int) -> list[str]:
+    return [f"motion{number}_step{step + 1}.mrc" for step in range(steps)]
+
+
+def _slabs(volume: np.ndarray, place: list[float]) -> np.ndarray:
+    """(3, n, n) soft slabs through `place`, seen along z, y and x."""
+    depths = np.exp(-0.5 * ((np.arange(len(volume)) / len(volume) - np.c_[place]) / _SLAB) ** 2, dtype=np.float32)
+    return np.array([np.tensordot(depth, volume, (0, axis)) for axis, depth in enumerate(depths)])

@@ -1,0 +1,49 @@
+"""What all figures of a result share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Callable, Optional, Sequence
+
+from .results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")
+FRAME_MILLISECONDS = 180
+
+# What a drawing returns: if it is animated, a function for each frame, which changes the figure to show it.
+Frames = Optional[Sequence[Callable[[], None]]]
+
+
+@dataclass(frozen=True)
+class View:
+    """A figure with its words."""
+
+    title: str
+    caption: str
+    draw: Callable[[Figure, Results], Frames]
+    rows: Callable[[int], float] | None = None  # for a wide figure: its height in inches, from the number of classes
+
+    def size(self, results: Results) -> tuple[float, float]:
+        """In inches."""
+        return (9.6, self.rows(max(len(results.classes), 1))) if self.rows else (4.8, 3.5)
+
+
+def colour(number: int) -> str:
+    return _COLOURS[(number - 1) % len(_COLOURS)]
+
+
+def plain_axes(figure: Figure, x: str, y: str) -> Any:
+    """Axes with fixed margins: matplotlib's automatic layout draws everything twice."""
+    axes = figure.add_axes((0.14, 0.14, 0.82, 0.8), xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params(nbins=5)
+    return axes
+
+
+def legend(axes: Any, place: str) -> None:
+    if 0 < len(axes.get_legend_handles_labels()[0]) <= 12:
+        axes.legend(loc=place, framealpha=0.8, edgecolor="none", fontsize=9)
