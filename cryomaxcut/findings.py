@@ -60,7 +60,9 @@ def verdict(summary: dict[str, Any]) -> str:
         sentences.append(f"The {len(summary['classes'])} classes are steps along motion 1, in order, and not states.")
     if summary["unresolved_pairs"]:
         pairs = "; ".join(f"{first} and {second}" for first, second in summary["unresolved_pairs"])
-        sentences.append(f"Between classes {pairs}, the data cannot tell a gap from a continuum; they are kept as states.")
+        sentences.append(
+            f"Between classes {pairs}, the data cannot tell a gap from a continuum; they are kept as states."
+        )
     if summary["disorder"]:
         sentences.append("Some of the density is disordered, and had less weight; disorder.mrc shows where.")
     return " ".join(filter(None, sentences))
@@ -86,9 +88,9 @@ def _on_motions(summary: dict[str, Any]) -> str:
     if not motions:
         return "" if summary["method"] == "paper" else "No motion was found."
     errors = " and ".join(f"{motion['z']:.0f}" for motion in motions)
-    if len(motions) == 1:
-        return f"There is 1 continuous motion, which predicts unseen particles better by {errors} standard errors."
-    return f"There are {len(motions)} continuous motions, which predict unseen particles better by {errors} standard errors."
+    some = f"are {len(motions)} continuous motions, which predict"
+    one = "is 1 continuous motion, which predicts"
+    return f"There {some if len(motions) > 1 else one} unseen particles better by {errors} standard errors."
 
 
 def warnings_about(summary: dict[str, Any]) -> list[str]:

@@ -50,7 +50,9 @@ def summary_entry(outcome: Outcome, number: int, series: dict[str, np.ndarray]) 
         "number": number,
         **outcome.facts["motions"][number - 1],
         "class": int(series["state"]) + 1 if several else None,
-        "steps": [{"map": name, "particles": int(count), "coordinate": round(float(at), 3)} for name, count, at in steps],
+        "steps": [
+            {"map": name, "particles": int(count), "coordinate": round(float(at), 3)} for name, count, at in steps
+        ],
     }
 
 

@@ -130,7 +130,7 @@ def _thumbnails(job: Job, outcome: Outcome, among: np.ndarray) -> np.ndarray:
 def write_diagnostics(
     job: Job, outcome: Outcome, details: dict[int, dict[str, np.ndarray]], series: list[dict[str, np.ndarray]]
 ) -> list[str]:
-    """difference.mrc, disorder.mrc if there is any, and diagnostics.npz, from the classes' and the motions' pictures."""
+    """difference.mrc, disorder.mrc if there is any, and diagnostics.npz with the classes' and motions' pictures."""
     particles, maps = job.particles, {"difference.mrc": outcome.difference}
     maps.update({"disorder.mrc": outcome.disorder} if outcome.facts["disorder"] else {})
     for name, volume in maps.items():

@@ -146,7 +146,9 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
     entries = [motion_series.summary_entry(outcome, *pair) for pair in zip(motions, series)]
     files += [step["map"] for entry in entries for step in entry["steps"]]
     files += [*outputs.write_diagnostics(job, outcome, details, series), "report.html", SUMMARY]
-    summary = outputs.summarise(job, replace(outcome, facts={**outcome.facts, "motions": entries}), sure, classes, details)
+    summary = outputs.summarise(
+        job, replace(outcome, facts={**outcome.facts, "motions": entries}), sure, classes, details
+    )
     reporter.start(staging, summary)
     files += outputs.write_tables(job, outcome, sure)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))

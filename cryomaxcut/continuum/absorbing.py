@@ -10,7 +10,7 @@ import numpy as np
 from ..states.assessment import Pass, assess
 from ..states.model import Model
 from .clusters import principal, variances
-from .factors import MOST_FACTORS, with_more_factors
+from .factors import room_for_factors, with_more_factors
 from .gaps import WIDEST, Gap, gaps_between, groups_of
 from .judging import Judgement, Kind, continuous_ones, judged
 from .latent import Span, least_variance
@@ -62,8 +62,8 @@ class Absorber:
                     break
             span, judgements = (span, judgements) if wider is first else _judged(wider)
         continuous = continuous_ones(judgements)
-        spread = principal(_joined(span, continuous), least_variance(found.sample.total))[: self._room(found)]
-        model = _with_factors_for(wider.model, span, spread)
+        spread = principal(_joined(span, continuous), least_variance(found.sample.total))
+        model = _with_factors_for(wider.model, span, spread, self.most_volumes)
         if not model.rank or (wider is found and model.classes == found.model.classes):
             return found
         places = Places.of(wider, span)
@@ -72,13 +72,10 @@ class Absorber:
         order = np.minimum(found.model.order, np.maximum(1 - disorder, states))
         return assess(found.sample, replace(model, learns_factors=False, region=found.model.region, order=order))
 
-    def _room(self, found: Pass) -> int:
-        """For so many factors in all."""
-        return min(MOST_FACTORS, self.most_volumes - found.model.classes)
-
     def _widened(self, found: Pass, stands_out: float) -> Pass:
         near = replace(found, model=replace(found.model, region=self.near))
-        wider = with_more_factors(near, self._room(found) - found.model.rank, stands_out, self.rng)
+        room = room_for_factors(found.model.classes, self.most_volumes) - found.model.rank
+        wider = with_more_factors(near, room, stands_out, self.rng)
         return found if wider is near else wider
 
 
@@ -91,13 +88,14 @@ def _joined(span: Span, judgements: list[Judgement]) -> np.ndarray:
     return np.concatenate([span.factors[:0], *(one.spread for one in judgements)])
 
 
-def _with_factors_for(model: Model, span: Span, spread: np.ndarray) -> Model:
-    """With the rows of `spread` as its factors, and with the classes joined that differ mostly along them."""
+def _with_factors_for(model: Model, span: Span, spread: np.ndarray, most_volumes: int) -> Model:
+    """With the classes joined that differ mostly along `spread`, and as many of its rows as fit for its factors."""
     pairs = combinations(range(model.classes), 2)
     links = [(a, b) for a, b in pairs if _is_covered(span.classes[a] - span.classes[b], spread)]
     members = groups_of(model.classes, links).T * model.shares
     shares = members.sum(1)
-    return model.recombined(np.c_[np.zeros((len(shares), model.rank)), members / shares[:, None]], shares, spread @ span.axes)
+    means = np.c_[np.zeros((len(shares), model.rank)), members / shares[:, None]]
+    return model.recombined(means, shares, spread[: room_for_factors(len(shares), most_volumes)] @ span.axes)
 
 
 def _is_covered(difference: np.ndarray, spread: np.ndarray) -> bool:

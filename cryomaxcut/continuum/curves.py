@@ -36,6 +36,11 @@ def lengths(curve: Clusters) -> np.ndarray:
     return (length - length.mean()) / length.std()
 
 
+def harmonic(degree: int) -> np.ndarray:
+    """(steps,) Legendre's polynomial of this `degree`, at a curve's clusters."""
+    return legendre.legvander(_STEPS, degree)[:, -1]
+
+
 def _along_a_curve(powers: np.ndarray, latent: Latent, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With the (steps, degree + 1) `powers` given, a `Placer`."""
     curvature = np.einsum("ga,gb,gij->aibj", powers, powers, np.tensordot(weights, latent.precision, 1))

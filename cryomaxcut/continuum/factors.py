@@ -15,14 +15,20 @@ from ..states.sample import Sample
 from ..states.update import update
 from .latent import least_variance
 
-MOST_FACTORS = 14  # each is one more slice for every particle in every pass; with two classes, they fill two blocks
+_MOST_FACTORS = 14  # each is one more slice for every particle in every pass; with two classes, they fill two blocks
 _AT_ONCE = 6
 _TRIED = 1.1  # times the eighth eigenvalue; a factor of noise costs only time
 _FIRST_VARIANCE = 3  # of the amounts that an eigenvector gives: the images then have little say in the first step
 # The update takes the scale of a strong factor all the way, and that of a faint one twice as far. This suits both.
 _RELAXATION = 2 / 3
 _RIDGE = 1e-5  # for a factor that is 0
+_RELEARNING_STEPS = 2
 _MOST_STEPS, _SETTLED_Z = 5, 3  # the standard errors that a step must gain for another to follow
+
+
+def room_for_factors(classes: int, most_volumes: int) -> int:
+    """How many a model of so many `classes` may have in all."""
+    return min(_MOST_FACTORS, most_volumes - classes)
 
 
 def with_more_factors(found: Pass, room: int, stands_out: float, rng: np.random.Generator) -> Pass:
@@ -37,9 +43,7 @@ def with_more_factors(found: Pass, room: int, stands_out: float, rng: np.random.
     if pairs.values[0] > stands_out * pairs.values[-1]:  # they are negative
         return found
     strong = pairs.vectors[sample.own][:, pairs.values < _TRIED * pairs.values[-1]][:, : min(room, _AT_ONCE)]
-    trial = with_new_factors(sample, found.model, strong * np.sqrt(_FIRST_VARIANCE * sample.total))
-    # The graph has seen every particle's noise, so the first two steps are not cross-validated: see `splitting.bisect`.
-    trial = assess(sample, _relaxed(assess(sample, update(trial))))
+    trial = _extended(sample, found.model, strong * np.sqrt(sample.total))
     alive = _alive(trial)
     if len(alive) <= found.model.rank:
         return found
@@ -47,9 +51,19 @@ def with_more_factors(found: Pass, room: int, stands_out: float, rng: np.random.
     return trial if trial.model.rank and gain_over(trial, found.fit).is_significant else found
 
 
-def relearned(sample: Sample, model: Model, steps: int) -> Model:
-    """After its maps and factors have been refined together. Other updates then leave the factors as they are."""
-    return replace(_settled(assess(sample, replace(model, learns_factors=True)), steps).model, learns_factors=False)
+def relearned(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:
+    """After the maps and factors have been refined together. Other updates then leave the factors as they are.
+
+    A further factor is tried for each column of the (N, S) `amounts`, which have a variance of 1.
+    """
+    found = _settled(_extended(sample, model, amounts), _RELEARNING_STEPS)
+    return assess(sample, replace(found.model, learns_factors=False))
+
+
+def _extended(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:
+    """The amounts have seen every particle's noise, so these steps are not cross-validated: see `splitting.bisect`."""
+    trial = with_new_factors(sample, model, amounts * np.sqrt(_FIRST_VARIANCE))
+    return assess(sample, _relaxed(assess(sample, update(trial))))
 
 
 def _settled(found: Pass, steps: int) -> Pass:

@@ -80,7 +80,9 @@ def _gap(latent: Latent, means: np.ndarray, posterior: np.ndarray, pair: tuple[i
     line = latent.among(posterior[:, pair].sum(1)).about(first).along((second - first)[None] / length)
     two = Clusters(np.array([[0], [length]]), shares, np.zeros((0, 1)))
     curve = best_curve(line, Clusters(shares[None] @ two.means, np.ones(1), two.between), SHADOW)
-    return Gap(pair, fitted(line, two, bound=_narrowed).nats - curve.nats - cost_of_a_cluster(line), float(counts.min()))
+    return Gap(
+        pair, fitted(line, two, bound=_narrowed).nats - curve.nats - cost_of_a_cluster(line), float(counts.min())
+    )
 
 
 def _axes_between(clusters: Clusters) -> np.ndarray:
@@ -106,7 +108,10 @@ def _divided(latent: Latent, found: Fitted) -> Fitted:
 
 def _halves(found: Fitted, cluster: int) -> tuple[float, Clusters]:
     """The clusters with one of them as two that have its variance and skew along its widest axis; and their promise."""
-    clusters, members = found.clusters, replace(found.rest, weights=found.rest.weights * found.posterior[:, cluster] + 1e-12)
+    clusters, members = (
+        found.clusters,
+        replace(found.rest, weights=found.rest.weights * found.posterior[:, cluster] + 1e-12),
+    )
     noise = np.linalg.inv(members.mean(members.precision))
     offsets = members.pulls(clusters.means[[cluster]])[:, 0] @ noise
     excess = (offsets.T * members.weights) @ offsets / members.count - noise

@@ -10,11 +10,11 @@ import numpy as np
 from ..states.assessment import Pass
 from ..states.evidence import Gain
 from .clusters import Clusters, principal, variances, weighed
-from .curves import lengths
+from .curves import harmonic, lengths
 from .judging import FAINT
 from .latent import Latent, Span
 from .places import Places
-from .sites import Site, sites_of
+from .sites import MOST_AXES, Site, sites_of
 
 _COMPARABLE = 0.5  # of the strongest variance: a faint displacement that has less beside it counts as disorder
 _OWN_MOTION = 0.2  # of a site's variance: what lies across its curve with less is the curve's own error
@@ -68,6 +68,19 @@ class Variation:
         places = len(motion.curve.means)
         overlaps = np.repeat(np.eye(steps), places, 0).reshape(places, steps, steps).mean(1)
         return np.concatenate([part @ overlaps for part in self._posteriors(found, motion)])
+
+    def next_harmonics(self, found: Pass) -> np.ndarray:
+        """(N, S) amounts, with a variance of 1, of the next bend of each motion that is not faint.
+
+        Such a bend is too weak for the graph to show, but the place on the curve says how much of it a particle has.
+        """
+        columns = [
+            np.concatenate([part @ harmonic(len(motion.spread) + 1) for part in self._posteriors(found, motion)])
+            for motion in self.motions
+            if motion.variance > FAINT and len(motion.spread) < MOST_AXES
+        ]
+        amounts = np.array(columns).reshape(len(columns), len(found.sample)).T
+        return amounts / np.sqrt(found.mean(amounts**2) + 1e-12)
 
     def _posteriors(self, found: Pass, motion: Motion) -> Iterator[np.ndarray]:
         for start in range(0, len(found.sample) + 1, _CHUNK):

@@ -14,7 +14,7 @@ from .latent import Latent, least_variance
 from .places import Places
 
 _SHAPE_COSTS = 2  # of a cluster. A Gaussian wobble that was learned as two classes gains up to one
-_MOST_AXES = 4  # a swing's fifth has too little variance to show a gap
+MOST_AXES = 4  # a swing's fifth has too little variance to show a gap
 # Disorder has so many directions across its best curve, each with this much of the variance of the strongest. Two
 # motions of one domain have two: the second motion, and their product.
 _DISORDERED_AXES, _DISORDERED_VARIANCE = 3, 0.05
@@ -36,12 +36,12 @@ class Site:
     @cached_property
     def hidden(self) -> np.ndarray:
         """The spread that `latent` has integrated out."""
-        return np.r_[self.elsewhere, self.spread[_MOST_AXES:]]
+        return np.r_[self.elsewhere, self.spread[MOST_AXES:]]
 
     @cached_property
     def axes(self) -> np.ndarray:
         """Those of `latent`, in the whole space."""
-        return self._rest.whitened(self.spread[:_MOST_AXES])
+        return self._rest.whitened(self.spread[:MOST_AXES])
 
     @cached_property
     def latent(self) -> Latent:
@@ -61,7 +61,7 @@ class Site:
     @cached_property
     def across(self) -> np.ndarray:
         """The part of `spread` that the curve leaves."""
-        rows = np.r_[self.curve.clusters.spread @ self.axes, self.spread[_MOST_AXES:]]
+        rows = np.r_[self.curve.clusters.spread @ self.axes, self.spread[MOST_AXES:]]
         return principal(rows, least_variance(self.whole.count))
 
     @property
@@ -96,7 +96,9 @@ def sites_of(latent: Latent, spread: np.ndarray, places: Places) -> list[Site]:
         joined = np.concatenate([site.spread for site in members])
         if len(members) > 1 and len(joined) > _DISORDERED_AXES:
             sites = [site for site in sites if site not in members]
-            sites.append(Site(latent, principal(joined), np.concatenate([joined[:0], *(site.spread for site in sites)])))
+            sites.append(
+                Site(latent, principal(joined), np.concatenate([joined[:0], *(site.spread for site in sites)]))
+            )
     return sorted(sites, key=lambda site: -site.variance)
 
 

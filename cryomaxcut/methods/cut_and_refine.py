@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..continuum.absorbing import Absorber, class_gaps
-from ..continuum.factors import relearned
+from ..continuum.factors import relearned, room_for_factors
 from ..continuum.motions import Motion, Variation, variation_of
 from ..cut import Cut, Effort, max_cut
 from ..imaging.poses import Poses, angles_between
@@ -36,8 +36,10 @@ from .variation import with_variation
 
 _MATCHING_ROUNDS = 2
 _WIDENING = 1.35  # in shells, which is 1.8 times the pixels
+_LEAST_WIDENING = 1.1  # with motions, whose factors take too long to learn anew for less
 _WIDENING_STEPS = 2  # one learns the new shells, and one uses them
 _WORTH_WIDENING_AGAIN = 1.4  # times the gain before the last widening
+_WORTH_IT_FOR_A_MOTION = 1.05  # whose gain grows only with the logarithm of its strength, and is never certain
 _CERTAIN = 0.98  # a mean probability that more shells cannot usefully raise
 _STEPS_ON_ALL = 2
 _REALIGNED_DEGREES = 10  # less is a refinement
@@ -152,7 +154,7 @@ def _sharpened(job: Job, subset: Subset, classes: _Classes) -> _Classes:
         if len(after.motions) != len(before.motions):  # a factor has strayed to something that was never judged
             break
         classes = after if after.nats > before.nats else before
-        if after.nats < _WORTH_WIDENING_AGAIN * before.nats:
+        if after.nats < (_WORTH_IT_FOR_A_MOTION if after.motions else _WORTH_WIDENING_AGAIN) * before.nats:
             break
     return classes
 
@@ -160,8 +162,9 @@ def _sharpened(job: Job, subset: Subset, classes: _Classes) -> _Classes:
 def _widened(job: Job, subset: Subset, classes: _Classes, radius: int) -> _Classes:
     states = classes.states
     wider, whitening = sampling.widened(job, subset, states.found, classes.whitening, radius)
-    if classes.motions:
-        wider = assess(wider.sample, relearned(wider.sample, wider.model, _WIDENING_STEPS + 1))
+    if classes.variation and classes.motions:
+        room = room_for_factors(states.classes, job.plan.most_volumes(radius)) - wider.model.rank
+        wider = relearned(wider.sample, wider.model, classes.variation.next_harmonics(states.found)[:, :room])
     else:
         wider = refined(wider, _WIDENING_STEPS)
     states = states.advanced(wider) if states.classes > 1 else replace(states, found=wider)
@@ -173,7 +176,8 @@ def _wider_radius(job: Job, classes: _Classes) -> int | None:
     now, volumes = found.sample.lattice.radius, found.model.classes + found.model.rank
     if found.sample.mean(found.probabilities.max(1)) > _CERTAIN and not classes.motions:
         return None
-    wider = range(now + 1, min(job.plan.radius, round(_WIDENING * now)) + 1)
+    least = round(_LEAST_WIDENING * now) if classes.motions else now
+    wider = range(least + 1, min(job.plan.radius, round(_WIDENING * now)) + 1)
     return max((radius for radius in wider if job.plan.most_volumes(radius) >= volumes), default=None)
 
 
@@ -193,7 +197,7 @@ def _noise_classes(job: Job, classes: _Classes) -> int:
 
 
 def _undivided(classes: _Classes, model: Model) -> Model:
-    """What the last cut's residuals are taken from: one map and, unless a motion is all there is to see, the factors."""
+    """What the last cut's residuals are taken from: one map and, unless there is only motion, the factors."""
     only_motion = classes.motions and model.classes == 1
     return model.without_factors() if only_motion else model.as_one_class()
 
@@ -215,7 +219,9 @@ def _last_cut(job: Job, classes: _Classes) -> _Picture:
     }
     labels = with_every_class(cut.labels, noise_classes) if noise_classes else _most_probable(found)
     if classes.variation and (steps := _steps(job, classes)):
-        labels = equal_steps(job.team.gather(classes.variation.coordinates(found))[:, 0], ~job.team.gather(found.junk), steps)
+        labels = equal_steps(
+            job.team.gather(classes.variation.coordinates(found))[:, 0], ~job.team.gather(found.junk), steps
+        )
     return _Picture(view, cut, labels, facts)
 
 
@@ -261,7 +267,9 @@ def _outcome(job: Job, classes: _Classes, picture: _Picture, assigned: _Assigned
         "objective": {"name": "gain", "values": list(states.history)},
         **_pose_facts(job, assigned),
         "pose_problem": check.problem,
-        "unresolved_pairs": [[a + 1, b + 1] for a, b in (gap.pair for gap in class_gaps(states.found) if not gap.is_sure)],
+        "unresolved_pairs": [
+            [a + 1, b + 1] for a, b in (gap.pair for gap in class_gaps(states.found) if not gap.is_sure)
+        ],
     }
     return Outcome(
         rows=gather(assigned.rows),

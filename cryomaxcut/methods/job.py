@@ -95,8 +95,8 @@ class Outcome:
     disorder: np.ndarray = field(default_factory=lambda: np.zeros(0))  # a working volume like `difference`, or empty
 
     def __post_init__(self) -> None:
-        for key, value in {"motions": [], "disorder": None, "unresolved_pairs": [], "classes_are_steps": False}.items():
-            self.facts.setdefault(key, value)
+        still: dict[str, Any] = {"motions": [], "disorder": None, "unresolved_pairs": [], "classes_are_steps": False}
+        self.facts.update({**still, **self.facts})
 
     @property
     def poses(self) -> Poses:

@@ -19,7 +19,10 @@ _STRONGEST_PLACES = 0.25  # of a motion's peak variance: the voxels whose middle
 def with_variation(job: Job, outcome: Outcome, variation: Variation, found: Pass, steps: int) -> Outcome:
     """With what the pass `found` of all particles says of `variation`. Any `steps` take the place of the classes."""
     places, gather = Places.of(found, variation.span), job.team.gather
-    spreads, coordinates = [variation.disorder, *(m.spread for m in variation.motions)], gather(variation.coordinates(found))
+    spreads, coordinates = (
+        [variation.disorder, *(m.spread for m in variation.motions)],
+        gather(variation.coordinates(found)),
+    )
     disorder, *deviations = (deviation_map(places.volumes_of(spread), places.consensus) for spread in spreads)
     facts: dict[str, Any] = {
         "heterogeneous": outcome.facts["heterogeneous"] or bool(deviations),
@@ -40,7 +43,10 @@ def with_variation(job: Job, outcome: Outcome, variation: Variation, found: Pass
         outcome = replace(outcome, difference=deviations[0])
     if not steps:
         return outcome
-    labels, probabilities = equal_steps(coordinates[:, 0], ~outcome.junk, steps), variation.step_probabilities(found, steps)
+    labels, probabilities = (
+        equal_steps(coordinates[:, 0], ~outcome.junk, steps),
+        variation.step_probabilities(found, steps),
+    )
     return replace(outcome, labels=labels, probability=gather(probabilities)[np.arange(len(labels)), labels])
 
 

@@ -160,7 +160,10 @@ def _objective(figure: Figure, results: Results) -> None:
 
 
 def _probabilities(figure: Figure, results: Results) -> None:
-    axes, data = plain_axes(figure, "Probability of the particle's class", "Share of the particles"), results.diagnostics
+    axes, data = (
+        plain_axes(figure, "Probability of the particle's class", "Share of the particles"),
+        results.diagnostics,
+    )
     edges, below = np.linspace(0, 1, 26), np.zeros(25)
     for number in np.unique(data["labels"]):
         shares = np.histogram(data["probability"][data["labels"] == number], edges)[0] / len(data["labels"])

@@ -49,7 +49,9 @@ def _animation(figure: Figure, results: Results, number: int) -> Frames:
 
     def show(step: int) -> None:
         image.set_data(np.concatenate(list(pictures[step]), 1))
-        axes.set_title(f"Step {step + 1} of {len(pictures)}: cmcMotion{number} = {motion['steps'][step]['coordinate']:+.1f}")
+        axes.set_title(
+            f"Step {step + 1} of {len(pictures)}: cmcMotion{number} = {motion['steps'][step]['coordinate']:+.1f}"
+        )
 
     show(0)
     return [partial(show, step) for step in (*range(len(pictures)), *range(len(pictures) - 2, 0, -1))]

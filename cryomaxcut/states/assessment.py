@@ -177,7 +177,7 @@ def _particles(sample: Sample, model: Model, request: _Request) -> list[np.ndarr
     priors = np.tile(model.shares, (len(sample), 1)) if request.start is None else request.start
     moved = np.c_[model.moved, np.zeros((len(sample), len(model.nuisances.families) - POSE_STEPS + model.rank))]
     if request.amounts is not None:
-        moved[:, -request.amounts.shape[1] :] = -request.amounts
+        moved[:, moved.shape[1] - request.amounts.shape[1] :] = -request.amounts
     arrays = (
         poses.rotations.astype(np.float32),
         poses.shifts,

@@ -91,7 +91,9 @@ def _solve(found: Pass, denoiser: Denoiser | None, data: _Observed) -> tuple[np.
     return maps + _mixed(back, differences * lattice.sphere), response + forth.T @ slopes @ back.T
 
 
-def _contrasts(overlap: np.ndarray, centring: np.ndarray, sums: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
+def _contrasts(
+    overlap: np.ndarray, centring: np.ndarray, sums: np.ndarray, damping: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The (L - 1, L) matrix that takes `sums` to contrasts with equal, independent noise, and the way back to maps.
 
     The contrasts lie on their principal axes, so that a strong one and a weak one each get the filter that suits it.

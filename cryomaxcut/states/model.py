@@ -96,9 +96,16 @@ class Model:
     def recombined(self, means: np.ndarray, shares: np.ndarray, spreads: np.ndarray) -> Model:
         """With J classes and S factors, whose volumes are (J, R + K) and (S, R + K) blends of the factors and maps."""
         volumes, own = np.concatenate([self.factors, self.maps], 1), np.c_[self.factor_own, self.own]
-        maps, factors = (np.einsum("jk,fk...->fj...", blends.astype(np.float32), volumes) for blends in (means, spreads))
+        maps, factors = (
+            np.einsum("jk,fk...->fj...", blends.astype(np.float32), volumes) for blends in (means, spreads)
+        )
         return replace(
-            self, maps=maps, shares=shares / shares.sum(), factors=factors, own=own @ means.T, factor_own=own @ spreads.T
+            self,
+            maps=maps,
+            shares=shares / shares.sum(),
+            factors=factors,
+            own=own @ means.T,
+            factor_own=own @ spreads.T,
         )
 
     def with_factors(self, blends: np.ndarray) -> Model:

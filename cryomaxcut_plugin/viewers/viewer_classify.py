@@ -100,7 +100,7 @@ class MaxCutViewer(ProtocolViewer):
         plotter.tightLayoutOn, figure = False, plotter.getFigure()
         if frames := view.draw(figure, results):
             # It runs for as long as something refers to it, and the window outlives the plotter.
-            figure.animation = FuncAnimation(figure, lambda show: show(), frames, interval=FRAME_MILLISECONDS)
+            figure.animation = FuncAnimation(figure, lambda at: frames[at](), len(frames), interval=FRAME_MILLISECONDS)
         return [plotter]
 
     def _of_motion(self, show: Callable[[int], list]) -> list:
