@@ -86,7 +86,7 @@ def _on_states(summary: dict[str, Any]) -> str:
 def _on_motions(summary: dict[str, Any]) -> str:
     motions = summary["motions"]
     if not motions:
-        return "" if summary["method"] == "paper" else "No motion was found."
+        return "" if summary["method"] == "paper" or summary["unresolved_pairs"] else "No motion was found."
     errors = " and ".join(f"{motion['z']:.0f}" for motion in motions)
     some = f"are {len(motions)} continuous motions, which predict"
     one = "is 1 continuous motion, which predicts"

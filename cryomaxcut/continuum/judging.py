@@ -8,7 +8,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ..states.coherence import LEAST_MEMBERS
-from .clusters import Fitted, one_gaussian
+from .clusters import one_gaussian
 from .gaps import best_states, cost_of_a_cluster, gaps_between, groups_of
 from .latent import Latent
 from .places import Places
@@ -38,6 +38,7 @@ class Judgement:
     kind: Kind
     spread: np.ndarray  # (S, d), as a part of the covariance of all the particles
     moves: bool  # see `Places.moves`
+    lead: float  # of a continuum over states, in costs of a cluster
     groups: np.ndarray | None = None  # for `Kind.APART`: (N, groups) probabilities
 
     @property
@@ -61,7 +62,7 @@ def judged(latent: Latent, places: Places, depth: int = 0) -> list[Judgement]:
     for group in map(rest.among, apart.groups.T):
         scale = np.sqrt(group.count / latent.count)
         found += [replace(one, spread=one.spread * scale) for one in judged(group, places, depth + 1)]
-    return [apart, *found]
+    return [apart, *(_beside(one, found, places) for one in found)]
 
 
 def continuous_ones(judgements: list[Judgement]) -> list[Judgement]:
@@ -71,25 +72,32 @@ def continuous_ones(judgements: list[Judgement]) -> list[Judgement]:
     return [one for one in judgements if one.kind in kinds]
 
 
+def _beside(one: Judgement, others: list[Judgement], places: Places) -> Judgement:
+    """Where a domain is known to swing, a displacement in one of the states needs a gap to count as states."""
+    motions = [other.spread for other in others if other.kind is Kind.MOTION]
+    is_undecided = one.kind is Kind.STATES and one.moves and one.lead > -1
+    swings = is_undecided and any(places.coincide(one.spread, motion) for motion in motions)
+    return replace(one, kind=Kind.MOTION) if swings else one
+
+
 def _judgement(site: Site, places: Places) -> Judgement:
     moves, states = places.moves(site.spread), best_states(site.latent, site.gaussian)
-    kind = _kind(site, states, moves)
+    lead = (max(site.curve.nats, site.gaussian.nats) - states.nats) / cost_of_a_cluster(site.latent)
+    kind = _kind(site, len(states.clusters.means), lead, moves)
     if kind is Kind.STATES:
         gaps = gaps_between(site.latent, states.clusters.means, states.posterior)
         groups = groups_of(len(states.clusters.means), [gap.pair for gap in gaps if not gap.is_plain])
         if groups.shape[1] > 1:
-            return Judgement(Kind.APART, site.spread, moves, states.posterior @ groups)
-    return Judgement(kind, site.spread, moves)
+            return Judgement(Kind.APART, site.spread, moves, lead, states.posterior @ groups)
+    return Judgement(kind, site.spread, moves, lead)
 
 
-def _kind(site: Site, states: Fitted, moves: bool) -> Kind:
+def _kind(site: Site, clusters: int, lead: float, moves: bool) -> Kind:
     """A curve can come as near as it likes to a few clusters, so it must beat them by the cost of one more."""
-    cost = cost_of_a_cluster(site.latent)
-    lead = (max(site.curve.nats, site.gaussian.nats) - states.nats) / cost
     if not moves:
         return Kind.DISORDER if lead > 1 else Kind.STATES
     if site.is_disordered and lead > -1:
         return Kind.DISORDER
-    if lead + 2 * max(len(states.clusters.means) - _FEW_STATES, 0) > 1:
+    if lead + 2 * max(clusters - _FEW_STATES, 0) > 1:
         return Kind.MOTION
     return Kind.WOBBLE if site.variance < FAINT and site.is_shapeless else Kind.STATES

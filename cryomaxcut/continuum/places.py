@@ -51,6 +51,10 @@ class Places:
         rows = self._localised(spread)
         return [rows[members] for members in self._linked(list(rows[:, None]), _SAME_SITE)]
 
+    def coincide(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether two spreads lie at the same site."""
+        return len(self._linked([first, second], _SAME_SITE)) == 1
+
     def touching(self, spreads: list[np.ndarray]) -> list[np.ndarray]:
         """For each chain of `spreads` that touch one another, their indices."""
         return self._linked(spreads, _TOUCHING) if spreads else []

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _DIRECTIONS = ("along z", "along y", "along x")
 _BINS = 40
-_CONTOURS = (0.3, 0.6)  # of the peak of a projection
+_CONTOURS = (0.15, 0.5)  # of the peak of a projection
 
 
 def _sheet(figure: Figure, box: tuple[float, float, float, float], labels: Any) -> Any:
@@ -47,11 +47,12 @@ def _animation(figure: Figure, results: Results, number: int) -> Frames:
     axes.scatter([x, 1 + x, 2 + y], [y, z, z], s=6000, facecolors="none", edgecolors=colour(2), linewidths=1)
     axes.set(xlim=(0, 3), ylim=(0, 1))
 
-    def show(step: int) -> None:
+    def show(step: int) -> list[Any]:
         image.set_data(np.concatenate(list(pictures[step]), 1))
-        axes.set_title(
+        title = axes.set_title(
             f"Step {step + 1} of {len(pictures)}: cmcMotion{number} = {motion['steps'][step]['coordinate']:+.1f}"
         )
+        return [image, title]
 
     show(0)
     return [partial(show, step) for step in (*range(len(pictures)), *range(len(pictures) - 2, 0, -1))]

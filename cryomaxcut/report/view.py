@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")
 FRAME_MILLISECONDS = 180
 
-# What a drawing returns: if it is animated, a function for each frame, which changes the figure to show it.
-Frames = Optional[Sequence[Callable[[], None]]]
+# What a drawing returns: if it is animated, a function for each frame, which shows it and names what changed.
+Frames = Optional[Sequence[Callable[[], Sequence[Any]]]]
 
 
 @dataclass(frozen=True)
