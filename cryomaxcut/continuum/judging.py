@@ -18,6 +18,7 @@ FAINT = 1.0  # a variance below that of the noise: one image then says less than
 # So many clusters in a row may be states that the noise hides. More are how any continuum is cut up, so each further
 # one must pay for itself.
 _FEW_STATES = 3
+_SWING_LEAD = 0.5  # in costs of a cluster: a likelihood ratio of √N or more. True states stay at or below 0
 _MOST_DEPTH = 3  # a bound on the time: how often groups are judged within groups
 
 
@@ -93,11 +94,11 @@ def _judgement(site: Site, places: Places) -> Judgement:
 
 
 def _kind(site: Site, clusters: int, lead: float, moves: bool) -> Kind:
-    """A curve can come as near as it likes to a few clusters, so it must beat them by the cost of one more."""
+    """A curve can come as near as it likes to a few clusters, so it must beat them by a margin."""
     if not moves:
         return Kind.DISORDER if lead > 1 else Kind.STATES
     if site.is_disordered and lead > -1:
         return Kind.DISORDER
-    if lead + 2 * max(clusters - _FEW_STATES, 0) > 1:
+    if lead + 2 * max(clusters - _FEW_STATES, 0) > _SWING_LEAD:
         return Kind.MOTION
     return Kind.WOBBLE if site.variance < FAINT and site.is_shapeless else Kind.STATES

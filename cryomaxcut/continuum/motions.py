@@ -18,7 +18,7 @@ from .sites import MOST_AXES, Site, sites_of
 
 _COMPARABLE = 0.5  # of the strongest variance: a faint displacement that has less beside it counts as disorder
 _OWN_MOTION = 0.2  # of a site's variance: what lies across its curve with less is the curve's own error
-_NOTABLE = 0.1  # of the variance of the noise: less disorder changes no result, and is not reported
+_NOTABLE = 0.25  # of the variance of the noise: less disorder is not reported, as a factor of noise reaches 0.1
 _CHUNK = 8192  # particles
 
 

@@ -8,7 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from pwem.constants import ALIGN_PROJ
-from pwem.objects import SetOfClasses2D, SetOfClasses3D, SetOfParticles, SetOfParticlesFlex, SetOfVolumes, Volume
+from pwem.objects import (
+    FlexInfo,
+    SetOfClasses2D,
+    SetOfClasses3D,
+    SetOfParticles,
+    SetOfParticlesFlex,
+    SetOfVolumes,
+    Volume,
+)
 from pwem.protocols import ProtClassify3D
 from pyworkflow.constants import BETA
 from pyworkflow.object import Float
@@ -153,8 +161,9 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
         if results.motions and members:
             chosen = outputs.selections(source, kept, True, new_poses, flex=True)
-            flex = SetOfParticlesFlex.create(self._getPath(), progName=outputs.PROGRAM)
-            created[Outputs.outputParticlesFlex.name] = self._filled(flex, chosen, new_poses)
+            flex = self._filled(SetOfParticlesFlex.create(self._getPath()), chosen, new_poses)
+            flex.setFlexInfo(FlexInfo(outputs.PROGRAM))  # in the place of the input's, if that had one
+            created[Outputs.outputParticlesFlex.name] = flex
         for motion in results.motions:
             created[f"outputMotion_{motion['number']:03d}"] = self._series(results, motion)
         others = {
@@ -175,7 +184,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _filled(self, particles: SetOfParticles, chosen: list[sets.Selection], new_poses: bool) -> SetOfParticles:
         source = self.inputParticles.get()
-        SetOfParticles.copyInfo(particles, self._images())  # a Flex set's own would take the input's maker too
+        particles.copyInfo(self._images())
+        particles.setDim(self._images().getDim())  # which is not copied between sets of two types
         particles.setHasCTF(self._images().hasCTF())
         particles.setObjLabel("")
         if isinstance(source, SetOfClasses2D):
