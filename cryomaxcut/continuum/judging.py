@@ -58,12 +58,15 @@ def judged(latent: Latent, places: Places, depth: int = 0) -> list[Judgement]:
     apart = next((one for one in found if one.groups is not None), None)
     if apart is None or apart.groups is None or depth == _MOST_DEPTH:
         return found
-    found = [one for one in found if one.kind in (Kind.MOTION, Kind.DISORDER)]
-    rest = latent.given(np.concatenate([apart.spread[:0], *(one.spread for one in found)]))[0]
+    within = [one for one in found if one.kind is Kind.DISORDER]
+    rest = latent.given(np.concatenate([apart.spread[:0], *(one.spread for one in within)]))[0]
     for group in map(rest.among, apart.groups.T):
         scale = np.sqrt(group.count / latent.count)
-        found += [replace(one, spread=one.spread * scale) for one in judged(group, places, depth + 1)]
-    return [apart, *(_beside(one, found, places) for one in found)]
+        within += [replace(one, spread=one.spread * scale) for one in judged(group, places, depth + 1)]
+    # Different states of different groups can add up to what looks like a motion of all.
+    swings = [one for one in found if one.kind is Kind.MOTION and not _meets(one, _with_gaps(within), places)]
+    swings += [one for one in within if one.kind is Kind.MOTION]
+    return [apart, *(_beside(one, swings, places) for one in within)]
 
 
 def continuous_ones(judgements: list[Judgement]) -> list[Judgement]:
@@ -73,17 +76,24 @@ def continuous_ones(judgements: list[Judgement]) -> list[Judgement]:
     return [one for one in judgements if one.kind in kinds]
 
 
-def _beside(one: Judgement, others: list[Judgement], places: Places) -> Judgement:
+def _with_gaps(judgements: list[Judgement]) -> list[Judgement]:
+    return [one for one in judgements if one.lead < -1 and one.kind in (Kind.APART, Kind.STATES)]
+
+
+def _meets(one: Judgement, others: list[Judgement], places: Places) -> bool:
+    return any(places.coincide(one.spread, other.spread) for other in others)
+
+
+def _beside(one: Judgement, swings: list[Judgement], places: Places) -> Judgement:
     """Where a domain is known to swing, a displacement in one of the states needs a gap to count as states."""
-    motions = [other.spread for other in others if other.kind is Kind.MOTION]
-    is_undecided = one.kind is Kind.STATES and one.moves and one.lead > -1
-    swings = is_undecided and any(places.coincide(one.spread, motion) for motion in motions)
-    return replace(one, kind=Kind.MOTION) if swings else one
+    is_undecided = one.kind in (Kind.STATES, Kind.WOBBLE) and one.moves and not _with_gaps([one])
+    return replace(one, kind=Kind.MOTION) if is_undecided and _meets(one, swings, places) else one
 
 
 def _judgement(site: Site, places: Places) -> Judgement:
-    moves, states = places.moves(site.spread), best_states(site.latent, site.gaussian)
-    lead = (max(site.curve.nats, site.gaussian.nats) - states.nats) / cost_of_a_cluster(site.latent)
+    moves, continuum = places.moves(site.spread), max(site.curve.nats, site.gaussian.nats)
+    states = best_states(site.latent, site.gaussian)
+    lead = (continuum - states.nats) / cost_of_a_cluster(site.latent)
     kind = _kind(site, len(states.clusters.means), lead, moves)
     if kind is Kind.STATES:
         gaps = gaps_between(site.latent, states.clusters.means, states.posterior)

@@ -15,9 +15,10 @@ from .places import Places
 
 _SHAPE_COSTS = 2  # of a cluster. A Gaussian wobble that was learned as two classes gains up to one
 MOST_AXES = 4  # a swing's fifth has too little variance to show a gap
-# Disorder has so many directions across its best curve, each with this much of the variance of the strongest. Two
-# motions of one domain have two: the second motion, and their product.
-_DISORDERED_AXES, _DISORDERED_VARIANCE = 3, 0.05
+# Disorder has more directions than this, each with this much of the variance of the strongest. A curve's bends do not
+# count, but one is allowed for if there are any: two swings of one domain also vary along their product.
+_ORDERED_AXES, _NOTABLE_VARIANCE = 2, 0.05
+_MOST_WOBBLES = 3  # so many touching sites may be domains
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +73,11 @@ class Site:
     @property
     def is_disordered(self) -> bool:
         """Whether it varies in many independent ways."""
-        if len(self.spread) <= _DISORDERED_AXES:
+        if len(self.spread) <= _ORDERED_AXES:
             return False
-        return bool(np.sum(variances(self.across) > _DISORDERED_VARIANCE * self.variance) >= _DISORDERED_AXES)
+        along = principal(self.curve.clusters.between @ self.axes, _NOTABLE_VARIANCE * self.variance)
+        across = principal(self.across, _NOTABLE_VARIANCE * self.variance)
+        return 1 + len(across) > _ORDERED_AXES + (len(along) > 1)
 
     @cached_property
     def _rest(self) -> Latent:
@@ -88,13 +91,13 @@ def sites_of(latent: Latent, spread: np.ndarray, places: Places) -> list[Site]:
     """
     spread = principal(spread, least_variance(latent.count))
     sites = _sites(latent, places.separated(spread) if len(spread) else [])
-    if len(spread) <= _DISORDERED_AXES:
+    if len(spread) <= _MOST_WOBBLES:
         return sites
     shapeless = [site for site in sites if places.moves(site.spread) and site.is_shapeless]
     for chain in places.touching([site.spread for site in shapeless]):
         members = [shapeless[index] for index in chain]
         joined = np.concatenate([site.spread for site in members])
-        if len(members) > 1 and len(joined) > _DISORDERED_AXES:
+        if len(members) > 1 and len(joined) > _MOST_WOBBLES:
             sites = [site for site in sites if site not in members]
             sites.append(
                 Site(latent, principal(joined), np.concatenate([joined[:0], *(site.spread for site in sites)]))
