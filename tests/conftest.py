@@ -19,6 +19,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests come first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name != "test_workflows.py")
+
+
 def pytest_unconfigure():
     if not os.environ.get("CRYOMAXCUT_KEEP_PROJECTS"):
         shutil.rmtree(SCIPION_HOME, ignore_errors=True)
@@ -29,6 +34,12 @@ def _keep_directory():
     before = os.getcwd()
     yield
     os.chdir(before)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """For tests of the classification alone: the report's figures take a third of a small run."""
+    monkeypatch.setattr("cryomaxcut.report.worker._page", lambda *_: b"")
 
 
 @pytest.fixture(scope="session")

@@ -40,6 +40,7 @@ def merged_accuracy(data, results):
     return compare(results.labels[kept], data.labels[kept]).confusion.max(1).sum() / sound.sum()
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("draw", range(DRAWS))
 def test_any_k_is_as_good_as_the_best(draw, tmp_path, record_property):
     rng = np.random.default_rng([10, draw])
@@ -78,6 +79,7 @@ def without_angles(folder):
     return folder / "no_poses.star", data.labels, {}
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("case", [with_a_mask, with_symmetry, with_copies, without_angles])
 def test_the_largest_k_gives_the_states_that_are_there(case, tmp_path):
     star, truth, options = case(tmp_path)

@@ -11,6 +11,8 @@ from cryomaxcut.imaging.poses import random_rotations
 from cryomaxcut.io.copies import Places, find_copies
 from cryomaxcut.io.star import read_star
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def restacked(data, optics, table, rows, folder, images=None):
     """A STAR file whose `table`, of these `rows` of the data, names a new image in each row."""

@@ -127,6 +127,7 @@ def test_states_and_a_motion_in_scipion(project, tmp_path):
     shows = viewer._getVisualizeDict()
     for name in ("animation", "series", "histogram"):
         (plotter,) = shows[name](name)
+        plotter.getFigure().canvas.draw()  # which starts an animation
         plotter.getFigure().savefig(picture := io.BytesIO(), format="rgba")
         assert np.frombuffer(picture.getvalue(), np.uint8).std() > 10
         plotter.close()

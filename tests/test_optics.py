@@ -19,6 +19,8 @@ from cryomaxcut.methods.class_maps import reconstruct_class
 from cryomaxcut.parallel import Team
 from cryomaxcut.progress import Progress
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 # Far stronger than a microscope's, so that they show at 8 Å a pixel.
 ABERRATIONS = {
     "magnification": dict(zip(MAGNIFICATION, ("1.08", "0.07", "-0.02", "0.94"))),

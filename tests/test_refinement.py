@@ -24,6 +24,8 @@ from cryomaxcut.states.placing import best_single_map
 from cryomaxcut.states.refinement import refine, refined
 from cryomaxcut.states.update import update
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def consensus_pass(star, radius, **options):
     job = pipeline._prepare(star, star.parent / "unused", Options(**options), Team(), Progress())

@@ -13,6 +13,8 @@ from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.methods import sampling
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 ROUGH = dict(angle_error_degrees=4, contrast_spread=0.2)
 
 
