@@ -13,6 +13,7 @@ from .methods.job import Outcome, equal_steps
 
 _FOLLOWS = 0.15  # share of the variance of the classes that something other than structure explains
 _SAME_SHAPE = 0.8
+_THIN = 0.5  # of class 1's density. Junk that the noise hid has up to 0.44, and assembly intermediates 0.75 or more
 _STRONG_Z = 10
 _MOTION_STEPS = 4  # as which a motion is checked, when there are no classes
 _MOST_CHECKED = 20_000
@@ -55,7 +56,7 @@ def verdict(summary: dict[str, Any]) -> str:
     """How many states and motions there are, and what the data leave open."""
     if summary.get("search_ended_by") == "poses":
         return "No verdict on states: the poses do not fit the images."
-    sentences = [_on_states(summary), _on_motions(summary)]
+    sentences = [_on_states(summary), _on_thin_classes(summary), _on_motions(summary)]
     if summary["classes_are_steps"]:
         sentences.append(f"The {len(summary['classes'])} classes are steps along motion 1, in order, and not states.")
     if summary["unresolved_pairs"]:
@@ -81,6 +82,14 @@ def _on_states(summary: dict[str, Any]) -> str:
         f"than a single map does, by {evidence['z']:.0f} standard errors. About {summary['expected_accuracy']:.0%} "
         "of the particles are expected to be in the right class."
     )
+
+
+def _on_thin_classes(summary: dict[str, Any]) -> str:
+    thin = [str(entry["number"]) for entry in summary["classes"] if entry["map"] and entry["density"] < _THIN]
+    if not thin or summary["evidence"]["supported_classes"] == 1 or summary["subtracted"]:
+        return ""
+    subject = f"classes {', '.join(thin)} have" if len(thin) > 1 else f"class {thin[0]} has"
+    return f"But {subject} less than half the density of class 1, and may be junk: look at the maps."
 
 
 def _on_motions(summary: dict[str, Any]) -> str:

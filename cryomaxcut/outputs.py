@@ -166,6 +166,11 @@ def result_options(job_options: Any) -> dict[str, Any]:
     return json.loads(json.dumps(values, default=lambda value: str(value) if isinstance(value, Path) else value.item()))
 
 
+def _density(pictures: np.ndarray, first: np.ndarray) -> float:
+    """How much of the `first` class's pictures is in these."""
+    return round(float(np.vdot(pictures, first) / (np.vdot(first, first) + 1e-30)), 3)
+
+
 def summarise(
     job: Job, outcome: Outcome, sure: np.ndarray, classes: int, details: dict[int, dict[str, np.ndarray]]
 ) -> dict[str, Any]:
@@ -181,6 +186,7 @@ def summarise(
             "half_maps": [],
             "resolution_angstrom": None,
             "mean_probability": None,
+            "density": None,
             "fsc": [],
         }
         if curve is not None:
@@ -190,6 +196,7 @@ def summarise(
                 fsc=curve.round(4).tolist(),
                 resolution_angstrom=round(resolution_angstrom(curve, particles.box_angstrom), 2),
                 mean_probability=round(float(outcome.probability[members].mean()), 4),
+                density=_density(details[number]["projections"], details[min(details)]["projections"]),
             )
         entries.append(entry)
     real = outcome.probability[~outcome.junk]

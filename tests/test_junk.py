@@ -19,6 +19,7 @@ from helpers import (
 
 import cryomaxcut
 from cryomaxcut.agreement import compare
+from cryomaxcut.findings import verdict
 from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.imaging.simulation.picks import JUNK_KINDS
@@ -183,3 +184,12 @@ def test_images_that_were_masked_show_one_state(tmp_path):
     star = data.variant(tmp_path / "masked", images=data.images() * ball(32, (0, 0, 0), 0.38)[16])
     results = cryomaxcut.classify(star, "auto", tmp_path / "out", threads=1)
     assert (results.heterogeneous, results.warnings) == (False, [])
+
+
+def test_the_verdict_doubts_a_class_with_little_density(small_result):
+    summary = small_result.summary
+    first, second = summary["classes"]
+    assert (first["density"], second["density"]) == (1, pytest.approx(1, abs=0.15))
+    assert "junk" not in summary["verdict"]
+    thin = {**summary, "classes": [first, {**second, "density": 0.3}]}
+    assert "class 2 has less than half the density of class 1, and may be junk" in verdict(thin)
