@@ -1,1 +1,1 @@
-"""What varies without a gap: motions and disorder, and how they are told from states. See docs/methods.md."""
+"""What varies without a gap: motions and disorder, and how they are told from states. See docs/motion.md."""

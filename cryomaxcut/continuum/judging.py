@@ -1,4 +1,4 @@
-"""Whether a site holds states or a continuum. docs/methods.md gives the rules with their reasons."""
+"""Whether a site holds states or a continuum. docs/motion.md gives the rules with their reasons."""
 
 from __future__ import annotations
 
@@ -43,6 +43,11 @@ class Judgement:
     groups: np.ndarray | None = None  # for `Kind.APART`: (N, groups) probabilities
 
     @property
+    def has_gap(self) -> bool:
+        """Whether it holds states that beat a continuum by the cost of a cluster."""
+        return self.lead < -1 and self.kind in (Kind.APART, Kind.STATES)
+
+    @property
     def is_open(self) -> bool:
         """Whether more factors could change the outcome, or describe it better."""
         return self.kind is Kind.DISORDER or (self.moves and self.kind is not Kind.APART)
@@ -64,7 +69,8 @@ def judged(latent: Latent, places: Places, depth: int = 0) -> list[Judgement]:
         scale = np.sqrt(group.count / latent.count)
         within += [replace(one, spread=one.spread * scale) for one in judged(group, places, depth + 1)]
     # Different states of different groups can add up to what looks like a motion of all.
-    swings = [one for one in found if one.kind is Kind.MOTION and not _meets(one, _with_gaps(within), places)]
+    gaps = [one for one in within if one.has_gap]
+    swings = [one for one in found if one.kind is Kind.MOTION and not _meets(one, gaps, places)]
     swings += [one for one in within if one.kind is Kind.MOTION]
     return [apart, *(_beside(one, swings, places) for one in within)]
 
@@ -76,17 +82,13 @@ def continuous_ones(judgements: list[Judgement]) -> list[Judgement]:
     return [one for one in judgements if one.kind in kinds]
 
 
-def _with_gaps(judgements: list[Judgement]) -> list[Judgement]:
-    return [one for one in judgements if one.lead < -1 and one.kind in (Kind.APART, Kind.STATES)]
-
-
 def _meets(one: Judgement, others: list[Judgement], places: Places) -> bool:
     return any(places.coincide(one.spread, other.spread) for other in others)
 
 
 def _beside(one: Judgement, swings: list[Judgement], places: Places) -> Judgement:
     """Where a domain is known to swing, a displacement in one of the states needs a gap to count as states."""
-    is_undecided = one.kind in (Kind.STATES, Kind.WOBBLE) and one.moves and not _with_gaps([one])
+    is_undecided = one.kind in (Kind.STATES, Kind.WOBBLE) and one.moves and not one.has_gap
     return replace(one, kind=Kind.MOTION) if is_undecided and _meets(one, swings, places) else one
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Iterator
 
 import numpy as np
 
@@ -56,10 +55,7 @@ class Variation:
 
     def coordinates(self, found: Pass) -> np.ndarray:
         """(N, motions) for this rank's particles, in deviations of the motion. See `Span.measured` for the pass."""
-        columns = [
-            np.concatenate([part @ lengths(motion.curve) for part in self._posteriors(found, motion)])
-            for motion in self.motions
-        ]
+        columns = [self._expected(found, motion, lengths(motion.curve)) for motion in self.motions]
         return np.array(columns, np.float32).reshape(len(columns), len(found.sample)).T
 
     def step_probabilities(self, found: Pass, steps: int) -> np.ndarray:
@@ -67,7 +63,7 @@ class Variation:
         motion = self.motions[0]
         places = len(motion.curve.means)
         overlaps = np.repeat(np.eye(steps), places, 0).reshape(places, steps, steps).mean(1)
-        return np.concatenate([part @ overlaps for part in self._posteriors(found, motion)])
+        return self._expected(found, motion, overlaps)
 
     def next_harmonics(self, found: Pass) -> np.ndarray:
         """(N, S) amounts, with a variance of 1, of the next bend of each motion that is not faint.
@@ -75,17 +71,21 @@ class Variation:
         Such a bend is too weak for the graph to show, but the place on the curve says how much of it a particle has.
         """
         columns = [
-            np.concatenate([part @ harmonic(len(motion.spread) + 1) for part in self._posteriors(found, motion)])
+            self._expected(found, motion, harmonic(len(motion.spread) + 1))
             for motion in self.motions
             if motion.variance > FAINT and len(motion.spread) < MOST_AXES
         ]
         amounts = np.array(columns).reshape(len(columns), len(found.sample)).T
         return amounts / np.sqrt(found.mean(amounts**2) + 1e-12)
 
-    def _posteriors(self, found: Pass, motion: Motion) -> Iterator[np.ndarray]:
+    def _expected(self, found: Pass, motion: Motion, values: np.ndarray) -> np.ndarray:
+        """(N, ...) each particle's posterior mean of `values`, which has a row for each place on the curve."""
+        parts = []
         for start in range(0, len(found.sample) + 1, _CHUNK):
             rows = slice(start, start + _CHUNK)
-            yield motion.posterior(self.span.measured(found, rows).about(found.probabilities[rows] @ self.span.classes))
+            latent = self.span.measured(found, rows).about(found.probabilities[rows] @ self.span.classes)
+            parts.append(motion.posterior(latent) @ values)
+        return np.concatenate(parts)
 
 
 def variation_of(found: Pass) -> Variation:

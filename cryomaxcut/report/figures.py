@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .results import Results
-from .view import View, colour, legend, plain_axes
+from .view import View, colour, legend, plain_axes, stacked_histogram
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,18 +160,12 @@ def _objective(figure: Figure, results: Results) -> None:
 
 
 def _probabilities(figure: Figure, results: Results) -> None:
-    axes, data = (
-        plain_axes(figure, "Probability of the particle's class", "Share of the particles"),
-        results.diagnostics,
-    )
-    edges, below = np.linspace(0, 1, 26), np.zeros(25)
-    for number in np.unique(data["labels"]):
-        shares = np.histogram(data["probability"][data["labels"] == number], edges)[0] / len(data["labels"])
-        axes.stairs(below + shares, edges, baseline=below, fill=True, color=colour(number), label=f"Class {number}")
-        below = below + shares
+    axes = plain_axes(figure, "Probability of the particle's class", "Share of the particles")
+    data = results.diagnostics
+    top = stacked_histogram(axes, data["probability"], data["labels"], np.linspace(0, 1, 26))
     if results.summary["options"]["min_probability"]:
         axes.axvline(results.summary["options"]["min_probability"], color="0.3", ls="--", label="Threshold")
-    axes.set(xlim=(0, 1), ylim=(0, 1.05 * below.max()))
+    axes.set(xlim=(0, 1), ylim=(0, 1.05 * top))
     legend(axes, "upper left")
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .results import Results
-from .view import Frames, View, colour, legend, plain_axes
+from .view import Frames, View, colour, legend, plain_axes, stacked_histogram
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,13 +72,9 @@ def _series(figure: Figure, results: Results, number: int) -> None:
 def _histogram(figure: Figure, results: Results, number: int) -> None:
     axes, data = plain_axes(figure, f"cmcMotion{number}", "Share of the particles"), results.diagnostics
     values, labels = data[f"motion{number}"][~data["junk"]], data["labels"][~data["junk"]]
-    edges, below, present = np.histogram_bin_edges(values, _BINS), np.zeros(_BINS), np.unique(labels)
-    for label in present:
-        shares = np.histogram(values[labels == label], edges)[0] / len(values)
-        axes.stairs(below + shares, edges, baseline=below, fill=True, color=colour(label), label=f"Class {label}")
-        below = below + shares
-    axes.set_ylim(0, 1.3 * below.max() + 1e-9)
-    if len(present) > 1:
+    top = stacked_histogram(axes, values, labels, np.histogram_bin_edges(values, _BINS))
+    axes.set_ylim(0, 1.3 * top + 1e-9)
+    if len(np.unique(labels)) > 1:
         legend(axes, "upper center")
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Callable, Optional, Sequence
 
+import numpy as np
+
 from .results import Results
 
 if TYPE_CHECKING:
@@ -42,6 +44,16 @@ def plain_axes(figure: Figure, x: str, y: str) -> Any:
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(nbins=5)
     return axes
+
+
+def stacked_histogram(axes: Any, values: np.ndarray, labels: np.ndarray, edges: np.ndarray) -> float:
+    """The share of all `values` in each bin, class upon class. Returns the height of the highest bin."""
+    below = np.zeros(len(edges) - 1)
+    for number in np.unique(labels):
+        shares = np.histogram(values[labels == number], edges)[0] / len(labels)
+        axes.stairs(below + shares, edges, baseline=below, fill=True, color=colour(number), label=f"Class {number}")
+        below = below + shares
+    return float(below.max())
 
 
 def legend(axes: Any, place: str) -> None:
