@@ -34,7 +34,9 @@ def classify(
     `SearchError` for a numerical fault.
     """
     paths = {name: Path(options[name]) for name in ("mask", "scratch") if options.get(name) is not None}
-    checked = Options(classes=classes, **{**options, **paths})
+    given = options.get("references") or ()
+    references = tuple(map(Path, [given] if isinstance(given, (str, os.PathLike)) else given))
+    checked = Options(classes=classes, **{**options, **paths, "references": references})
     rank, ranks = (communicator.rank, communicator.size) if communicator else (0, 1)
     cores = min(checked.threads or available_cores(), available_cores()) * ranks
     with closing(ReportWorker(1 if rank else cores)) as reporter:

@@ -31,6 +31,14 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, help="the residual graph (default), or the published method")
     add("--ab-initio", action="store_true", help="ignore the file's angles, and find them from the images")
     add("--mask", metavar="MAP", help="classify by what differs inside this mask")
+    add(
+        "--reference",
+        dest="references",
+        nargs="+",
+        action="extend",
+        metavar="MAP",
+        help="start the classes from these maps, of any box and pixel size",
+    )
     add("--sym", dest="symmetry", metavar="GROUP", help="Cn, Dn, T, O or I, as in RELION (default C1)")
     add("--min-probability", type=float, metavar="P", help="send particles less sure than this to unsure.star")
     add("--seed", type=int, metavar="S", help="default 0")
@@ -52,7 +60,7 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
         dest="max_shift_angstrom",
         type=float,
         metavar="Å",
-        help="search for shifts this far (default: 5%% of the box if the file has none, else 0)",
+        help="search for shifts this far (default: a quarter of the box if the file has none, else 0)",
     )
     add("--solver", choices=SOLVERS, help="'exact' solves the semidefinite programs with cvxpy, for small sets")
     add = parser.add_argument_group("the paper's method").add_argument

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations_with_replacement
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .methods.job import Outcome, equal_steps
 _FOLLOWS = 0.15  # share of the variance of the classes that something other than structure explains
 _SAME_SHAPE = 0.8
 _THIN = 0.5  # of class 1's density. Junk that the noise hid has up to 0.44, and assembly intermediates 0.75 or more
+_RESEMBLES = 0.6  # another state of the molecule correlates by 0.8 or more, and a turned map by up to 0.4
 _STRONG_Z = 10
 _MOTION_STEPS = 4  # as which a motion is checked, when there are no classes
 _MOST_CHECKED = 20_000
@@ -40,6 +42,8 @@ def confounders(particles: ParticleSet, outcome: Outcome) -> dict[str, float]:
     rows, normal = outcome.rows[some], outcome.rotations[some, :, 2]
     powers = [list(axes) for degree in (3, 4) for axes in combinations_with_replacement(range(3), degree)]
     features = {"view": np.stack([normal[:, axes].prod(1) for axes in powers], 1)}
+    if outcome.facts["molecules"] > 1:  # each has a frame of its own
+        del features["view"]
     if particles.ctf:
         rank = np.unique(particles.ctf.defocus_angstrom[rows], return_inverse=True)[1]
         features["defocus"] = np.vander(rank / max(rank.max(), 1), 5)
@@ -142,6 +146,12 @@ def warnings_about(summary: dict[str, Any]) -> list[str]:
             )
         elif name != "contrast" and share > _FOLLOWS:
             found.append(f"The split follows {name}, which explains {share:.0%} of it. It may not reflect structure.")
+    found += [
+        f"No class resembles the reference {Path(one['file']).name} (correlation {one['correlation']:.2f}). Either the "
+        "particles lack it, or it is not in the frame of their angles, or its pixel size or hand is wrong."
+        for one in summary["references"]
+        if one["correlation"] < _RESEMBLES
+    ]
     if counts["set_aside"]:
         found.append(
             f"{counts['set_aside']} images are NaN, infinite or constant, and were set aside (set_aside.star)."
@@ -152,8 +162,15 @@ def warnings_about(summary: dict[str, Any]) -> list[str]:
             "junk.star, and left out of the maps and of each class's STAR file."
         )
     if summary["ab_initio"]:
-        found.append(
-            "Poses were found from the images alone. The frame and the hand of the maps are arbitrary, and "
-            "errors in the poses can pass for states: refine the classes before trusting them."
+        source = (
+            "images, starting from the references, and"
+            if summary["references"]
+            else "images alone. The frame and the hand of the maps are arbitrary, and"
         )
+        found.append(
+            f"Poses were found from the {source} errors in the poses can pass for states: refine the classes before "
+            "trusting them."
+        )
+    if summary["molecules"] > 1:
+        found.append(f"The images show {summary['molecules']} different molecules, whose maps are not aligned.")
     return found

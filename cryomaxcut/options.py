@@ -13,8 +13,7 @@ from .errors import InputError
 METHODS = ("residual", "paper")
 SOLVERS = ("low-rank", "exact")
 
-MAX_CLASSES = 32
-MAX_AUTOMATIC_CLASSES = 12
+MAX_CLASSES = MAX_AUTOMATIC_CLASSES = 32
 MAX_PARTICLES = 20_000_000
 MIN_BOX, MAX_BOX = 16, 1024
 MAX_PAPER_PARTICLES = 30_000
@@ -57,6 +56,8 @@ class Options:
     memory_gb: float | None = None
     scratch: Path | None = None
     overwrite: bool = False
+    # Maps from which the classes start.
+    references: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         for problem in self._problems():
@@ -94,6 +95,11 @@ class Options:
                 f"The paper's method assumes no symmetry, and {self.symmetry} was asked for. Use the default method.",
             ),
             (not paper or self.mask is None, "The paper's method takes no focus mask. Use the default method."),
+            (not paper or not self.references, "The paper's method takes no references. Use the default method."),
+            (
+                len(self.references) <= MAX_CLASSES,
+                f"There are {len(self.references)} references, and the limit is {MAX_CLASSES}.",
+            ),
             (not paper or self.classes != "auto", "The paper's method needs K. Only the default method chooses it."),
         ]
         return [message for holds, message in rules if not holds]

@@ -35,9 +35,12 @@ def largest_first(outcome: Outcome, classes: int, sure: np.ndarray) -> Outcome:
     rank = np.argsort(np.argsort(-np.bincount(outcome.labels[sure], minlength=classes), kind="stable"))
     order = np.argsort(rank[outcome.block_labels], kind="stable")
     pairs = sorted(sorted(int(rank[number - 1]) + 1 for number in pair) for pair in outcome.facts["unresolved_pairs"])
+    references = [
+        {**one, "class": one["class"] and int(rank[one["class"] - 1]) + 1} for one in outcome.facts["references"]
+    ]
     return replace(
         outcome,
-        facts={**outcome.facts, "unresolved_pairs": pairs},
+        facts={**outcome.facts, "unresolved_pairs": pairs, "references": references},
         labels=rank[outcome.labels],
         block_labels=rank[outcome.block_labels][order],
         weight_blocks=outcome.weight_blocks[np.ix_(order, order)],
@@ -163,6 +166,8 @@ def write_diagnostics(
 def result_options(job_options: Any) -> dict[str, Any]:
     """The options that decide the result, as JSON values."""
     values = {name: value for name, value in asdict(job_options).items() if name not in RUN_OPTIONS}
+    if not values["references"]:  # so that the runs of a release without them are still known as the same
+        del values["references"]
     return json.loads(json.dumps(values, default=lambda value: str(value) if isinstance(value, Path) else value.item()))
 
 
@@ -222,11 +227,10 @@ def summarise(
         "follows": {**outcome.facts["follows"], **findings.confounders(particles, outcome)},
     }
     summary["verdict"] = findings.verdict(summary)
-    summary["warnings"] = (
-        findings.warnings_about(summary) + particles.warnings + (job.mask.warnings if job.mask else [])
-    )
+    summary["warnings"] = findings.warnings_about(summary) + particles.warnings
+    summary["warnings"] += [warning for one in (job.mask, *job.references) if one for warning in one.warnings]
     finest = round(particles.box_angstrom / job.plan.radius, 2)
     capped = job.plan.radius < top_radius(particles.box, particles.box_angstrom, job.options)
-    if capped and summary["working_resolution_angstrom"] <= finest:
+    if capped and summary["working_resolution_angstrom"] == finest:
         summary["warnings"].append(f"Memory held the classification to {finest:.1f} Å. More may give better classes.")
     return summary

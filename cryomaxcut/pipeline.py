@@ -17,6 +17,7 @@ from . import __version__, motion_series, outputs, resources
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
 from .io.folder import SUMMARY, ResultFolder
+from .io.known_maps import read_known_map
 from .io.mask import read_mask
 from .io.particles import ParticleSet, read_particles
 from .io.reader import Reader
@@ -45,6 +46,7 @@ def run(
         progress.stage("Checking the input")
         job = _prepare(star, output, options, team, progress)
         inputs = [star, *(file.path for file in job.particles.stacks.files), *filter(None, [options.mask])]
+        inputs += options.references
         try:
             if team.from_root(lambda: job.folder.claim(inputs, options.overwrite)):
                 progress.note(f"{output} already holds this run, finished.")
@@ -68,6 +70,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
     if options.scratch and not (options.scratch.is_dir() and os.access(options.scratch, os.W_OK)):
         raise InputError(f"{options.scratch}: is not a folder that scratch files can be written to.")
     mask = read_mask(options.mask, particles.box_angstrom) if options.mask else None
+    references = [read_known_map(path, particles.box_angstrom) for path in options.references]
     try:
         plan = resources.plan(
             len(particles),
@@ -94,10 +97,12 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
             outputs.result_options(options),
             mask and hashlib.sha256(mask.values.data).hexdigest(),
             mask and mask.voxel,
+            *([hashlib.sha256(known.values.data).hexdigest(), known.voxel] for known in references),
         ]
     )
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
-    return Job(particles, options, symmetry, mask, plan, Reader(particles, team), team, progress, folder, input_key)
+    reader = Reader(particles, team)
+    return Job(particles, options, symmetry, mask, references, plan, reader, team, progress, folder, input_key)
 
 
 def _input_key(particles: ParticleSet, options: Options) -> str:

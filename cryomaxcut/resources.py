@@ -12,12 +12,13 @@ from .errors import InputError
 from .options import MAX_BOX, MAX_EXACT_PARTICLES, MAX_PAPER_PARTICLES, MAX_PARTICLES, MIN_BOX, Options
 
 GB = 1 << 30
-SUBSET = 20_000  # particles on which the classes are found; the rest are then assigned, and refine them
+SUBSET = 20_000  # particles in which the search starts; it goes on in all
 BLOCK = 16_384  # particles that are read, kept or spilled together
 USUAL_RADIUS, MOST_RADIUS = 32, 64  # Fourier shells for classifying: at most by default, and on request
 _LEAST_CAPPED_RADIUS = 16  # below this, a job is refused rather than coarsened to fit
 _USUAL_STATES = 4
 _BASE = 0.35 * GB  # the interpreter, libraries and compiler
+_CUTTING_BYTES = 2000  # times the cube of the shells: the grid and the volumes of a pass without gradients
 _KEPT_IN_MEMORY = 4 * GB  # of cropped particles, when no limit is given
 
 POSES, LINES, READING, CONSENSUS, CLASSES = (
@@ -62,6 +63,10 @@ class _Footprint:
         spectra = self.subset * (pixels * 36 + 32 * (classes + 1) ** 2)
         return grids + 90 * classes * 4 * voxels + self.own * (400 + 70 * classes) + spectra
 
+    def searching_all(self, classes: int, radius: int) -> float:
+        """Besides `bytes`: the residuals of the graph, and the inner products of a few passes."""
+        return self.own * (8 * radius**2 + 32 * (classes + 1) ** 2)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -72,6 +77,8 @@ class Plan:
     store_bytes: float  # how much of the cropped particles one process may keep in memory
     map_padding: float
     radius: int  # `top_radius`, or less if memory is short
+    finest: int  # to which the classes may be widened: `radius`, or more for a focus mask
+    finest_for_cutting: int  # shells of the whole box, from which a window is cut
     _limit: int  # on the number of classes
     _room_bytes: float  # for classifying
     _footprint: _Footprint
@@ -81,7 +88,7 @@ class Plan:
         return sum(self.seconds.values())
 
     def most_volumes(self, radius: int) -> int:
-        """How many classes and factors together fit in memory at `radius` shells, which is at most the plan's."""
+        """How many classes and factors together fit in memory at `radius` shells."""
         return next(count for count in itertools.count() if self._footprint.bytes(count + 1, radius) > self._room_bytes)
 
     def most_classes(self, radius: int) -> int:
@@ -89,8 +96,17 @@ class Plan:
         return min(self._limit, self.most_volumes(radius))
 
     def store_bytes_with(self, volumes: int, radius: int) -> float:
-        """`store_bytes`, or less if the classes and factors that were found leave less."""
-        return min(self.store_bytes, self._room_bytes - self._footprint.bytes(volumes, radius))
+        """`store_bytes`, or less if the classes and factors that were found leave less, with room to seek one more."""
+        return min(self.store_bytes, self._left_by_all(volumes + 1, radius))
+
+    def most_volumes_on_all(self, volumes: int, radius: int) -> int:
+        """`most_volumes` for a search in all particles, whose store was made for so many `volumes`."""
+        kept = max(min(self.store_bytes_with(volumes, radius), self._footprint.own * 1.6 * radius**2 * 12), 0)
+        return next(count for count in itertools.count() if self._left_by_all(count + 1, radius) < kept)
+
+    def _left_by_all(self, volumes: int, radius: int) -> float:
+        footprint = self._footprint
+        return self._room_bytes - footprint.bytes(volumes, radius) - footprint.searching_all(volumes, radius)
 
 
 def plan(
@@ -149,7 +165,13 @@ def plan(
     store = store if options.memory_gb else min(store, _KEPT_IN_MEMORY)
     kept = min(store, own * pixels * 12) * (count > subset)
     peak = max(least, fixed + classifying(radius) + kept)
-    return Plan(seconds, peak, store, padding, radius, options.most_classes, limit - fixed, footprint)
+    finest = cutting = radius
+    if options.mask:
+        asked = options.resolution_angstrom and round(box_angstrom / options.resolution_angstrom)
+        room = int((max(limit - fixed - classifying(min(radius, USUAL_RADIUS)), 0) / _CUTTING_BYTES) ** (1 / 3))
+        cutting = min(max(asked or box, 4), (box - 1) // 2, max(room, radius))
+        finest = radius if asked else min(MOST_RADIUS, (box - 1) // 2)
+    return Plan(seconds, peak, store, padding, radius, finest, cutting, options.most_classes, limit - fixed, footprint)
 
 
 def _map_bytes(box: int, padding: float, parts: int) -> float:

@@ -18,6 +18,11 @@ from .slices import LANES
 _SHELLS_FOR_EACH_BAND, _LEAST_BANDS = 8, 3  # more bands predicted no better
 
 
+def lattice_size(radius: int) -> int:
+    """Voxels a side for so many shells."""
+    return 2 * fft.next_fast_len(radius + 1, real=True)
+
+
 class Lattice:
     """Real volumes (lanes, n, n, n) that span the reference box and hold `radius` Fourier shells.
 
@@ -28,7 +33,7 @@ class Lattice:
     def __init__(self, radius: int, symmetry: np.ndarray | None = None, padding: float = 1.5) -> None:
         self.radius, self.disc, self.padding = radius, disc(radius), padding
         self.symmetry = np.eye(3)[None] if symmetry is None else symmetry
-        self.size = n = 2 * fft.next_fast_len(radius + 1, real=True)
+        self.size = n = lattice_size(radius)
         self.points = (self.disc.points * padding).astype(np.float32)
         reach = int(padding * (radius + 0.5)) + 1
         self.grid_shape = (2 * reach + 1, 2 * reach + 1, reach + 1)

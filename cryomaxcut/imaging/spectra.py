@@ -5,11 +5,20 @@ from __future__ import annotations
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Iterator
+from typing import IO, Iterator, Protocol
 
 import numpy as np
 
 BYTES_PER_PIXEL = 12
+
+
+class Blocks(Protocol):
+    """Particles that can be visited a block at a time, again and again."""
+
+    def __len__(self) -> int: ...
+
+    def blocks(self) -> Iterator[tuple[slice, Spectra]]:
+        """Each with its rows."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +28,12 @@ class Spectra:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @staticmethod
+    def joined(parts: list[Spectra], pixels: int) -> Spectra:
+        """The rows of any number of `parts`, which have so many `pixels`."""
+        parts = parts or [Spectra(np.empty((0, pixels), np.complex64), np.empty((0, pixels), np.float32))]
+        return Spectra(np.concatenate([part.values for part in parts]), np.concatenate([part.ctf for part in parts]))
 
     def take(self, rows: np.ndarray | slice, pixels: int | None = None) -> Spectra:
         """A copy of some rows, cropped to their first `pixels`."""
@@ -33,6 +48,26 @@ class Spectra:
 
     def blocks(self) -> Iterator[tuple[slice, Spectra]]:
         yield slice(0, len(self)), self
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some of the particles of a `source`, without a copy of them all."""
+
+    source: Blocks
+    chosen: np.ndarray  # booleans
+
+    def __len__(self) -> int:
+        return int(np.count_nonzero(self.chosen))
+
+    def blocks(self) -> Iterator[tuple[slice, Spectra]]:
+        """Each with its rows. None is empty."""
+        start = 0
+        for rows, block in self.source.blocks():
+            if (chosen := self.chosen[rows]).any():
+                part = block if chosen.all() else Spectra(block.values[chosen], block.ctf[chosen])
+                yield slice(start, start + len(part)), part
+                start += len(part)
 
 
 class SpectraStore:
@@ -73,6 +108,10 @@ class SpectraStore:
             yield slice(start, start + len(block)), block
             start += len(block)
 
-    def close(self) -> None:
+    def __enter__(self) -> SpectraStore:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._blocks.clear()
         if self._file:
             self._file.close()

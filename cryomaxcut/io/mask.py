@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Sequence
 
 import numpy as np
 
 from ..errors import InputError
-from .mrc import read_map
+from .mrc import read_map_for
 
 
 @dataclass(frozen=True)
@@ -17,10 +18,10 @@ class Mask:
     voxel: float  # a fraction of the particles' box
     warnings: list[str]
 
-    def on(self, axis: np.ndarray) -> np.ndarray:
-        """The mask's mean around each point of the cube with this `axis`; the centres coincide."""
-        values, width = self.values, max(self.voxel, float(axis[1] - axis[0]))
-        for _ in range(3):
+    def on(self, axes: Sequence[np.ndarray]) -> np.ndarray:
+        """The mask's mean around each point of the cube with these z, y and x `axes`; its centre is the box's."""
+        values, width = self.values, max(self.voxel, float(axes[0][1] - axes[0][0]))
+        for axis in axes:
             own = (np.arange(len(values)) - len(values) // 2) * self.voxel
             weights = np.maximum(1 - np.abs(own[:, None] - axis) / width, 0) * self.voxel / width
             values = np.tensordot(values, weights.astype(np.float32), (0, 0))
@@ -28,20 +29,16 @@ class Mask:
 
 
 def read_mask(path: Path, box_angstrom: float) -> Mask:
-    values, pixel = read_map(path)
+    values, pixel, warnings = read_map_for(path, box_angstrom)
     if values.max() <= 0:
         raise InputError(f"{path}: the mask is empty: no voxel is above 0.")
     if values.min() < -0.1 * values.max():
         raise InputError(
             f"{path}: has values down to {values.min():.3g}, so it looks like a map; a mask runs from 0 to 1."
         )
-    warnings = []
-    if pixel in (0, 1) and abs(len(values) - box_angstrom) > 1:  # 1 is what programs write when they do not know
-        pixel = box_angstrom / len(values)
-        warnings.append(f"{path.name} has no pixel size in its header, and was taken to span the particles' box.")
-    mask = Mask(np.maximum(values, 0), (pixel or 1) / box_angstrom, warnings)
+    mask = Mask(np.maximum(values, 0), pixel / box_angstrom, warnings)
     axis = np.linspace(-0.5, 0.5, 33)
-    if not (mask.on(axis) * (sum(x**2 for x in np.ix_(axis, axis, axis)) < 0.23) > 0.05).any():
+    if not (mask.on([axis] * 3) * (sum(x**2 for x in np.ix_(axis, axis, axis)) < 0.23) > 0.05).any():
         raise InputError(
             f"{path}: the mask is empty within the particles' box of {box_angstrom:.0f} Å. "
             f"Is its pixel size of {pixel:.3g} Å right?"

@@ -18,7 +18,7 @@ from ..orientation.lines import CommonLines
 from ..orientation.rays import learn_rays
 from ..resources import CLASSES, CONSENSUS, LINES, READING
 from ..states.search import Search, States
-from ..states.splitting import cut_between
+from ..states.starts import Starts, cut_between
 from .diagnostics import deviation_map, model_facts, weight_blocks
 from .job import Job, Outcome, with_every_class
 from .pose_check import check_poses
@@ -80,7 +80,8 @@ def _tested(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, poses_fi
     consensus, _ = consensus_of(job, subset, poses, radius, refine_poses=poses_fit)
     if not poses_fit:
         return States.without_verdict(consensus)
-    search = Search(cut_between(labels, rng), near_region(job, consensus), rng, lambda _: None, fixed_frame=True)
+    starts = Starts(cut_between(np.eye(labels.max() + 1)[labels], rng), rng, only_cuts=True)
+    search = Search(starts, near_region(job, consensus), rng, lambda _: None, fixed_frame=True)
     return search.run(consensus, job.plan.most_classes(radius))
 
 

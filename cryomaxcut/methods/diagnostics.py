@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..cut import Graph
+from ..states.model import Model
 from ..states.search import States
 from .job import Job
 
@@ -32,8 +33,9 @@ def deviation_map(volumes: np.ndarray, consensus: np.ndarray) -> np.ndarray:
     return 100 * np.sqrt(np.sum(volumes**2, 0)) / np.float32(np.abs(consensus).max() + 1e-30)
 
 
-def model_facts(job: Job, states: States) -> dict[str, Any]:
-    """The keys of summary.json that come from the mixture."""
+def model_facts(job: Job, states: States, whole: Model | None = None) -> dict[str, Any]:
+    """The keys of summary.json that come from the mixture, and from that of the `whole` box if it spans a window."""
+    sample, variances = states.found.sample, (whole or states.found.model).nuisances.variances
     model, gain, box_angstrom = states.found.model, states.gain, job.particles.box_angstrom
     short_of_memory = states.ended_by == "limit" and states.classes < job.options.most_classes
     differences, consensus = model.differences.reshape(model.classes, -1), model.consensus.ravel()
@@ -42,11 +44,11 @@ def model_facts(job: Job, states: States) -> dict[str, Any]:
         "heterogeneous": model.classes > 1,
         "evidence": {"z": round(gain.z, 2), "nats": round(gain.nats, 1), "supported_classes": model.classes},
         "search_ended_by": "memory" if short_of_memory else states.ended_by,
-        "working_resolution_angstrom": round(box_angstrom / states.found.sample.lattice.radius, 2),
+        "working_resolution_angstrom": round(box_angstrom * sample.window.width / sample.lattice.radius, 2),
         "pose_error": {
-            "degrees": round(float(np.degrees(np.sqrt(3 * model.nuisances.variances[0]))), 1),
-            "angstrom": round(float(np.sqrt(model.nuisances.variances[1]) * box_angstrom), 1),
+            "degrees": round(float(np.degrees(np.sqrt(3 * variances[0]))), 1),
+            "angstrom": round(float(np.sqrt(variances[1]) * box_angstrom), 1),
         },
-        "subtracted": states.found.sample.subtracted,
+        "subtracted": sample.subtracted,
         "follows": {"contrast": round(float(along), 3)},
     }

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..imaging.poses import Poses
 from ..io.folder import ResultFolder
+from ..io.known_maps import KnownMap
 from ..io.mask import Mask
 from ..io.particles import ParticleSet
 from ..io.reader import Loaded, Reader
@@ -20,7 +21,7 @@ from ..parallel import Team
 from ..progress import Progress
 from ..resources import Plan
 
-_USUAL_MAX_SHIFT = 0.05  # of the box
+_MOST_SHIFT = 0.25  # of the box: a molecule that is further off lies partly outside it
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Job:
     options: Options
     symmetry: np.ndarray
     mask: Mask | None
+    references: list[KnownMap]
     plan: Plan
     reader: Reader
     team: Team
@@ -62,8 +64,8 @@ class Job:
     def max_shift(self) -> float:
         """How far shifts are searched, as a fraction of the box. Known shifts are not searched unasked."""
         if self.options.max_shift_angstrom is not None:
-            return min(self.options.max_shift_angstrom / self.particles.box_angstrom, 0.25)
-        return 0.0 if self.particles.shifts_known or self.particles.rotations is not None else _USUAL_MAX_SHIFT
+            return min(self.options.max_shift_angstrom / self.particles.box_angstrom, _MOST_SHIFT)
+        return 0.0 if self.particles.shifts_known or self.particles.rotations is not None else _MOST_SHIFT
 
     def load_enough(self, rows: np.ndarray, radius: int) -> Loaded:
         loaded = self.reader.load(rows, radius)
@@ -96,7 +98,7 @@ class Outcome:
 
     def __post_init__(self) -> None:
         still: dict[str, Any] = {"motions": [], "disorder": None, "unresolved_pairs": [], "classes_are_steps": False}
-        self.facts.update({**still, **self.facts})
+        self.facts.update({**still, "molecules": 1, "references": [], **self.facts})
 
     @property
     def poses(self) -> Poses:

@@ -12,31 +12,34 @@ from ..imaging.poses import Poses, angles_between
 from ..imaging.spectra import Spectra
 from ..io.reader import Loaded
 from ..orientation import ab_initio
-from ..orientation.matching import Matcher
+from ..orientation.matching import Matcher, best_of
 from ..resources import BLOCK, POSES
 from ..states.assessment import Pass
 from ..states.consensus import Whitening
 from .job import Job
+from .molecules import MoleculeFinder
 
 _FAR_DEGREES, _WORTH_TURNING = 25, 0.005
 
 
-def own_poses(job: Job) -> Poses:
-    """Poses for `job.own_rows`: the input's, or found from the images."""
+def own_poses(job: Job) -> tuple[Poses, int]:
+    """Poses for `job.own_rows`: the input's, or found from the images; and how many molecules have their own frame."""
     if job.particles.rotations is not None:
-        return job.particles.poses(job.own_rows)
+        return job.particles.poses(job.own_rows), 1
     saved = job.team.from_root(lambda: job.folder.load("poses"))
     if saved is None:
         job.progress.stage(POSES)
-        poses = _find_poses(job)
+        poses, molecules = _find_poses(job)
         saved = {"rotations": job.team.gather(poses.rotations), "shifts": job.team.gather(poses.shifts)}
+        saved["molecules"] = np.array(molecules)
         job.team.from_root(lambda: job.folder.save("poses", saved))
     else:
         job.progress.note("Resuming with the poses that were found before.")
-    return Poses(**saved)[job.team.share(len(job.particles))]
+    poses = Poses(saved["rotations"], saved["shifts"])[job.team.share(len(job.particles))]
+    return poses, int(saved.get("molecules", 1))
 
 
-def _find_poses(job: Job) -> Poses:
+def _find_poses(job: Job) -> tuple[Poses, int]:
     rows, particles = job.own_rows, job.particles
     pixels = disc(min(ab_initio.RAY_RADIUS, nyquist_radius(particles.box)))
 
@@ -47,7 +50,7 @@ def _find_poses(job: Job) -> Poses:
         spectra.scale(gains, gains, np.zeros(len(spectra), int))
         return spectra
 
-    def start() -> tuple[ab_initio.Reference, np.ndarray, np.ndarray]:
+    def start() -> tuple[list[ab_initio.Reference], np.ndarray, np.ndarray]:
         rng = job.rng(4)
         loaded = job.reader.load(np.sort(rng.permutation(rows)[: ab_initio.SUBSET]), pixels.radius)
         if len(loaded.rows) < 4:
@@ -56,30 +59,28 @@ def _find_poses(job: Job) -> Poses:
             )
         gains = np.sqrt(2 / background_power(loaded.spectra.values, pixels))[None, pixels.shell - 1]
         spectra = prepared(loaded, gains).take(rng.permutation(len(loaded.rows)))
-        reference = ab_initio.find_reference(
-            spectra,
-            pixels.radius,
-            job.max_shift,
-            rng,
-            job.team,
+        aligner = ab_initio.Aligner(pixels.radius, job.max_shift, rng, job.team.alone())
+        molecules = MoleculeFinder(spectra, aligner, job.progress.note).molecules(
+            job.references,
+            job.options.most_classes,
             lambda done: job.progress.advance(done * min(0.7, 1e4 / len(rows))),
         )
-        return reference, gains, np.mean(spectra.ctf**2, 0)
+        return molecules, gains, np.mean(spectra.ctf**2, 0)
 
-    reference, gains, ctf_power = job.team.from_root(start)
-    finder = ab_initio.PoseFinder(reference, ctf_power, job.team)
+    molecules, gains, ctf_power = job.team.from_root(start)
+    if len(molecules) > 1:
+        job.progress.note(f"  {len(molecules)} different molecules each have a map and poses of their own")
+    finders = [ab_initio.PoseFinder(molecule, ctf_power, job.team) for molecule in molecules]
     poses = Poses(np.tile(np.eye(3), (len(rows), 1, 1)), particles.known_shifts(rows))
     for first in range(0, len(rows), BLOCK):
         loaded = job.reader.load(rows[first : first + BLOCK], pixels.radius)
         if len(loaded.rows):
-            found, places = (
-                finder(prepared(loaded, gains)),
-                first + np.flatnonzero(np.isin(rows[first : first + BLOCK], loaded.rows)),
-            )
+            found = best_of([finder(prepared(loaded, gains)) for finder in finders])
+            places = first + np.flatnonzero(np.isin(rows[first : first + BLOCK], loaded.rows))
             poses.rotations[places] = found.rotations
             poses.shifts[places] += found.shifts
         job.progress.advance((first + BLOCK) / len(rows))
-    return poses
+    return poses, len(molecules)
 
 
 def matched_to_classes(job: Job, poses: Poses, found: Pass, whitening: Whitening, fitted: np.ndarray) -> Poses | None:

@@ -13,23 +13,29 @@ from ..imaging.lattice import Lattice
 from ..imaging.molecule import surrounding_ball
 from ..imaging.poses import Poses
 from ..imaging.spectra import BYTES_PER_PIXEL, SpectraStore
+from ..imaging.window import WHOLE_BOX, Window
 from ..io.reader import Loaded
 from ..resources import BLOCK, GB, SUBSET
 from ..states.assessment import Pass, assess
 from ..states.consensus import Whitening, fit_consensus, total_whitening, working_radius
+from ..states.model import Model
+from ..states.realignment import realigned
+from ..states.refinement import refined
 from ..states.sample import FOLDS, Sample
+from ..states.screening import screened
 from .job import Job
 
 _RESOLUTION_SUBSET = 3000  # particles: the spectrum of the consensus needs no more
 _SYMMETRY_RIPPLE = 0.1  # what interpolation leaves outside the copies of a mask
 _EMPTY_MASK = 0.05
+_STEPS_ON_ALL = 2
 # Of the box: room for a domain that is too rare to show in the consensus. Without neighbours, 0.05 to 0.2 does as well.
 _NEAR = 0.1
 
 
 @dataclass(frozen=True)
 class Subset:
-    """The particles in which the states are sought: this rank's part of at most `SUBSET`, at the finest resolution."""
+    """The particles in which the search starts: this rank's part of at most `SUBSET`."""
 
     loaded: Loaded
     radius: int  # of `loaded`, in shells
@@ -63,7 +69,7 @@ def consensus_of(job: Job, subset: Subset, poses: Poses, radius: int, refine_pos
         spectra, poses, _signs(job, rows), None, lattice, refine_poses, job.team, None, job.particles.has_originals
     )
     sample = _with_folds(job, rows, sample) if len(np.unique(ids)) < len(ids) else sample
-    return fit_consensus(sample, _region(job, lattice), groups[rows], groups.max() + 1)
+    return fit_consensus(sample, region_on(job, lattice), groups[rows], groups.max() + 1)
 
 
 def near_region(job: Job, consensus: Pass) -> np.ndarray:
@@ -72,17 +78,37 @@ def near_region(job: Job, consensus: Pass) -> np.ndarray:
     return model.region if job.mask else surrounding_ball(consensus.sample.lattice, model.consensus, _NEAR)
 
 
+def references_on(job: Job, sample: Sample) -> np.ndarray:
+    """(references, n, n, n) on the sample's lattice."""
+    volumes = [known.on(sample.lattice, sample.window) for known in job.references]
+    return np.array(volumes, np.float32).reshape(-1, *sample.lattice.sphere.shape)
+
+
 def widened(job: Job, subset: Subset, found: Pass, whitening: Whitening, radius: int) -> tuple[Pass, Whitening]:
     """The pass of the same model on `radius` shells of the subset, and the `whitening` continued to them."""
     rows, groups, lattice = subset.loaded.rows, job.particles.groups, Lattice(radius, job.symmetry)
-    spectra = subset.loaded.spectra.take(slice(None), len(lattice.disc))
+    if radius > subset.radius:
+        spectra = job.reader.load(rows, radius).spectra
+    else:
+        spectra = subset.loaded.spectra.take(slice(None), len(lattice.disc))
     whitening = whitening.continued(total_whitening(spectra, lattice.disc, groups[rows], groups.max() + 1, job.team))
     whitening.apply(spectra, groups[rows], found.poses, job.team)
     sample = replace(found.sample, spectra=spectra, lattice=lattice)
-    return assess(sample, found.model.on(lattice, _region(job, lattice))), whitening
+    return assess(sample, found.model.on(lattice, region_on(job, lattice))), whitening
 
 
-def scratch_folder(job: Job) -> Path:
+def new_store(job: Job, volumes: int, radius: int) -> SpectraStore:
+    """For all the particles, beside a model of so many `volumes`."""
+    return SpectraStore(job.plan.store_bytes_with(volumes, radius), _scratch_folder(job))
+
+
+def joined_by(sample: Sample, model: Model, poses_fit: bool = True) -> Pass:
+    """The pass of a `model` in which most of the `sample` is new, and so has to be screened and realigned."""
+    found = assess(replace(sample, keeps_grams=False), model)
+    return refined(realigned(screened(found)) if poses_fit else found, _STEPS_ON_ALL)
+
+
+def _scratch_folder(job: Job) -> Path:
     """Where cropped particles go when memory is short."""
     return job.options.scratch or job.folder.work
 
@@ -91,7 +117,7 @@ def all_particles(
     job: Job, like: Sample, whitening: Whitening, poses: Poses, store: SpectraStore
 ) -> tuple[Sample, np.ndarray]:
     """Read `job.own_rows`, which have `poses`, into the empty `store`. Returns the usable ones, and their rows."""
-    rows, lattice, scratch, kept = job.own_rows, like.lattice, scratch_folder(job), []
+    rows, lattice, scratch, kept = job.own_rows, like.lattice, _scratch_folder(job), []
     spill = len(rows) * len(lattice.disc) * BYTES_PER_PIXEL - store.room_bytes
     if spill > 0:
         if spill > shutil.disk_usage(scratch).free:
@@ -119,11 +145,11 @@ def _with_folds(job: Job, rows: np.ndarray, sample: Sample) -> Sample:
     return replace(sample, folds=job.for_each_image(3, FOLDS)[rows], images=job.particles.image_ids[rows])
 
 
-def _region(job: Job, lattice: Lattice) -> np.ndarray:
+def region_on(job: Job, lattice: Lattice, window: Window = WHOLE_BOX) -> np.ndarray:
     """Where classes may differ. Under symmetry, every copy of the mask counts."""
     if job.mask is None:
         return lattice.sphere
-    region = job.mask.on(lattice.axis)
+    region = job.mask.on(window.axes(lattice))
     if len(job.symmetry) > 1:
         region = lattice.symmetrised(region[None], job.team)[0]
         region = np.clip((region - _SYMMETRY_RIPPLE) / (1 - _SYMMETRY_RIPPLE), 0, 1)

@@ -23,7 +23,9 @@ def with_variation(job: Job, outcome: Outcome, variation: Variation, found: Pass
         [variation.disorder, *(m.spread for m in variation.motions)],
         gather(variation.coordinates(found)),
     )
-    disorder, *deviations = (deviation_map(places.volumes_of(spread), places.consensus) for spread in spreads)
+    disorder, *deviations = (
+        found.sample.window.pasted(deviation_map(places.volumes_of(spread), places.consensus)) for spread in spreads
+    )
     facts: dict[str, Any] = {
         "heterogeneous": outcome.facts["heterogeneous"] or bool(deviations),
         "motions": [

@@ -12,7 +12,10 @@ import numpy as np
 
 from ..imaging.disc import Disc, centred
 from ..imaging.lanes import aligned_zeros, kernel, load16, load_one, magnitude, splat, store, where_greater
+from ..imaging.noise import background_power
+from ..imaging.spectra import Spectra
 from ..parallel import Team
+from .centring import ring_shifts
 from .lines import TURN, CommonLines
 from .lud import lud
 from .rays import Rays, learn_rays
@@ -20,6 +23,8 @@ from .rays import Rays, learn_rays
 _PARTNERS = 192  # images that every other is compared with to find its shift
 _TRIAL_IMAGES = 500
 _SHIFT_STEP = 1 / 64  # of the box
+_LINE_REACH = 0.05  # of the box. Images that are further off are first centred by their rings
+_CLEARLY_MORE = 1.05  # times the share of consistent lines
 
 
 @kernel
@@ -133,17 +138,22 @@ def detect_lines(rays: Rays, team: Team, report: Callable[[float], None] = lambd
 
 
 def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Team) -> np.ndarray:
-    """(n, 2) origin offsets of up to about `max_shift` (a fraction of the box).
+    """(n, 2) origin offsets of up to about `max_shift` (a fraction of the box), for phase-flipped images.
 
     Estimates are noisy, and absorb part of what tells classes apart. So they are tried on a few images
     first, and all are 0 unless they make those images' lines clearly more consistent.
     """
-    few = values[:: max(1, len(values) // _TRIAL_IMAGES)]
-    shifts = _searched_shifts(few, pixels, max_shift, team)
-    without, with_shifts = (_consistency(centred(few, pixels, factor * shifts), pixels, team) for factor in (0, 1))
-    if with_shifts < 1.05 * without:
+    few, reach = slice(None, None, max(1, len(values) // _TRIAL_IMAGES)), min(max_shift, _LINE_REACH)
+    start = np.zeros((len(values), 2))
+    unshifted = _consistency(values[few], pixels, team)
+    if max_shift > _LINE_REACH:
+        gains = np.sqrt(2 / background_power(values, pixels))[pixels.shell - 1].astype(np.float32)
+        rough = ring_shifts(Spectra(values * gains, np.ones(values.shape, np.float32)), max_shift)
+        start = rough if np.sqrt(np.mean(rough**2)) > _LINE_REACH / 2 else start
+    shifts = _searched_shifts(values[few], pixels, start[few], reach, team)
+    if _consistency(centred(values[few], pixels, shifts), pixels, team) < _CLEARLY_MORE * unshifted:
         return np.zeros((len(values), 2))
-    return shifts if len(few) == len(values) else _searched_shifts(values, pixels, max_shift, team)
+    return shifts if len(shifts) == len(values) else _searched_shifts(values, pixels, start, reach, team)
 
 
 def _consistency(values: np.ndarray, pixels: Disc, team: Team) -> float:
@@ -151,8 +161,8 @@ def _consistency(values: np.ndarray, pixels: Disc, team: Team) -> float:
     return lines.share_within(lud(lines))
 
 
-def _searched_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Team) -> np.ndarray:
-    shifts = np.zeros((len(values), 2))
+def _searched_shifts(values: np.ndarray, pixels: Disc, start: np.ndarray, max_shift: float, team: Team) -> np.ndarray:
+    shifts = start.copy()
     for reach in (2 * max_shift, _SHIFT_STEP):
         steps = int(np.ceil(reach / _SHIFT_STEP - 0.5)) or 1
         rays = learn_rays(centred(values, pixels, shifts), pixels)

@@ -88,30 +88,36 @@ class Matcher:
         shift_deviation: float,
         rng: np.random.Generator | None = None,
     ) -> Match:
-        """Try each of (S, 2) `offsets` around the present `shifts`. With `rng`, poses are drawn from the posterior."""
+        """Try (S, 2) or (n, S, 2) `offsets` around the `shifts`. With `rng`, poses are drawn from the posterior."""
         luck = (rng or np.random.default_rng(0)).gumbel(size=100_003).astype(np.float32)
-        step = max(1, 384 // len(offsets))
+        tried, count = shifts[:, None] + offsets, offsets.shape[-2]
+        step = max(1, 384 // count)
 
         def work(start: int) -> tuple[np.ndarray, np.ndarray]:
             rows = slice(start, start + step)
-            trials, ctf = shifts[rows, None] + offsets, spectra.ctf[rows, : len(self._pixels)]
-            weighted = np.repeat(spectra.values[rows, : len(self._pixels)] * ctf, len(offsets), 0)
+            trials, ctf = tried[rows], spectra.ctf[rows, : len(self._pixels)]
+            weighted = np.repeat(spectra.values[rows, : len(self._pixels)] * ctf, count, 0)
             codes = centred(weighted, self._pixels, trials.reshape(-1, 2)).view(np.float32) / self._scale @ self._axes
             prior = -0.5 * np.sum(trials**2, 2).ravel() / shift_deviation**2
-            images = np.c_[codes, np.repeat(self._pixels.shell_means(ctf**2), len(offsets), 0), prior].astype(
-                np.float32
-            )
+            images = np.c_[codes, np.repeat(self._pixels.shell_means(ctf**2), count, 0), prior].astype(np.float32)
             top, total, chosen = np.full((len(ctf), 2), -1e30), np.zeros(len(ctf)), np.zeros((len(ctf), 2), np.int64)
             for first in range(0, len(self._templates), _BLOCK):
                 scores = images @ self._templates[first : first + _BLOCK].T
-                _absorb(scores, first, len(offsets), float(rng is not None), luck, top, total, chosen)
+                _absorb(scores, first, count, float(rng is not None), luck, top, total, chosen)
             return chosen, top[:, 0] + np.log(total / len(self._templates))
 
         found = self._team.map(work, range(0, max(len(spectra), 1), step))
         chosen, likelihood = (np.concatenate(part) for part in zip(*found))
-        return Match(
-            Poses(self._rotations[chosen[:, 0] % len(self._rotations)], shifts + offsets[chosen[:, 1]]), likelihood
-        )
+        rotations = self._rotations[chosen[:, 0] % len(self._rotations)]
+        return Match(Poses(rotations, tried[np.arange(len(tried)), chosen[:, 1]]), likelihood)
+
+
+def best_of(matches: list[Match]) -> Poses:
+    """Each image's pose in the one of `matches` that fits it best."""
+    poses, best = matches[0].poses, np.argmax([match.log_likelihood for match in matches], 0)
+    for label, match in enumerate(matches):
+        poses = poses.with_rows(best == label, match.poses[best == label])
+    return poses
 
 
 def offset_grid(reach: float, step: float) -> np.ndarray:

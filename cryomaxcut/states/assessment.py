@@ -16,8 +16,8 @@ from .model import Model
 from .nuisances import POSE_STEPS
 from .sample import Sample
 
-# Takes a block's rows, its spectra, and its residual images, which are weighted by `Pass.weight`.
-ResidualSink = Callable[[slice, Spectra, np.ndarray], None]
+# Takes a block's rows, its spectra, and its findings, which include the residual images.
+ResidualSink = Callable[[slice, Spectra, Findings], None]
 _LEAST_REAL = 0.2  # losing a good particle is the worse error
 
 
@@ -27,7 +27,7 @@ class Pass:
 
     sample: Sample
     model: Model
-    findings: Findings  # with `grams` only if the sample is in memory
+    findings: Findings  # with `grams` only if the sample keeps them
     moments: np.ndarray  # see `likelihood.Sums`
     gradients: np.ndarray  # (folds, 2 L, n, n, n): of each of `Model.learned`, then their probes
 
@@ -121,13 +121,19 @@ class _Request(NamedTuple):
     amounts: np.ndarray | None = None  # the centres of the priors of the last factors
     grams: bool = False
 
+    @property
+    def only_sends(self) -> bool:
+        return self.sink is not None and not self.gradients
+
 
 def _sweep(sample: Sample, model: Model, request: _Request) -> tuple[Findings, np.ndarray, np.ndarray]:
     lattice, team, sink = sample.lattice, sample.team, request.sink
     _require(model.is_finite, "the maps or the poses")
     nuisances = model.nuisances.volumes(lattice, model.consensus)
     particles = _particles(sample, model, request)
-    findings = _blank_findings(sample, model, len(nuisances), request.grams or sample.in_memory)
+    findings = _blank_findings(
+        sample, model, len(nuisances), request.grams or (sample.keeps_grams and not request.only_sends)
+    )
     learned = model.learned.shape[1]
     gradient_lanes, shape = 2 * learned * request.gradients, (2, len(nuisances), len(nuisances))
     sums = [Sums(np.zeros(shape), lattice.new_grid(gradient_lanes), learned) for _ in range(team.parts)]
@@ -144,7 +150,7 @@ def _sweep(sample: Sample, model: Model, request: _Request) -> tuple[Findings, n
             jobs = [(shared, part, some, out, total) for some, total in zip(orders, sums)]
             team.map(lambda job: assess_rows(*job), jobs)
             if sink:
-                sink(rows, block, residuals)
+                sink(rows, block, out)
         if gradient_lanes:
             drained = sum(team.map(lambda part: lattice.drain(part.gradient, gradient_lanes), sums))
             gradients[fold] = lattice.symmetrised(team.sum(drained), team)

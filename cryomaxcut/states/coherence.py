@@ -40,7 +40,8 @@ def without_junk_classes(found: Pass) -> Pass:
 def _incoherent(found: Pass, energies: np.ndarray) -> np.ndarray:
     """(K,) booleans: the classes that screening has emptied, or whose maps look alike from every side."""
     members = found.sample.team.sum(found.model.real @ found.probabilities)
-    faint = (energies < min(_FITTED_ENERGY, _FAR_LESS * energies.max())) & (not found.sample.subtracted)
+    is_whole = not (found.sample.subtracted or found.sample.is_cut_out)
+    faint = (energies < min(_FITTED_ENERGY, _FAR_LESS * energies.max())) & is_whole
     return ((members < LEAST_MEMBERS / 2) | faint) & (energies < energies.max())
 
 
@@ -51,6 +52,8 @@ def recruited(found: Pass) -> Pass | None:
     is tried as a class.
     """
     sample, pool = found.sample, found.model.real < 0.5
+    if sample.is_cut_out:
+        return None
     junk, members, tries = sample.take(pool), np.ones(pool.sum(), bool), []
     for halving in range(1, _HALVINGS + 1):
         if sample.team.sum(members.sum()) < LEAST_MEMBERS:

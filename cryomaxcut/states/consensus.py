@@ -14,6 +14,7 @@ from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Spectra
 from ..parallel import Team
 from .assessment import Pass, assess
+from .likelihood import Findings
 from .model import Model
 from .refinement import refine
 from .sample import FOLDS, Sample
@@ -199,8 +200,8 @@ def _residual_noise(sample: Sample, model: Model, groups: np.ndarray, power: np.
     pixels, team = sample.lattice.disc, sample.team
     residual_power, weights = np.empty((2, len(sample), pixels.radius))
 
-    def keep_power(rows: slice, block: Spectra, residuals: np.ndarray) -> None:
-        residual_power[rows], weights[rows] = _seen_power(residuals, block.ctf, pixels, team)
+    def keep_power(rows: slice, block: Spectra, findings: Findings) -> None:
+        residual_power[rows], weights[rows] = _seen_power(findings.residuals, block.ctf, pixels, team)
 
     found = assess(sample, model, sink=keep_power)
     noise = _group_means(residual_power, found.weight[:, None] ** 2 * weights, groups, len(power), team)

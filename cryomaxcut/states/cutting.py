@@ -17,6 +17,7 @@ from ..imaging.poses import from_euler
 from ..imaging.slices import LANES
 from ..imaging.spectra import Spectra
 from .assessment import poses_of, send_residuals
+from .likelihood import Findings
 from .model import Model
 from .sample import Sample
 
@@ -69,8 +70,8 @@ class MixtureGraph:
         volumes, rotations = self.residual.volumes(anchors - anchors.mean(0)), poses_of(sample, model).rotations
         out = np.empty((len(sample), anchors.shape[1]), np.float32)
 
-        def keep(rows: slice, block: Spectra, residuals: np.ndarray) -> None:
-            out[rows] = self.residual.overlaps(volumes, _weighted(self.lattice, block, residuals), rotations[rows])
+        def keep(rows: slice, block: Spectra, findings: Findings) -> None:
+            out[rows] = self.residual.overlaps(volumes, _weighted(self.lattice, block, findings), rotations[rows])
 
         send_residuals(sample, model, keep)
         return out
@@ -118,16 +119,16 @@ def _unmasked(sample: Sample, model: Model, signal: np.ndarray) -> MixtureGraph:
     lattice = Lattice(radius, fine.symmetry, _PADDING)
     images = np.empty((len(sample), len(lattice.disc)), np.complex64)
 
-    def keep(rows: slice, block: Spectra, residuals: np.ndarray) -> None:
-        images[rows] = _weighted(lattice, block, residuals)
+    def keep(rows: slice, block: Spectra, findings: Findings) -> None:
+        images[rows] = _weighted(lattice, block, findings)
 
     send_residuals(sample, model, keep)
     rotations = poses_of(sample, model).rotations
     return MixtureGraph(sample, lattice, images, rotations, _gain(sample, lattice, signal), lattice.sphere)
 
 
-def _weighted(lattice: Lattice, block: Spectra, residuals: np.ndarray) -> np.ndarray:
-    return residuals[:, : len(lattice.disc)] * block.ctf[:, : len(lattice.disc)]
+def _weighted(lattice: Lattice, block: Spectra, findings: Findings) -> np.ndarray:
+    return findings.residuals[:, : len(lattice.disc)] * block.ctf[:, : len(lattice.disc)]
 
 
 def _gain(sample: Sample, lattice: Lattice, signal: np.ndarray) -> np.ndarray:

@@ -105,6 +105,8 @@ def _backgrounds(lattice: Lattice, volume: np.ndarray, mask: np.ndarray) -> np.n
 def not_states(sample: Sample, volume: np.ndarray) -> np.ndarray:
     """Volumes that span a change of pose, background or scale, and any filter: a contrast, a blur, a wrong CTF."""
     lattice, mask = sample.lattice, envelope(sample.lattice, volume)
+    if sample.is_cut_out:  # there, a change of pose is a domain that moves, and a filter one that is absent
+        return np.array(np.broadcast_arrays(*np.ix_(lattice.axis, lattice.axis, lattice.axis))) * lattice.sphere
     parts = [pose_derivatives(lattice, volume, mask), _backgrounds(lattice, volume, mask)]
     if not sample.subtracted:  # of a small remainder, these together can make it vanish
         centres = np.arange(0, lattice.radius + _FILTER_SHELLS, _FILTER_SHELLS)[:, None, None, None]

@@ -144,6 +144,10 @@ class Model:
         """With each particle junk for good, but for the (N,) probability that it is `sound`."""
         return replace(self, real=self.real * sound, most_real=self.most_real * sound)
 
+    def weighted_like(self, other: Model) -> Model:
+        """With the junk and the noise that an `other` model has found for the same particles."""
+        return replace(self, real=other.real, most_real=other.most_real, noise=other.noise)
+
     def disowned(self, rows: np.ndarray | bool = True) -> Model:
         """For particles at other poses, where they have no part in the volumes: all, or the booleans `rows`."""
         stays = ~np.reshape(rows, (-1, 1))

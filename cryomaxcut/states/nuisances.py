@@ -46,6 +46,11 @@ class Nuisances:
             _FIRST_CONTRAST_VARIANCE,
         )
 
+    @staticmethod
+    def fitted(size: int) -> Nuisances:
+        """The same, and exact contrasts."""
+        return replace(Nuisances.none(size), contrast_variance=_CONTRAST_VARIANCES[0])
+
     @property
     def families(self) -> np.ndarray:
         """The family of each of `volumes`."""
@@ -87,6 +92,8 @@ class Nuisances:
 
     def updated(self, sample: Sample, findings: Findings, real: np.ndarray, moments: np.ndarray) -> Nuisances:
         """After one step of Fisher scoring on each variance. `real` is the probability of not being junk."""
+        if sample.is_cut_out:
+            return self
         return replace(
             self,
             variances=self._new_variances(moments),

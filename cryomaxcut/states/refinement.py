@@ -39,7 +39,7 @@ def step(found: Pass, proposal: Model, least_fit: np.ndarray) -> Pass | None:
 def proposed(found: Pass) -> Model:
     """`update`, with the classes placed if there are several and the pass has kept what that needs."""
     model = update(found)
-    return placed(found, model) if model.classes > 1 and found.sample.in_memory else model
+    return placed(found, model) if model.classes > 1 and found.sample.keeps_grams else model
 
 
 def refine(found: Pass, propose: Proposer = proposed) -> Iterator[Pass]:

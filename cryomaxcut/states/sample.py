@@ -10,18 +10,20 @@ import numpy as np
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
 from ..imaging.reconstruction import Accumulator
-from ..imaging.spectra import Spectra, SpectraStore
+from ..imaging.spectra import Blocks, Selection, Spectra
+from ..imaging.window import WHOLE_BOX, Window
 from ..parallel import Team
 
 FOLDS = 5  # each fold is compared with maps of the other four: more would lose less data, and cost more
 _RIDGE = 1e-4  # for volumes that are much alike
+_MOST_COPIED = 20_000  # particles: the memory plan has room for a copy of the subset
 
 
 @dataclass(frozen=True)
 class Sample:
     """Particles at one resolution. Every rank holds its own rows, and may hold none."""
 
-    spectra: Spectra | SpectraStore  # whitened: real and imaginary parts of the noise have variance 1
+    spectra: Blocks  # whitened: real and imaginary parts of the noise have variance 1
     poses: Poses
     signs: np.ndarray  # ±1 at random, equal for copies of one image
     folds: np.ndarray | None  # given when some rows are copies of one image, which then share a fold
@@ -30,16 +32,22 @@ class Sample:
     team: Team
     images: np.ndarray | None = None  # given with `folds`: a number for each row, equal for copies
     subtracted: bool = False  # whether an empty image shows a state, and not a bad pick
+    keeps_grams: bool = True  # whether a pass keeps its inner products, as every search needs
+    window: Window = WHOLE_BOX  # that the lattice spans
 
     def __len__(self) -> int:
         return len(self.spectra)
 
-    def take(self, rows: np.ndarray) -> Sample:
-        """A copy of some `rows` of a sample that is in memory."""
-        assert isinstance(self.spectra, Spectra)
-        return self.part(rows, self.spectra.take(rows))
+    def take(self, chosen: np.ndarray) -> Sample:
+        """The particles that the booleans mark. Their images are copied, unless they are many and in a store."""
+        if isinstance(self.spectra, Spectra):
+            return self.part(chosen, self.spectra.take(chosen))
+        some = Selection(self.spectra, chosen)
+        if len(some) > _MOST_COPIED:
+            return self.part(chosen, some)
+        return self.part(chosen, Spectra.joined([block for _, block in some.blocks()], len(self.lattice.disc)))
 
-    def part(self, rows: np.ndarray, spectra: Spectra) -> Sample:
+    def part(self, rows: np.ndarray, spectra: Blocks) -> Sample:
         """The sample of some `rows`, whose `spectra` are at hand."""
         folds, images = (None if array is None else array[rows] for array in (self.folds, self.images))
         return replace(
@@ -47,9 +55,9 @@ class Sample:
         )
 
     @property
-    def in_memory(self) -> bool:
-        """Whether the particles are few enough for a pass to keep its inner products."""
-        return isinstance(self.spectra, Spectra)
+    def is_cut_out(self) -> bool:
+        """Whether the junk, the poses and the other nuisances were fitted before, in the whole box."""
+        return self.window != WHOLE_BOX
 
     @cached_property
     def own(self) -> slice:

@@ -14,7 +14,7 @@ from ..imaging.noise import soft_circle
 from ..imaging.spectra import Spectra
 from .assessment import Pass, assess, send_residuals
 from .junk import Looks, Sieve, learn_sieve
-from .likelihood import FREE_CONTRAST
+from .likelihood import FREE_CONTRAST, Findings
 from .model import Model
 
 _SOUGHT_STRUCTURE = 0.3  # over the molecule's energy: the filter is matched to the faintest junk that leaves any
@@ -56,10 +56,9 @@ def looks_of(found: Pass) -> Looks:
     def energy_of(residuals: np.ndarray) -> np.ndarray:
         return np.tensordot(to_images(residuals * window.gain, lattice.disc, lattice.size) ** 2, window.area)
 
-    def keep(rows: slice, _: Spectra, residuals: np.ndarray) -> None:
-        residual[rows] = np.concatenate(
-            sample.team.map(energy_of, np.array_split(residuals, len(residuals) // _CHUNK + 1))
-        )
+    def keep(rows: slice, _: Spectra, findings: Findings) -> None:
+        chunks = np.array_split(findings.residuals, len(findings.residuals) // _CHUNK + 1)
+        residual[rows] = np.concatenate(sample.team.map(energy_of, chunks))
 
     send_residuals(sample, model, keep, plain=True)
     contrast, power = found.free_contrast
@@ -97,6 +96,8 @@ def _noise(found: Pass, residual: np.ndarray) -> np.ndarray:
 
 def screened(found: Pass) -> Pass:
     """The pass of `screening_of`: the same object, if that changes next to nothing."""
+    if found.sample.is_cut_out:
+        return found
     old, new = found.model, screening_of(found)
     changes = found.sample.mean(np.abs(np.c_[new.real - old.real, new.real * np.log(new.noise / old.noise)]))
     return found if np.all(changes < _UNCHANGED) else assess(found.sample, new)

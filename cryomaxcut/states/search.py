@@ -13,19 +13,19 @@ import numpy as np
 from ..errors import SearchError
 from .assessment import Pass, assess, glance
 from .coherence import LEAST_MEMBERS, recruited, without_junk_classes
-from .cutting import MixtureGraph, exploring_graph, guided_graph
 from .evidence import Gain, gain_over, gain_over_impostors, overall_gain, weakest_pair
-from .model import Model
 from .realignment import on_own_maps, realigned
 from .refinement import refined, settled
 from .sample import Sample
 from .screening import screened
-from .splitting import Cutter, Split, bisect, evidence_for
+from .splitting import Split, evidence_for
+from .starts import Parent, Proposal, Starts, Way
 from .turned_copies import without_turned_copies
 from .update import new_nuisances
 
 # A class is not cut anew until it has gained or lost this share of its particles. From 0.03 to 0.3 does as well.
 _SAME_CLASS = 0.1
+_OVERLAPPING = 0.05  # classes with less are as the images show them, however they were found
 _MOST_RESTARTS = 3  # after wrong poses were found; those that noise hides would be found again and again
 _MOST_ABSORPTIONS = 4  # each starts the divisions anew, with more factors
 _MOST_ROUNDS = 100  # a bound on the time only: each round that is kept has gained significantly
@@ -61,10 +61,10 @@ class States:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """What cutting a class has given so far."""
+    """What splitting a class has given so far."""
 
     membership: np.ndarray  # (N,) the probabilities of that class
-    cuts: int = 0
+    ways: int = 0  # how many have been tried
     split: Split | None = None  # None if there is no evidence for one, or the whole mixture did not bear it out
     failed: bool = False
 
@@ -83,7 +83,7 @@ class Continuum(Protocol):
 class Search:
     """What stays the same during a search."""
 
-    cutter: Cutter
+    starts: Starts
     # (n, n, n): the part of the model's region in which differences are sought first. Beyond the molecule, other
     # particles make differences of their own, which would hide a faint state and take its class.
     near: np.ndarray
@@ -94,7 +94,19 @@ class Search:
 
     def run(self, consensus: Pass, most_classes: int) -> States:
         """At most `most_classes` classes, each pair told apart with evidence. Raises `SearchError` if it fails."""
-        states = self._from_junk(States(self._realigned(consensus), Gain(0, 0), (0.0,)), most_classes)
+        states = States(self._realigned(consensus), Gain(0, 0), (0.0,))
+        return self._finished(self._from_junk(states, most_classes), most_classes)
+
+    def continued(self, states: States, most_classes: int) -> States:
+        """After a search in fewer particles has ended with `states`. They stay as they are unless a class divides."""
+        more = self._from_junk(states, most_classes)
+        if more is states and states.classes == 1:
+            more = self._first_division(states.found)
+        elif more is states and (better := self._round(states.found, self._draws(states.found), [])[0]):
+            more = states.advanced(better)
+        return self._finished(more, most_classes) if more.classes > states.classes else states
+
+    def _finished(self, states: States, most_classes: int) -> States:
         for _ in range(_MOST_RESTARTS):
             states = self._grown(states, most_classes)
             if states.classes == 1:
@@ -153,8 +165,7 @@ class Search:
         A continuum is sought when the classes are first in doubt, and at the end, but not again in the pass `judged`.
         """
         attempts: list[_Attempt] = []
-        # Members are drawn from the probabilities. The most probable class would cut off the tails of its noise.
-        draws = self.rng.random(states.found.sample.total)[states.found.sample.own]
+        draws = self._draws(states.found)
         ended_by, doubted = "failure", False
         for _ in range(_MOST_ROUNDS):
             if states.classes >= most_classes:
@@ -165,6 +176,7 @@ class Search:
                 if absorbed is not judged:
                     return states, absorbed
             better, attempts = self._round(states.found, draws, attempts)
+            better = better or self._rejoined(states.found, draws, attempts)
             if better is None:
                 ended_by = "failure" if any(attempt.failed for attempt in attempts) else "evidence"
                 break
@@ -175,64 +187,80 @@ class Search:
     def _absorbed(self, found: Pass, exhausted: bool) -> Pass:
         return self.continuum.absorbed(found, exhausted) if self.continuum else found
 
+    def _draws(self, found: Pass) -> np.ndarray:
+        """They draw members from the probabilities. The most probable class would cut off its noise's tails."""
+        return self.rng.random(found.sample.total)[found.sample.own]
+
     def _first_division(self, consensus: Pass) -> States:
-        """Before it says that there is one state, the search looks once more, in the whole region."""
-        sample, everywhere = consensus.sample, consensus.model.region
-        regions = [everywhere, self.near]
+        """Before it says that there is one state, the search tries every way."""
+        gains: list[Gain] = []
+        ways, failed = self.starts.ways, False
         for _ in range(_MOST_ROUNDS):
-            whole = replace(consensus.model, region=regions[-1] * consensus.model.order)
-            halves, gain = self._halves(exploring_graph(sample, whole, self.rng), whole, None)
+            model = consensus.model
+            only = Parent(consensus.sample, replace(model, region=self.near * model.order), None, model)
+            (halves, fails), gain = self._tested(ways[0], only)
             if halves and gain.is_significant:
-                consensus = without_junk_classes(
-                    screened(replace(halves, model=replace(halves.model, region=everywhere)))
-                )
+                both = replace(halves, model=replace(halves.model, region=model.region))
+                consensus = without_junk_classes(screened(both))
                 if consensus.model.classes > 1:
                     return States(consensus, gain, (0.0,)).advanced(consensus)
                 self.note("  one of the two is junk, and is set apart")
                 continue
-            regions.pop()
-            if not regions:
+            ways, gains, failed = ways[1:], gains + [gain] * bool(halves), failed or fails
+            if not ways:
                 break
-        if halves is None or gain.is_significant:
+        if ways or (failed and not gains):
             raise SearchError("every step from the cut predicted the particles far worse than one map does")
-        return States(consensus, gain, (0.0, gain.nats / sample.total))
+        gain = max(gains, key=lambda gain: gain.z, default=Gain(0, 0))
+        return States(consensus, gain, (0.0, gain.nats / consensus.sample.total))
 
     def _round(self, found: Pass, draws: np.ndarray, earlier: list[_Attempt]) -> tuple[Pass | None, list[_Attempt]]:
-        """As `_best_division`, after cutting each class that is new; and a second time, if that finds nothing."""
+        """As `_best_division`, after the first way on each class that is new; and the next, if that finds nothing."""
         labels = np.sum(np.cumsum(found.probabilities, 1)[:, :-1] < draws[:, None], 1)
         attempts = [_recalled(found.sample, membership, earlier) for membership in found.probabilities.T]
-        for cuts in range(2):
-            for parent, attempt in enumerate(attempts):
-                if attempt.cuts == cuts and attempt.split is None:
-                    attempts[parent] = self._cut(found, parent, (labels == parent) & ~found.junk, attempt)
+        for tried in range(len(self.starts.ways)):
+            for label, attempt in enumerate(attempts):
+                if attempt.ways == tried and attempt.split is None:
+                    attempts[label] = self._attempted(found, label, (labels == label) & ~found.junk, attempt)
             better, attempts = self._best_division(found, attempts)
             if better:
                 break
         return better, attempts
 
-    def _cut(self, found: Pass, parent: int, members: np.ndarray, attempt: _Attempt) -> _Attempt:
-        """One more attempt on the `members` of class `parent`. The second looks where the known classes differ."""
-        attempt = replace(attempt, cuts=attempt.cuts + 1)
+    def _attempted(self, found: Pass, label: int, members: np.ndarray, attempt: _Attempt) -> _Attempt:
+        """After the next way on the `members` of class `label`."""
+        way, attempt = self.starts.ways[attempt.ways], replace(attempt, ways=attempt.ways + 1)
         if found.sample.team.sum(members.sum()) < LEAST_MEMBERS:
             return attempt
         sample, model = found.sample.take(members), found.model
-        alone = glance(sample, replace(model.only(parent).take(members), region=self.near * model.order))
+        alone = glance(sample, replace(model.only(label).take(members), region=self.near * model.order))
         whole = replace(alone.model, nuisances=new_nuisances(alone))  # the mixture's were those of its mean map
-        first = attempt.cuts == 1
-        view = exploring_graph(sample, whole, self.rng) if first else guided_graph(sample, whole, model.differences)
-        halves, gain = self._halves(view, whole, members)
-        if halves is None:
-            return replace(attempt, failed=True)
-        return replace(attempt, split=Split.of(halves, gain, members)) if gain.is_significant else attempt
+        (halves, failed), gain = self._tested(way, Parent(sample, whole, members, model))
+        split = Split.of(halves, gain, members) if halves and gain.is_significant else None
+        return replace(attempt, split=split, failed=attempt.failed or failed)
 
-    def _halves(self, view: MixtureGraph, whole: Model, members: np.ndarray | None) -> tuple[Pass | None, Gain]:
-        """Cut, refine and test the class `whole`, which holds the `members` of the whole sample, or all if None."""
-        sample, sides = view.sample, self.cutter(view, slice(None) if members is None else members)
-        halves = bisect(sample, whole, sides, hold_mean=members is not None)
-        gain = evidence_for(halves) if halves else Gain(0, 0)
-        outcome = f"{_in_words(halves)}, evidence z = {gain.z:.1f}" if halves else "failed"
-        self.note(f"  cutting {sample.total:,} particles in two: {outcome}")
-        return halves, gain
+    def _tested(self, way: Way, parent: Parent) -> tuple[Proposal, Gain]:
+        proposal = way(parent)
+        gain = evidence_for(proposal.halves) if proposal.halves else Gain(0, 0)
+        if proposal.halves or proposal.failed:
+            outcome = f"{_in_words(proposal.halves)}, evidence z = {gain.z:.1f}" if proposal.halves else "failed"
+            self.note(f"  cutting {parent.sample.total:,} particles in two: {outcome}")
+        return proposal, gain
+
+    def _rejoined(self, found: Pass, draws: np.ndarray, attempts: list[_Attempt]) -> Pass | None:
+        """A clearly better optimum, if joining the two classes that overlap most and dividing again leads to one.
+
+        A state whose particles two classes have shared out is too small to show in either.
+        """
+        pair, overlap = _most_overlapping(found)
+        if found.model.classes < 3 or overlap < _OVERLAPPING:
+            return None
+        self.note("  joining the two classes that overlap most, to divide them anew")
+        trial = assess(found.sample, found.model.joined(pair))
+        attempts = [_recalled(found.sample, membership, attempts) for membership in trial.probabilities.T[:-1]]
+        attempts = [replace(attempt, ways=len(self.starts.ways), split=None) for attempt in attempts]
+        better, _ = self._round(trial, draws, attempts)
+        return better if better and gain_over(better, _fit_like(found, better)).is_significant else None
 
     def _best_division(self, found: Pass, attempts: list[_Attempt]) -> tuple[Pass | None, list[_Attempt]]:
         """The pass after the best split that the whole mixture bears out, if any, and the attempts that still hold.
@@ -265,6 +293,15 @@ def _fit_like(found: Pass, other: Pass) -> np.ndarray:
         if found.sample.team.sum(int(not same)) == 0
         else glance(found.sample, replace(found.model, noise=other.model.noise)).fit
     )
+
+
+def _most_overlapping(found: Pass) -> tuple[list[int], float]:
+    """Two classes, and the share of the smaller one's particles that could as well be in the other."""
+    probabilities = found.probabilities
+    shared = found.sample.team.sum((probabilities.T * found.model.real) @ probabilities)
+    shares = np.triu(shared, 1) / (np.minimum.outer(shared.sum(0), shared.sum(0)) + 1)
+    first, second = np.unravel_index(shares.argmax(), shares.shape)
+    return [int(first), int(second)], float(shares.max())
 
 
 def _recalled(sample: Sample, membership: np.ndarray, earlier: list[_Attempt]) -> _Attempt:

@@ -3,23 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Callable, Union
 
 import numpy as np
 
-from ..cut import DenseGraph, Effort, max_cut
 from .assessment import Pass, assess
-from .cutting import MixtureGraph
 from .evidence import Gain, gain_over_impostors, overall_gain
 from .model import Model
 from .refinement import proposed, settled, step
 from .sample import FOLDS, Sample
 from .update import update
 
-# Takes a graph, and which rows of the whole sample its vertices are on this rank. Returns a side, 0 or 1, for each.
-Cutter = Callable[[MixtureGraph, Union[np.ndarray, slice]], np.ndarray]
-
-_QUICK = Effort(relaxation=3, flips=1, bound=0, rank=8, random_starts=0)
 # In standard errors. This is a second test, and its maps have a fifth fewer particles, so it asks less than the first.
 _CONFIRMED = 3
 _CHECKING_STEPS = 2  # the first can overshoot
@@ -55,25 +48,10 @@ class Split:
         )
 
 
-def maximum_cut(rng: np.random.Generator, exact: bool) -> Cutter:
-    """Sides from the maximum cut of the graph."""
-    return lambda view, _: max_cut(view.graph, 2, rng, _QUICK, exact, view.eigenpairs(rng)).labels[view.sample.own]
-
-
-def cut_between(labels: np.ndarray, rng: np.random.Generator) -> Cutter:
-    """Sides from the best cut that keeps together the particles of each of the given (N,) `labels`."""
-
-    def sides(view: MixtureGraph, members: np.ndarray | slice) -> np.ndarray:
-        groups = np.eye(labels.max() + 1)[view.sample.team.gather(labels[members])]
-        weights = groups.T @ view.graph.multiply(groups)
-        np.fill_diagonal(weights, 0)
-        return max_cut(DenseGraph((weights + weights.T) / 2), 2, rng).labels[labels[members]]
-
-    return sides
-
-
-def bisect(sample: Sample, whole: Model, sides: np.ndarray, hold_mean: bool) -> Pass | None:
+def bisect(sample: Sample, whole: Model, sides: np.ndarray, hold_mean: bool, share: float = 0.5) -> Pass | None:
     """The pass of two settled classes that start from the (N,) `sides` of the one class `whole`; None on failure.
+
+    The sides run from 0 to 1, and `share` is about their mean.
 
     With `hold_mean`, only their difference is learned. A class's map owes much to the particles of the other classes,
     and one made from its own alone is so much worse that its errors would pass for a difference.
@@ -84,9 +62,9 @@ def bisect(sample: Sample, whole: Model, sides: np.ndarray, hold_mean: bool) -> 
     """
 
     def held(model: Model) -> Model:
-        return _around(whole, model) if hold_mean else model
+        return around(whole, model) if hold_mean else model
 
-    start = np.abs(np.eye(2)[sides] - _WRONG_SIDE)
+    start = np.c_[1 - sides, sides] * (1 - 2 * _WRONG_SIDE) + 2 * _WRONG_SIDE * np.array([1 - share, share])
     halves = assess(sample, whole.blended(np.ones((2, 1)), sample.mean(start)), start)
     floor = halves.fit - sample.lattice.passband.sum() / sample.total
     for propose in (update, update, proposed):  # placing the classes would amplify the echo
@@ -94,7 +72,12 @@ def bisect(sample: Sample, whole: Model, sides: np.ndarray, hold_mean: bool) -> 
         if moved is None:
             return None
         halves = moved
-    return settled(halves, lambda found: held(proposed(found)))
+    return settled_around(whole, halves) if hold_mean else settled(halves)
+
+
+def settled_around(whole: Model, halves: Pass) -> Pass:
+    """As `settled`, with the mean of the two classes held at `whole`."""
+    return settled(halves, lambda found: around(whole, proposed(found)))
 
 
 def evidence_for(halves: Pass) -> Gain:
@@ -112,14 +95,14 @@ def evidence_for(halves: Pass) -> Gain:
     whole = replace(whole, factors=whole.in_folds(FOLDS).factors)
     folded = assess(sample, model.in_folds(FOLDS))
     for _ in range(_CHECKING_STEPS):
-        folded = assess(sample, _around(whole, update(folded)))
+        folded = assess(sample, around(whole, update(folded)))
         check = overall_gain(folded)
         if check.z > _CONFIRMED:
             return gain
     return check
 
 
-def _around(whole: Model, halves: Model) -> Model:
+def around(whole: Model, halves: Model) -> Model:
     """Two classes that differ as `halves` do, and whose mean is `whole`."""
     shares = halves.shares
     offsets, twins = halves.blended(np.eye(2) - shares, shares), whole.blended(np.ones((2, 1)), shares)

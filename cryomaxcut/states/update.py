@@ -32,7 +32,7 @@ def update(found: Pass) -> Model:
     return replace(
         model,
         maps=model.maps * np.float32(scale),
-        shares=_new_shares(found),
+        shares=new_shares(found),
         nuisances=nuisances,
         moved=_new_poses(found) * movable,
         trust=_new_trust(found),
@@ -55,7 +55,8 @@ def _new_poses(found: Pass) -> np.ndarray:
     return (moved + np.where(moved.any(1, keepdims=True), _POSE_RELAXATION, 1) * steps) * found.model.real[:, None]
 
 
-def _new_shares(found: Pass) -> np.ndarray:
+def new_shares(found: Pass) -> np.ndarray:
+    """The shares that the pass calls for."""
     scores, shares = found.findings.scores, found.model.shares
     likelihoods = np.exp(np.maximum(scores - scores.max(1, keepdims=True), -200))  # no denormals
     for _ in range(_SHARE_ITERATIONS):

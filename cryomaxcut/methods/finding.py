@@ -1,0 +1,146 @@
+"""The states of the subset: the search, and the further shells that tell them apart better."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..continuum.absorbing import Absorber
+from ..continuum.factors import relearned, room_for_factors
+from ..continuum.motions import Motion, Variation, variation_of
+from ..imaging.poses import Poses
+from ..resources import CLASSES, CONSENSUS, USUAL_RADIUS
+from ..states.assessment import Pass
+from ..states.consensus import Whitening
+from ..states.focus import with_outside_as_nuisance
+from ..states.known import pass_of_references
+from ..states.realignment import realigned
+from ..states.refinement import refined
+from ..states.screening import screened
+from ..states.search import Search, States
+from ..states.starts import Starts, maximum_cut
+from . import sampling
+from .cutout import Cutout, cut_out_subset, window_for
+from .job import Job
+from .posing import matched_to_classes
+from .sampling import Subset
+
+_MATCHING_ROUNDS = 2
+_WIDENING = 1.35  # in shells, which is 1.8 times the pixels
+_LEAST_WIDENING = 1.1  # with motions, whose factors take too long to learn anew for less
+_WIDENING_STEPS = 2  # one learns the new shells, and one uses them
+_WORTH_WIDENING_AGAIN = 1.4  # times the gain before the last widening
+_WORTH_IT_FOR_A_MOTION = 1.05  # whose gain grows only with the logarithm of its strength, and is never certain
+_CERTAIN = 0.98  # a mean probability that more shells cannot usefully raise
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The states of the subset, with what is needed to bring more particles or shells to them."""
+
+    states: States
+    whitening: Whitening
+    rows: np.ndarray
+    poses: Poses  # for all of `job.own_rows`: those of the sample, and for the others, those from which it started
+    cutout: Cutout | None = None  # if the sample spans a window
+
+    @cached_property
+    def variation(self) -> Variation | None:
+        """None if nothing is continuous."""
+        return variation_of(self.states.found) if self.states.found.model.rank else None
+
+    @property
+    def motions(self) -> list[Motion]:
+        return self.variation.motions if self.variation else []
+
+    @property
+    def nats(self) -> float:
+        """What the states and the motions gain."""
+        return self.states.gain.nats * (self.states.classes > 1) + sum(motion.gain.nats for motion in self.motions)
+
+
+def searched(job: Job, subset: Subset, poses: Poses, poses_fit: bool = True) -> Classes:
+    """From the `poses` of `job.own_rows`."""
+    rows, rng, in_subset = subset.loaded.rows, job.rng(6), np.isin(job.own_rows, subset.loaded.rows)
+    job.progress.stage(CONSENSUS)
+    radius = subset.radius
+    if not job.options.resolution_angstrom or (job.mask and radius > USUAL_RADIUS):
+        radius = sampling.learned_radius(job, subset, poses[in_subset])
+    refine = job.options.refine_poses and poses_fit
+    consensus, whitening = sampling.consensus_of(job, subset, poses[in_subset], radius, refine)
+    if not poses_fit:
+        return Classes(States.without_verdict(consensus), whitening, rows, poses)
+    window, cutout = window_for(job, consensus), None
+    if job.options.resolution_angstrom and radius < subset.radius and not window:
+        consensus, whitening = sampling.consensus_of(job, subset, poses[in_subset], subset.radius, refine)
+    if job.mask:
+        consensus = with_outside_as_nuisance(consensus, rng)
+    if window:
+        cutout, consensus = cut_out_subset(job, rows, screened(realigned(consensus)), whitening, window)
+    job.progress.stage(CLASSES)
+    radius = consensus.sample.lattice.radius
+    search = search_for(job, consensus, job.plan.most_volumes(radius), rng)
+    states = search.run(consensus, job.plan.most_classes(radius))
+    return Classes(states, whitening, rows, poses.with_rows(in_subset, states.found.sample.poses), cutout)
+
+
+def search_for(job: Job, found: Pass, most_volumes: int, rng: np.random.Generator, sparing: bool = False) -> Search:
+    """On the sample of a pass. See `Starts.sparing`."""
+    near, known = sampling.near_region(job, found), None
+    if job.references:
+        known = pass_of_references(found, sampling.references_on(job, found.sample)).probabilities
+    starts = Starts(maximum_cut(rng, job.options.solver == "exact"), rng, known, sparing)
+    fixed_frame = bool(job.mask) or found.sample.folds is not None
+    return Search(starts, near, rng, job.progress.note, fixed_frame, Absorber(near, most_volumes, job.rng(12)))
+
+
+def with_matched_poses(job: Job, subset: Subset, classes: Classes) -> Classes:
+    """Poses that we found are matched again to the class maps, and the search is repeated.
+
+    Such poses would vouch for those classes, so evidence must come first.
+    """
+    for _ in range(_MATCHING_ROUNDS * (job.particles.rotations is None)):
+        if classes.states.classes == 1:
+            break
+        poses = matched_to_classes(job, classes.poses, classes.states.found, classes.whitening, classes.rows)
+        if poses is None:
+            break
+        classes = searched(job, subset, poses)
+    return classes
+
+
+def sharpened(job: Job, subset: Subset, classes: Classes) -> Classes:
+    """Add shells while they predict better. States and motions differ in finer detail than the consensus suggests."""
+    while radius := _wider_radius(job, classes):
+        job.progress.note(f"  trying {job.particles.box_angstrom / radius:.1f} Å")
+        before, after = classes, _widened(job, subset, classes, radius)
+        if len(after.motions) != len(before.motions):  # a factor has strayed to something that was never judged
+            break
+        classes = after if after.nats > before.nats else before
+        if after.nats < (_WORTH_IT_FOR_A_MOTION if after.motions else _WORTH_WIDENING_AGAIN) * before.nats:
+            break
+    return classes
+
+
+def _widened(job: Job, subset: Subset, classes: Classes, radius: int) -> Classes:
+    states = classes.states
+    wider, whitening = sampling.widened(job, subset, states.found, classes.whitening, radius)
+    if classes.variation and classes.motions:
+        room = room_for_factors(states.classes, job.plan.most_volumes(radius)) - wider.model.rank
+        wider = relearned(wider.sample, wider.model, classes.variation.next_harmonics(states.found)[:, :room])
+    else:
+        wider = refined(wider, _WIDENING_STEPS)
+    states = states.advanced(wider) if states.classes > 1 else replace(states, found=wider)
+    return replace(classes, states=states, whitening=whitening)
+
+
+def _wider_radius(job: Job, classes: Classes) -> int | None:
+    found = classes.states.found
+    now, volumes = found.sample.lattice.radius, found.model.classes + found.model.rank
+    if classes.cutout or (found.sample.mean(found.probabilities.max(1)) > _CERTAIN and not classes.motions):
+        return None
+    least = round(_LEAST_WIDENING * now) if classes.motions else now
+    wider = range(least + 1, min(job.plan.finest, round(_WIDENING * now)) + 1)
+    return max((radius for radius in wider if job.plan.most_volumes(radius) >= volumes), default=None)

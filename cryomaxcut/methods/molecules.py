@@ -1,0 +1,102 @@
+"""The different molecules among images that have no poses: a map for each, in a frame of its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Callable, Sequence
+
+import numpy as np
+
+from ..imaging.lattice import Lattice
+from ..imaging.poses import Poses
+from ..imaging.spectra import Spectra
+from ..io.known_maps import KnownMap
+from ..orientation.ab_initio import FINAL_RADIUS, Aligner, PoseFinder, Reference
+from ..orientation.centring import Centring, ring_shifts
+from ..orientation.matching import Match
+from ..states.assessment import Pass, assess
+from ..states.coherence import recruited
+from ..states.consensus import fit_consensus
+from ..states.sample import Sample
+
+_LEAST_IMAGES = 100  # fewer noisy images give no map
+# Of the likelihood of a map's own images, the most that the map of another molecule reaches. The same molecule, found
+# twice, reaches more than 0.9. States that differ by less than this are found in one frame, by the search for states.
+_MOST_SHARED = 0.7
+_LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint to measure still counts
+
+
+@dataclass(frozen=True)
+class MoleculeFinder:
+    """For some whitened `images`, which one rank holds."""
+
+    images: Spectra
+    aligner: Aligner
+    note: Callable[[str], None]
+
+    def molecules(self, known: Sequence[KnownMap], most: int, report: Callable[[float], None]) -> list[Reference]:
+        """At most so many. The first are those of the `known` maps, in their frames, but made from the images alone."""
+        found = self._like(known) if known else [self.aligner.from_nothing(self.images, report)]
+        if len(found) == 1:
+            found += self._in_junk(found[0], most - 1)
+        return found if len(found) == 1 else self._on_own_images(found, self._matched(found))
+
+    def _matched(self, molecules: list[Reference], rows: np.ndarray | slice = slice(None)) -> list[Match]:
+        ctf_power, images = np.mean(self.images.ctf**2, 0), self.images.take(rows)
+        return [PoseFinder(one, ctf_power, self.aligner.team, quick=True)(images) for one in molecules]
+
+    def _on_own_images(self, molecules: list[Reference], matches: list[Match]) -> list[Reference]:
+        """Each map made anew from the images that fit it best, in order of their number, if they are enough."""
+        labels = np.argmax([match.log_likelihood for match in matches], 0)
+        counts = np.bincount(labels, minlength=len(molecules))
+        return [
+            self.aligner.improved(self.images.take(labels == label), matches[label].poses[labels == label])
+            for label in np.argsort(-counts, kind="stable")
+            if counts[label] >= min(_LEAST_IMAGES, counts.max())
+        ]
+
+    def _is_new(self, candidate: Reference, others: list[Reference]) -> bool:
+        own, *rest = (match.log_likelihood for match in self._matched([candidate, *others]))
+        best = np.max(rest, 0)
+        return np.sum(own > best) >= _LEAST_IMAGES and best[own > best].mean() < _MOST_SHARED * own[own > best].mean()
+
+    def _like(self, known: Sequence[KnownMap]) -> list[Reference]:
+        reach, lattice = self.aligner.max_shift, Lattice(min(FINAL_RADIUS, self.aligner.radius))
+        centring = Centring.of(self.images, ring_shifts(self.images, reach), reach)
+        volumes = self._as_in_images(lattice, np.array([one.on(lattice) for one in known]), centring)
+        starts = [Reference(volume, lattice.radius, centring) for volume in volumes]
+        first, *others = self._on_own_images(starts, self._matched(starts))
+        found = [first]
+        for other in others:
+            found += [other] if self._is_new(other, found) else []
+        return self._on_own_images(found, self._matched(found)) if others and len(found) == 1 else found
+
+    def _as_in_images(self, lattice: Lattice, volumes: np.ndarray, centring: Centring) -> np.ndarray:
+        """`volumes` with the sign of the images, and their power in each shell, whatever their scale and sharpening."""
+        pixels, spectra = lattice.disc, lattice.fft(np.fft.ifftshift(volumes, (1, 2, 3)))
+        part = self.images.take(slice(None), len(pixels))
+        power, ctf_power = pixels.shell_means(np.array([np.abs(part.values) ** 2, part.ctf**2]).mean(1))
+        wanted = np.r_[0, np.maximum(power - 2, 2 * _LEAST_SIGNAL) / ctf_power, 0]
+        gains = [np.sqrt(wanted / (lattice.shell_means(np.abs(one) ** 2) + 1e-30))[lattice.shell] for one in spectra]
+        rings = [lattice.shell_means(one.real * gain)[1 : len(centring.rings) + 1] for one, gain in zip(spectra, gains)]
+        signs = np.where(np.array(rings) @ (centring.rings * ctf_power[: len(centring.rings)]) < 0, -1, 1)
+        return lattice.filtered(volumes, signs[:, None, None, None] * np.array(gains)) * lattice.sphere
+
+    def _in_junk(self, first: Reference, most: int) -> list[Reference]:
+        """What fits no map so far is given a map of its own. That is a molecule if it makes a coherent class."""
+        found, molecules = self._screened(first), [first]
+        while len(molecules) <= most and (pool := found.model.real < 0.5).sum() >= _LEAST_IMAGES:
+            self.note(f"  seeking another molecule among the {pool.mean():.0%} of the images that fit badly")
+            candidate = self.aligner.from_nothing(self.images.take(pool))
+            poses: Poses = found.sample.poses.with_rows(pool, self._matched([candidate], pool)[0].poses)
+            wider = recruited(assess(replace(found.sample, poses=poses), found.model.disowned(pool)))
+            if wider is None or not self._is_new(candidate, molecules):
+                break
+            found, molecules = wider, [*molecules, candidate]
+        return molecules[1:]
+
+    def _screened(self, molecule: Reference) -> Pass:
+        lattice, count = Lattice(molecule.radius), len(self.images)
+        spectra, signs = self.images.take(slice(None), len(lattice.disc)), self.aligner.rng.choice([-1.0, 1.0], count)
+        sample = Sample(spectra, self._matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.team)
+        return fit_consensus(sample, lattice.sphere, np.zeros(count, int), 1)[0]

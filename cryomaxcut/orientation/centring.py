@@ -1,0 +1,54 @@
+"""Where the molecule lies in each image, from the one thing that all its views share: their mean over all turns.
+
+Sigworth, J. Struct. Biol. 122 (1998) 328, with a template of rings in place of a view.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..imaging.disc import centred, disc
+from ..imaging.spectra import Spectra
+from .matching import offset_grid
+
+_SHELLS = 8  # finer detail differs from view to view, and leaves no rings
+_STEP = 0.02  # of the box
+_ROUNDS = 6  # each sharpens the rings; they have settled after three or four
+_DEVIATIONS = 4  # of the shifts, which are searched: picks have longer tails than a Gaussian
+
+
+@dataclass(frozen=True)
+class Centring:
+    """The rings of centred images, and the prior of the shifts, which are fractions of the box."""
+
+    rings: np.ndarray  # (shells,) without the CTF
+    deviation: float  # along each axis
+    reach: float  # no shift is longer
+
+    @staticmethod
+    def of(spectra: Spectra, shifts: np.ndarray, reach: float) -> Centring:
+        """From whitened images with these (n, 2) `shifts`."""
+        pixels = disc(max(r for r in range(1, _SHELLS + 1) if len(disc(r)) <= spectra.ctf.shape[1]))
+        ctf = spectra.ctf[:, : len(pixels)]
+        sums = pixels.shell_means(np.array([centred(spectra.values, pixels, shifts).real * ctf, ctf**2]).sum(1))
+        return Centring(sums[0] / (sums[1] + 1e-20), max(float(np.sqrt(np.mean(shifts**2))), _STEP / 4), reach)
+
+    def likeliest(self, spectra: Spectra, count: int) -> np.ndarray:
+        """(n, at most `count`, 2) shifts on a grid, the likeliest first."""
+        pixels, grid = disc(len(self.rings)), offset_grid(min(self.reach, _DEVIATIONS * self.deviation), _STEP)
+        rings = np.tile(self.rings[pixels.shell - 1].astype(np.complex64), (len(grid), 1))
+        weighted = spectra.values[:, : len(pixels)] * spectra.ctf[:, : len(pixels)]
+        scores = weighted.view(np.float32) @ centred(rings, pixels, -grid).view(np.float32).T
+        scores -= 0.5 * np.sum(grid**2, 1) / self.deviation**2
+        return grid[np.argsort(-scores, 1, kind="stable")[:, :count]]
+
+
+def ring_shifts(spectra: Spectra, reach: float) -> np.ndarray:
+    """(n, 2) shifts of at most `reach`, for whitened images. They are off by a few percent of the box."""
+    shifts, deviation = np.zeros((len(spectra), 2)), reach / 2
+    for _ in range(_ROUNDS):
+        shifts = Centring(Centring.of(spectra, shifts, reach).rings, deviation, reach).likeliest(spectra, 1)[:, 0]
+        deviation = Centring.of(spectra, shifts, reach).deviation
+    return shifts
