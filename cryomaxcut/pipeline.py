@@ -70,7 +70,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
     if options.scratch and not (options.scratch.is_dir() and os.access(options.scratch, os.W_OK)):
         raise InputError(f"{options.scratch}: is not a folder that scratch files can be written to.")
     mask = read_mask(options.mask, particles.box_angstrom) if options.mask else None
-    references = [read_known_map(path, particles.box_angstrom) for path in options.references]
+    references = [read_known_map(path, particles.box, particles.box_angstrom) for path in options.references]
     try:
         plan = resources.plan(
             len(particles),

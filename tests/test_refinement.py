@@ -15,7 +15,7 @@ from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.methods import sampling
 from cryomaxcut.parallel import Team
 from cryomaxcut.progress import Progress
-from cryomaxcut.states import denoise, search, splitting
+from cryomaxcut.states import denoise, splitting, starts
 from cryomaxcut.states.assessment import assess
 from cryomaxcut.states.cutting import exploring_graph
 from cryomaxcut.states.evidence import fit_if_joined, gain_over
@@ -160,7 +160,7 @@ def test_a_later_cut_that_fails_keeps_the_classes_and_warns(small, tmp_path, mon
     def first_only(sample, whole, sides, hold_mean):
         return None if hold_mean else splitting.bisect(sample, whole, sides, hold_mean)
 
-    monkeypatch.setattr(search, "bisect", first_only)
+    monkeypatch.setattr(starts, "bisect", first_only)
     results = small.classify(4, tmp_path)
     assert small.accuracy(results) > 0.98
     assert results.summary["search_ended_by"] == "failure"

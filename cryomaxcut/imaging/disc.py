@@ -15,7 +15,7 @@ from scipy import fft
 from .lanes import kernel
 
 F = np.float32
-_MOST_BY_MATRICES = 80  # shells: up to here, two matrix products beat an FFT whose result is mostly dropped
+_MOST_BY_MATRICES = 32  # shells: up to here, two matrix products beat an FFT whose result is mostly dropped
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..imaging.lattice import Lattice
 from ..imaging.window import WHOLE_BOX, Window
-from .mrc import read_map_for
+from .mrc import read_map
 
 _LEAST_INSIDE = 0.5  # of a map's power, which must lie within the particles' box
 _SIZES = (0.1, 10)  # of a map's box over the particles': beyond these, a pixel size is wrong
@@ -30,9 +30,13 @@ class KnownMap:
         return window.taken(self.values, self.voxel, lattice)
 
 
-def read_known_map(path: Path, box_angstrom: float) -> KnownMap:
-    """Raises `InputError` for a map that cannot show these particles."""
-    values, pixel, warnings = read_map_for(path, box_angstrom)
+def read_known_map(path: Path, box: int, box_angstrom: float) -> KnownMap:
+    """Raises `InputError` for a map that cannot show particles of this `box`."""
+    (values, pixel), warnings = read_map(path), []
+    # Programs write 1 when they do not know, but maps that are made from models often have just that.
+    if pixel == 0 or (pixel == 1 and len(values) == box and abs(box - box_angstrom) > 1):
+        pixel = box_angstrom / len(values)
+        warnings.append(f"{path.name} has no pixel size in its header, and was taken to span the particles' box.")
     if values.min() == values.max():
         raise InputError(f"{path}: the reference is empty: all its voxels are {values.max():.3g}.")
     faces = np.concatenate([values.take([0, -1], axis).ravel() for axis in range(3)])

@@ -9,7 +9,7 @@ from typing import Sequence
 import numpy as np
 
 from ..errors import InputError
-from .mrc import read_map_for
+from .mrc import read_map
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,18 @@ class Mask:
 
 
 def read_mask(path: Path, box_angstrom: float) -> Mask:
-    values, pixel, warnings = read_map_for(path, box_angstrom)
+    values, pixel = read_map(path)
     if values.max() <= 0:
         raise InputError(f"{path}: the mask is empty: no voxel is above 0.")
     if values.min() < -0.1 * values.max():
         raise InputError(
             f"{path}: has values down to {values.min():.3g}, so it looks like a map; a mask runs from 0 to 1."
         )
-    mask = Mask(np.maximum(values, 0), pixel / box_angstrom, warnings)
+    warnings = []
+    if pixel in (0, 1) and abs(len(values) - box_angstrom) > 1:  # 1 is what programs write when they do not know
+        pixel = box_angstrom / len(values)
+        warnings.append(f"{path.name} has no pixel size in its header, and was taken to span the particles' box.")
+    mask = Mask(np.maximum(values, 0), (pixel or 1) / box_angstrom, warnings)
     axis = np.linspace(-0.5, 0.5, 33)
     if not (mask.on([axis] * 3) * (sum(x**2 for x in np.ix_(axis, axis, axis)) < 0.23) > 0.05).any():
         raise InputError(

@@ -88,15 +88,6 @@ def read_map(path: Path) -> tuple[np.ndarray, float]:
     return volume, file.pixel_size_angstrom
 
 
-def read_map_for(path: Path, box_angstrom: float) -> tuple[np.ndarray, float, list[str]]:
-    """As `read_map`, and any warning. A map without a pixel size is taken to span the particles' box."""
-    values, pixel = read_map(path)
-    if pixel in (0, 1) and abs(len(values) - box_angstrom) > 1:  # 1 is what programs write when they do not know
-        warning = f"{path.name} has no pixel size in its header, and was taken to span the particles' box."
-        return values, box_angstrom / len(values), [warning]
-    return values, pixel or 1, []
-
-
 def write_map(path: Path, volume: np.ndarray, pixel_size_angstrom: float) -> None:
     with mrcfile.new(path, volume.astype(np.float32, copy=False), overwrite=True) as file:
         file.voxel_size = pixel_size_angstrom

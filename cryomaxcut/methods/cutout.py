@@ -7,7 +7,7 @@ What they leave is all that the image says of a difference. It is cut out, and t
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Callable
+from typing import Iterator
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from ..imaging.cutting_out import cut_out
 from ..imaging.disc import centred, nyquist_radius
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
-from ..imaging.spectra import Spectra, SpectraStore
+from ..imaging.spectra import Blocks, Spectra, SpectraStore
 from ..imaging.window import Window, window_around
 from ..resources import MOST_RADIUS, USUAL_RADIUS
-from ..states.assessment import Pass, assess, send_residuals
+from ..states.assessment import Pass, assess, glance, send_residuals
 from ..states.consensus import LEAST_RADIUS, Whitening, total_whitening
 from ..states.likelihood import Findings
 from ..states.model import Model
@@ -26,13 +26,16 @@ from ..states.nuisances import POSE_STEPS, Nuisances
 from ..states.refinement import refined
 from ..states.sample import Sample
 from . import sampling
-from .fine_map import FromDisk, fine_map, fine_whitening, supported_radius
+from .fine_map import FineMapper, Finer, fine_whitening
 from .job import Job
+from .sampling import Subset
 
 _WIDEST = 0.7  # of the box: a wider window saves less than its cutting costs
 # Of the consensus's energy. With more in the mask, the fit of the pose and the contrast would take up a state's part.
 _MOST_IN_MASK = 1 / 3
-_POSE_DEVIATIONS = np.radians(3), 0.01
+# A refinement has left each pose at its best for coarser shells, so its errors do not show there, and cannot be
+# learned. These leave the pose to the image: radians, and a fraction of the box.
+_POSE_DEVIATIONS = np.radians(4), 0.015
 _CHUNK = 64  # images that stay in the cache
 
 
@@ -47,37 +50,30 @@ def window_for(job: Job, consensus: Pass) -> Window | None:
 
 
 @dataclass(frozen=True)
-class Cutout:
-    """How the particles of the whole box come into the window."""
+class _Scissors:
+    """From the images of the whole box to their residuals in the window."""
 
     job: Job
-    whole: Pass  # of the consensus in the whole box, on the subset's particles
     whitening: Whitening  # of the whole box, to the shells of `fine`
     fine: Lattice  # of the whole box
     volume: np.ndarray  # the consensus on it
     window: Window  # a whole number of its voxels wide
     lattice: Lattice  # of the window
-    gains: np.ndarray | None = None  # (groups, P) that whiten the window, which may hold more noise than the whole box
 
-    def of_all(self, poses: Poses, in_subset: np.ndarray, store: SpectraStore) -> tuple[Sample, Model, np.ndarray]:
-        """As `sampling.all_particles`, and the model of the whole box. The booleans `in_subset` mark `job.own_rows`."""
-        job = self.job
-        poses = poses.with_rows(in_subset, self.whole.sample.poses)
-        with sampling.new_store(job, 0, self.whole.sample.lattice.radius) as coarse:
-            sample, rows = sampling.all_particles(job, self.whole.sample, self.whitening, poses, coarse)
-            found = sampling.joined_by(sample, self.whole.model.among(in_subset[np.isin(job.own_rows, rows)]))
-        poses = self._cut(found, rows, lambda part, block, poses: store.append(self._finished(block, part, poses)))
-        return self._sample(found.sample, store, poses), found.model, rows
+    @property
+    def local(self) -> np.ndarray:
+        """The consensus in the window, in the units of its lattice."""
+        inside = self.window.taken(self.volume, 1 / self.fine.size, self.lattice)
+        return inside * np.float32((self.window.width * self.fine.size / self.lattice.size) ** 1.5)
 
-    def _cut(self, found: Pass, rows: np.ndarray, keep: Callable[[np.ndarray, Spectra, Poses], None]) -> Poses:
-        """The poses after one step at the fine resolution. `keep` gets each block's rows, residuals and poses."""
-        job, fine, start = self.job, self.fine, found.poses
-        side, centre, moved = round(self.window.width * fine.size), np.array(self.window.centre)[::-1], []
+    def cut(self, found: Pass, rows: np.ndarray, store: SpectraStore) -> Poses:
+        """Fill `store` for the `rows` of a pass of the whole box. Returns their poses after one fine step."""
+        fine, start, moved = self.fine, found.poses, np.empty((len(rows), POSE_STEPS))
+        side, centre = round(self.window.width * fine.size), np.array(self.window.centre)[::-1]
 
-        def cut(part: slice, block: Spectra, findings: Findings) -> None:
-            steps = findings.steps[:, :POSE_STEPS] * found.model.real[part, None]
-            moved.append(steps * found.sample.refine_poses)
-            poses = start[part].moved(moved[-1])
+        def keep(part: slice, block: Spectra, findings: Findings) -> None:
+            moved[part] = findings.steps[:, :POSE_STEPS] * found.model.real[part, None] * found.sample.refine_poses
+            poses = start[part].moved(moved[part])
             places = (centre @ poses.rotations)[:, :2] - (poses.shifts - start.shifts[part])
 
             def some(first: int) -> Spectra:
@@ -85,59 +81,96 @@ class Cutout:
                 images = Spectra(findings.residuals[few], block.ctf[few])
                 return cut_out(images, fine, places[few], side, self.lattice.disc)
 
-            small = Spectra.joined(job.team.map(some, range(0, len(block), _CHUNK)), len(self.lattice.disc))
-            keep(rows[part], Spectra(small.values, small.ctf * findings.contrast[:, None].astype(np.float32)), poses)
+            small = Spectra.joined(self.job.team.map(some, range(0, len(block), _CHUNK)), len(self.lattice.disc))
+            store.append(Spectra(small.values, small.ctf * findings.contrast[:, None].astype(np.float32)))
 
-        images = FromDisk(job, rows, fine.radius, self.whitening, found)
-        model = replace(found.model.without_folds().on(fine, fine.sphere), maps=self.volume[None, None])
-        if found.sample.refine_poses:
-            model = replace(model, nuisances=model.nuisances.with_loose_poses(*_POSE_DEVIATIONS))
-        send_residuals(replace(found.sample, spectra=images, lattice=fine), model, cut, plain=True)
-        return start.moved(np.concatenate([np.zeros((0, POSE_STEPS)), *moved]))
+        images = Finer(self.job, rows, found, self.whitening, fine.radius)
+        send_residuals(*_finer(found, images, fine, self.volume), keep, plain=True)
+        return start.moved(moved)
 
-    def _finished(self, residuals: Spectra, rows: np.ndarray, poses: Poses) -> Spectra:
+
+@dataclass(frozen=True)
+class Cutout:
+    """How particles come into the window."""
+
+    whole: Pass  # of the consensus in the whole box, on the subset
+    scissors: _Scissors
+    gains: np.ndarray  # (groups, P) that whiten the window, which may hold more noise than the whole box
+
+    def of_all(self, poses: Poses, in_subset: np.ndarray, store: SpectraStore) -> tuple[Sample, Model, np.ndarray]:
+        """As `sampling.all_particles`, and the model of the whole box. The booleans `in_subset` mark `job.own_rows`."""
+        job, whole = self.scissors.job, self.whole
+        poses = poses.with_rows(in_subset, whole.sample.poses)
+        with sampling.new_store(job, 1, self.scissors.lattice.radius, share=0) as residuals:
+            with sampling.new_store(job, 1, whole.sample.lattice.radius) as coarse:
+                sample, rows = sampling.all_particles(job, whole.sample, self.scissors.whitening, poses, coarse)
+                found = sampling.joined_by(sample, whole.model.among(in_subset[np.isin(job.own_rows, rows)]))
+                poses = self.scissors.cut(found, rows, residuals)
+            for block in self.finished(residuals, rows, poses):
+                store.append(block)
+        return self.sample_of(found.sample, store, poses), found.model, rows
+
+    def finished(self, residuals: Blocks, rows: np.ndarray, poses: Poses) -> Iterator[Spectra]:
         """Whitened, with the consensus, and moved by `poses.shifts`: a sample then has the poses of the whole box."""
-        assert self.gains is not None
-        residuals.scale(self.gains, self.gains, self.job.particles.groups[rows])
-        slices = self.lattice.project(self._local[None], poses.rotations, self.job.team)[0]
-        return Spectra(
-            centred(residuals.values + slices * residuals.ctf, self.lattice.disc, -poses.shifts), residuals.ctf
-        )
+        job, lattice = self.scissors.job, self.scissors.lattice
+        slices = lattice.slicer(self.scissors.local[None], job.team)
+        for part, block in residuals.blocks():
+            block.scale(self.gains, self.gains, job.particles.groups[rows[part]])
+            values = block.values + slices(poses.rotations[part])[0] * block.ctf
+            yield Spectra(centred(values, lattice.disc, -poses.shifts[part]), block.ctf)
 
-    @property
-    def _local(self) -> np.ndarray:
-        """The consensus in the window, in the units of its lattice."""
-        inside = self.window.taken(self.volume, 1 / self.fine.size, self.lattice)
-        return inside * np.float32((self.window.width * self.fine.size / self.lattice.size) ** 1.5)
-
-    def _sample(self, whole: Sample, spectra: Spectra | SpectraStore, poses: Poses) -> Sample:
-        return replace(
-            whole, spectra=spectra, poses=poses, lattice=self.lattice, refine_poses=False, window=self.window
-        )
+    def sample_of(self, whole: Sample, spectra: Blocks, poses: Poses) -> Sample:
+        """Of the same particles as that of the `whole` box."""
+        lattice, window = self.scissors.lattice, self.scissors.window
+        return replace(whole, spectra=spectra, poses=poses, lattice=lattice, refine_poses=False, window=window)
 
 
-def cut_out_subset(
-    job: Job, rows: np.ndarray, whole: Pass, whitening: Whitening, window: Window
-) -> tuple[Cutout, Pass]:
-    """The pass of one map in the `window`, from that of the `whole` box on these `rows`."""
+def cut_out_subset(job: Job, subset: Subset, whole: Pass, whitening: Whitening, window: Window) -> tuple[Cutout, Pass]:
+    """The pass of one map in the `window`, from that of the `whole` box."""
+    rows, groups = subset.loaded.rows, job.particles.groups
     most = min(job.plan.finest_for_cutting, int(MOST_RADIUS / window.width))
-    whitening = fine_whitening(job, rows, whitening, most)
-    radius = most if job.options.resolution_angstrom else supported_radius(job, rows, whole, whitening, most)
-    fine = Lattice(max(radius, whole.sample.lattice.radius), job.symmetry)
+    mapper = FineMapper(job, rows, whole, fine_whitening(job, rows, whitening, most))
+    mapper = _polished(mapper, subset) if whole.sample.refine_poses else mapper
+    scissors = _scissors(mapper, most if job.options.resolution_angstrom else mapper.supported_radius(most), window)
+    lattice, whole = scissors.lattice, mapper.consensus
+    with SpectraStore(np.inf, job.folder.work) as store:
+        poses = scissors.cut(whole, rows, store)
+        residuals = Spectra.joined([block for _, block in store.blocks()], len(lattice.disc))
+    gains = total_whitening(residuals, lattice.disc, groups[rows], groups.max() + 1, job.team).image_gains
+    cutout = Cutout(whole, scissors, np.minimum(gains, 1))
+    sample = cutout.sample_of(whole.sample, next(cutout.finished(residuals, rows, poses)), poses)
+    empty = Model.empty(sampling.region_on(job, lattice, scissors.window), len(rows)).weighted_like(whole.model)
+    model = replace(empty, maps=scissors.local[None, None], nuisances=Nuisances.fitted(lattice.size))
+    return cutout, refined(assess(sample, model.in_folds(len(whole.model.maps))), 1)
+
+
+def _scissors(mapper: FineMapper, radius: int, window: Window) -> _Scissors:
+    job = mapper.job
+    fine = Lattice(max(radius, mapper.consensus.sample.lattice.radius), job.symmetry)
     side = max(round(window.width * fine.size), 2 * LEAST_RADIUS + 2)
     window = replace(window, width=side / fine.size)
-    lattice = Lattice(min(int(fine.radius * window.width), nyquist_radius(side)), job.symmetry)
-    job.progress.note(
-        f"  cutting a box of {window.width * job.particles.box_angstrom:.0f} Å around the mask, at "
-        f"{window.width * job.particles.box_angstrom / lattice.radius:.1f} Å"
-    )
-    cutout = Cutout(job, whole, whitening, fine, fine_map(job, rows, whole, whitening, fine), window, lattice)
-    blocks: list[Spectra] = []
-    poses = cutout._cut(whole, rows, lambda _, block, __: blocks.append(block))
-    residuals, groups = Spectra.joined(blocks, len(lattice.disc)), job.particles.groups
-    gains = total_whitening(residuals, lattice.disc, groups[rows], groups.max() + 1, job.team).image_gains
-    cutout = replace(cutout, gains=np.minimum(gains, 1))
-    sample = cutout._sample(whole.sample, cutout._finished(residuals, rows, poses), poses)
-    empty = Model.empty(sampling.region_on(job, lattice, window), len(rows))
-    model = replace(empty, maps=cutout._local[None, None], nuisances=Nuisances.fitted(lattice.size))
-    return cutout, refined(assess(sample, model.weighted_like(whole.model).in_folds(len(whole.model.maps))), 1)
+    lattice = Lattice(min(round(fine.radius * window.width), nyquist_radius(side)), job.symmetry)
+    width = window.width * job.particles.box_angstrom
+    job.progress.note(f"  cutting a box of {width:.0f} Å around the mask, at {width / lattice.radius:.1f} Å")
+    return _Scissors(job, mapper.whitening, fine, mapper.volume(fine), window, lattice)
+
+
+def _polished(mapper: FineMapper, subset: Subset) -> FineMapper:
+    """After a step of the poses on the shells that are at hand. Errors in the poses would blur the fine map."""
+    job, found, lattice = mapper.job, mapper.consensus, Lattice(min(subset.radius, USUAL_RADIUS), mapper.job.symmetry)
+    if lattice.radius <= found.sample.lattice.radius:
+        return mapper
+    images = Finer(job, mapper.rows, found, mapper.whitening, lattice.radius, subset.loaded.spectra)
+    volume = mapper.volume(lattice, subset.loaded.spectra)
+    steps = glance(*_finer(found, images, lattice, volume)).findings.steps[:, :POSE_STEPS]
+    sample = replace(found.sample, poses=found.poses.moved(steps * found.model.real[:, None]))
+    return replace(mapper, consensus=replace(found, sample=sample, model=replace(found.model, moved=0 * steps)))
+
+
+def _finer(found: Pass, images: Finer, lattice: Lattice, volume: np.ndarray) -> tuple[Sample, Model]:
+    """The pass's particles as these `images`, and its model with this `volume`, on a finer `lattice`."""
+    model = replace(found.model.without_folds(), nuisances=found.model.nuisances.without_learned())
+    model = replace(model.on(lattice, lattice.sphere), maps=volume[None, None])
+    if found.sample.refine_poses:
+        model = replace(model, nuisances=model.nuisances.with_loose_poses(*_POSE_DEVIATIONS))
+    return replace(found.sample, spectra=images, lattice=lattice, keeps_grams=False), model

@@ -18,7 +18,6 @@ from ..states.focus import with_outside_as_nuisance
 from ..states.known import pass_of_references
 from ..states.realignment import realigned
 from ..states.refinement import refined
-from ..states.screening import screened
 from ..states.search import Search, States
 from ..states.starts import Starts, maximum_cut
 from . import sampling
@@ -78,7 +77,7 @@ def searched(job: Job, subset: Subset, poses: Poses, poses_fit: bool = True) -> 
     if job.mask:
         consensus = with_outside_as_nuisance(consensus, rng)
     if window:
-        cutout, consensus = cut_out_subset(job, rows, screened(realigned(consensus)), whitening, window)
+        cutout, consensus = cut_out_subset(job, subset, realigned(consensus), whitening, window)
     job.progress.stage(CLASSES)
     radius = consensus.sample.lattice.radius
     search = search_for(job, consensus, job.plan.most_volumes(radius), rng)

@@ -17,87 +17,117 @@ from ..states.assessment import Pass
 from ..states.consensus import Whitening, total_whitening
 from .job import Job
 
-_BLOCK_PIXELS = 1 << 22  # Fourier pixels that are read together
-_MEASURING_PIXELS = 1 << 23  # from which the noise is measured
-_FIRST_PARTICLES = 4000  # whose half maps foretell those of all
+_BLOCK_PIXELS = 1 << 23  # Fourier pixels that are read together
+_FIRST_PARTICLES = 2500  # whose half maps foretell those of all
 _PADDING = 1.5
 _GENEROUS = 3  # times the envelope: weak density must be subtracted too
-# Of signal to noise in the consensus, within its envelope. A state has a part of the particles, and differs by less
-# than the map holds, so shells with less teach nothing of it.
-_LEAST_RATIO = 4
-_SMOOTHING_SHELLS = 5
+# Of signal to noise in the map of all particles. Below it, not even the consensus is known, let alone a difference.
+_LEAST_RATIO = 1
+_SMOOTHING_SHELLS = 7
 
 
 @dataclass(frozen=True)
-class FromDisk:
-    """Usable `rows` of the input, as `Blocks` that are read and whitened each time."""
+class Finer:
+    """The particles of a pass with further shells, as `Blocks` that are read and whitened each time.
+
+    The pass's own shells are as it has them, less the volumes that it has learned as nuisances. Those hold no fine
+    detail, and so need no place in the fine pass.
+    """
 
     job: Job
-    rows: np.ndarray
-    radius: int
+    rows: np.ndarray  # of the input
+    found: Pass
     whitening: Whitening
-    found: Pass  # of these rows, for their poses
+    radius: int
+    at_hand: Spectra | None = None  # the same rows as they were read, if they have enough shells
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def blocks(self) -> Iterator[tuple[slice, Spectra]]:
         """Each with its place among the rows."""
-        job, poses, step = self.job, self.found.poses, _BLOCK_PIXELS // len(disc(self.radius))
-        for start in range(0, len(self), step):
-            part = slice(start, min(start + step, len(self)))
-            spectra = job.reader.load(self.rows[part], self.radius).spectra
-            self.whitening.apply(spectra, job.particles.groups[self.rows[part]], poses[part], job.team)
-            yield part, spectra
+        sample, learned, step = self.found.sample, self.found.model.nuisances.learned, _BLOCK_PIXELS // self._pixels
+        slices, pixels = sample.lattice.slicer(learned, sample.team), sample.lattice.disc
+        poses, end = self.found.poses, len(self.found.model.nuisances.families)
+        amounts = self.found.findings.steps[:, end - len(learned) : end].astype(np.float32)
+        for rows, coarse in sample.spectra.blocks():
+            for start in range(0, len(coarse), step):
+                few = slice(start, min(start + step, len(coarse)))
+                part = slice(rows.start + few.start, rows.start + few.stop)
+                spectra = self._whitened(part)
+                nuisance = np.einsum("nq,qnp->np", amounts[part], slices(poses.rotations[part])) * coarse.ctf[few]
+                spectra.values[:, : len(pixels)] = coarse.values[few] - centred(nuisance, pixels, -poses.shifts[part])
+                yield part, spectra
+
+    @property
+    def _pixels(self) -> int:
+        return len(disc(self.radius))
+
+    def _whitened(self, part: slice) -> Spectra:
+        job, rows = self.job, self.rows[part]
+        spectra = self.at_hand.take(part, self._pixels) if self.at_hand else job.reader.load(rows, self.radius).spectra
+        spectra.scale(self.whitening.image_gains, self.whitening.ctf_gains, job.particles.groups[rows])
+        return spectra
 
 
 def fine_whitening(job: Job, rows: np.ndarray, coarse: Whitening, radius: int) -> Whitening:
     """The `coarse` one, continued to `radius` shells."""
-    some, groups = rows[:: len(rows) * len(disc(radius)) // _MEASURING_PIXELS + 1], job.particles.groups
+    some, groups = rows[:: len(rows) * len(disc(radius)) // _BLOCK_PIXELS + 1], job.particles.groups
     spectra = job.reader.load(some, radius).spectra
     return coarse.continued(total_whitening(spectra, disc(radius), groups[some], groups.max() + 1, job.team))
 
 
-def supported_radius(job: Job, rows: np.ndarray, consensus: Pass, whitening: Whitening, most: int) -> int:
-    """The last of `most` shells in which a map of all the job's particles has signal to spare."""
-    sample = consensus.sample
-    some = np.arange(sample.total)[sample.own] % -(-sample.total // _FIRST_PARTICLES) == 0
-    halves = _half_maps(job, rows, consensus, whitening, most, some, padding=1)
-    curve = np.convolve(shell_correlation(*halves), np.full(_SMOOTHING_SHELLS, 1 / _SMOOTHING_SHELLS), "same")[:most]
-    ratio = 2 * curve / np.maximum(1 - curve, 1e-3) * len(job.particles) / job.team.sum(some.sum())
-    weak = np.flatnonzero((ratio < _LEAST_RATIO) & (np.arange(len(ratio)) >= sample.lattice.radius))
-    return int(weak[0]) if len(weak) else most
+@dataclass(frozen=True)
+class FineMapper:
+    """Maps of `rows` of the input, with the poses and the weights that the pass of their `consensus` gives them."""
 
+    job: Job
+    rows: np.ndarray
+    consensus: Pass
+    whitening: Whitening
 
-def fine_map(job: Job, rows: np.ndarray, consensus: Pass, whitening: Whitening, lattice: Lattice) -> np.ndarray:
-    """On the `lattice`: the `consensus` pass's own map, and beyond its shells the Wiener-filtered map of the `rows`."""
-    first, second = _half_maps(job, rows, consensus, whitening, lattice.radius, np.ones(len(rows), bool), _PADDING)
-    curve = np.r_[0, np.clip(shell_correlation(first, second)[: lattice.radius], 0, 1), 0]
-    gain = (curve / (1 + curve))[lattice.shell] * (lattice.shell > consensus.sample.lattice.radius)
-    return lattice.resampled(consensus.model.consensus[None])[0] + lattice.filtered(first + second, gain)
+    def supported_radius(self, most: int) -> int:
+        """The last of `most` shells in which a map of all the job's particles has signal."""
+        sample = self.consensus.sample
+        some = np.arange(sample.total)[sample.own] % -(-sample.total // _FIRST_PARTICLES) == 0
+        curve = shell_correlation(*self._half_maps(some, most, padding=1))[:most]
+        curve = np.convolve(curve, np.full(_SMOOTHING_SHELLS, 1 / _SMOOTHING_SHELLS), "same")
+        ratio = 2 * curve / np.maximum(1 - curve, 1e-3) * len(self.job.particles) / sample.team.sum(some.sum())
+        weak = np.flatnonzero((ratio < _LEAST_RATIO) & (np.arange(len(ratio)) >= sample.lattice.radius))
+        return int(weak[0]) if len(weak) else most
 
+    def volume(self, lattice: Lattice, at_hand: Spectra | None = None) -> np.ndarray:
+        """The consensus, and beyond its shells the Wiener-filtered map. See `Finer.at_hand`."""
+        everyone, coarse = np.ones(len(self.rows), bool), self.consensus.sample.lattice
+        first, second = self._half_maps(everyone, lattice.radius, _PADDING, at_hand)
+        curve = np.r_[0, np.clip(shell_correlation(first, second)[: lattice.radius], 0, 1), 0]
+        gain = (curve / (1 + curve))[lattice.shell] * (lattice.shell > coarse.radius)
+        return lattice.resampled(self.consensus.model.consensus[None])[0] + lattice.filtered(first + second, gain)
 
-def _half_maps(
-    job: Job, rows: np.ndarray, found: Pass, whitening: Whitening, radius: int, chosen: np.ndarray, padding: float
-) -> list[np.ndarray]:
-    """Of the booleans `chosen`, within the molecule's envelope, in the units of a lattice."""
-    team, pixels, size, model = job.team, disc(radius), lattice_size(radius), found.model
-    sums, halves, poses = [Accumulator(radius, padding) for _ in range(2)], job.for_each_image(9, 2)[rows], found.poses
-    weights = np.sqrt(model.reliance / model.noise).astype(np.float32)
-    places, step = np.flatnonzero(chosen), _BLOCK_PIXELS // len(pixels)
+    def _half_maps(
+        self, chosen: np.ndarray, radius: int, padding: float, at_hand: Spectra | None = None
+    ) -> list[np.ndarray]:
+        """Of the booleans `chosen`, within the molecule's envelope, in the units of a lattice."""
+        job, found, pixels, size = self.job, self.consensus, disc(radius), lattice_size(radius)
+        halves, poses, step = job.for_each_image(9, 2)[self.rows], found.poses, _BLOCK_PIXELS // len(pixels) // 2
+        weights = np.sqrt(found.model.reliance / found.model.noise)[:, None].astype(np.float32)
+        contrasts = weights * found.findings.contrast[:, None].astype(np.float32)
+        sums = [Accumulator(radius, padding) for _ in range(2)]
 
-    def insert(half: int, part: np.ndarray, spectra: Spectra) -> None:
-        mine = halves[part] == half
-        own, scale = part[mine], weights[part[mine], None]
-        ctf = spectra.ctf[mine] * (scale * found.findings.contrast[own, None].astype(np.float32))
-        sums[half].insert(centred(spectra.values[mine], pixels, poses.shifts[own]) * scale, ctf, poses.rotations[own])
+        def insert(half: int, own: np.ndarray, images: Spectra) -> None:
+            images.scale(self.whitening.image_gains, self.whitening.ctf_gains, job.particles.groups[self.rows[own]])
+            values = centred(images.values, pixels, poses.shifts[own])
+            values *= weights[own]
+            sums[half].insert(values, images.ctf * contrasts[own], poses.rotations[own])
 
-    for start in range(0, len(places), step):
-        part = places[start : start + step]
-        spectra = job.reader.load(rows[part], radius).spectra
-        spectra.scale(whitening.image_gains, whitening.ctf_gains, job.particles.groups[rows[part]])
-        team.map(lambda arguments: insert(*arguments), [(half, part, spectra) for half in range(2)])
-    mask = resized(np.minimum(_GENEROUS * envelope(found.sample.lattice, model.consensus), 1), size)
-    for half in sums:
-        team.sum(half.grid)
-    return [half.complete(job.symmetry).volume(size, team) * mask * np.float32(size**0.5) for half in sums]
+        def read(own: np.ndarray) -> Spectra:
+            return at_hand.take(own, len(pixels)) if at_hand else job.reader.load(self.rows[own], radius).spectra
+
+        members = [np.flatnonzero(chosen & (halves == half)) for half in range(2)]
+        for start in range(0, max(map(len, members)), step):
+            parts = [some[start : start + step] for some in members]
+            job.team.map(lambda work: insert(*work), [(half, own, read(own)) for half, own in enumerate(parts)])
+        mask = resized(np.minimum(_GENEROUS * envelope(found.sample.lattice, found.model.consensus), 1), size)
+        for half in sums:
+            job.team.sum(half.grid)
+        return [half.complete(job.symmetry).volume(size, job.team) * mask * np.float32(size**0.5) for half in sums]

@@ -97,9 +97,9 @@ def widened(job: Job, subset: Subset, found: Pass, whitening: Whitening, radius:
     return assess(sample, found.model.on(lattice, region_on(job, lattice))), whitening
 
 
-def new_store(job: Job, volumes: int, radius: int) -> SpectraStore:
-    """For all the particles, beside a model of so many `volumes`."""
-    return SpectraStore(job.plan.store_bytes_with(volumes, radius), _scratch_folder(job))
+def new_store(job: Job, volumes: int, radius: int, share: float = 1) -> SpectraStore:
+    """For all the particles, with this `share` of the memory that a model of so many `volumes` leaves."""
+    return SpectraStore(share * job.plan.store_bytes_with(volumes, radius), _scratch_folder(job))
 
 
 def joined_by(sample: Sample, model: Model, poses_fit: bool = True) -> Pass:

@@ -76,6 +76,9 @@ class Results:
         for motion in self.motions:
             number, state = motion["number"], f" of class {motion['class']}" * bool(motion["class"])
             lines.append(f"Motion {number}: the coordinate cmcMotion{number}, and {len(motion['steps'])} maps{state}")
+        for entry in summary.get("references", []):
+            like = f"class {entry['class']}" if entry["class"] else "the one state"
+            lines.append(f"{Path(entry['file']).name} is most like {like} (correlation {entry['correlation']:.2f})")
         others = [
             f"{counts[key]:,} {words}"
             for key, words in (

@@ -84,6 +84,10 @@ class Nuisances:
         """With these deviations of the pose about each axis; `shift` is a fraction of the box."""
         return replace(self, variances=np.r_[radians**2, shift**2, self.variances[2:]])
 
+    def without_learned(self) -> Nuisances:
+        """With the pose and the distortions alone."""
+        return replace(self, learned=self.learned[:0], variances=self.variances[: len(_MOST_VARIANCES)])
+
     def extended(self, sample: Sample, volumes: np.ndarray) -> Nuisances:
         """With a family for each of `volumes`, scaled so that its slice starts as strong as one pixel's noise."""
         energy = sample.energies(volumes).sum((1, 2, 3))

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import SearchError
 from .assessment import Pass, assess, glance
 from .coherence import LEAST_MEMBERS, recruited, without_junk_classes
-from .evidence import Gain, gain_over, gain_over_impostors, overall_gain, weakest_pair
+from .evidence import Gain, fit_if_joined, gain_over, gain_over_impostors, overall_gain, weakest_pair
 from .realignment import on_own_maps, realigned
 from .refinement import refined, settled
 from .sample import Sample
@@ -26,6 +26,7 @@ from .update import new_nuisances
 # A class is not cut anew until it has gained or lost this share of its particles. From 0.03 to 0.3 does as well.
 _SAME_CLASS = 0.1
 _OVERLAPPING = 0.05  # classes with less are as the images show them, however they were found
+_CLEARLY_MORE = 1.2  # times a pair's gain: the same split, found again, gains up to 1.1 times as much
 _MOST_RESTARTS = 3  # after wrong poses were found; those that noise hides would be found again and again
 _MOST_ABSORPTIONS = 4  # each starts the divisions anew, with more factors
 _MOST_ROUNDS = 100  # a bound on the time only: each round that is kept has gained significantly
@@ -176,7 +177,7 @@ class Search:
                 if absorbed is not judged:
                     return states, absorbed
             better, attempts = self._round(states.found, draws, attempts)
-            better = better or self._rejoined(states.found, draws, attempts)
+            better = better or self._rejoined(states.found, draws)
             if better is None:
                 ended_by = "failure" if any(attempt.failed for attempt in attempts) else "evidence"
                 break
@@ -216,7 +217,7 @@ class Search:
 
     def _round(self, found: Pass, draws: np.ndarray, earlier: list[_Attempt]) -> tuple[Pass | None, list[_Attempt]]:
         """As `_best_division`, after the first way on each class that is new; and the next, if that finds nothing."""
-        labels = np.sum(np.cumsum(found.probabilities, 1)[:, :-1] < draws[:, None], 1)
+        labels = _drawn(found, draws)
         attempts = [_recalled(found.sample, membership, earlier) for membership in found.probabilities.T]
         for tried in range(len(self.starts.ways)):
             for label, attempt in enumerate(attempts):
@@ -247,20 +248,24 @@ class Search:
             self.note(f"  cutting {parent.sample.total:,} particles in two: {outcome}")
         return proposal, gain
 
-    def _rejoined(self, found: Pass, draws: np.ndarray, attempts: list[_Attempt]) -> Pass | None:
+    def _rejoined(self, found: Pass, draws: np.ndarray) -> Pass | None:
         """A clearly better optimum, if joining the two classes that overlap most and dividing again leads to one.
 
-        A state whose particles two classes have shared out is too small to show in either.
+        Each may hold parts of two states, which are too small to show in either.
         """
         pair, overlap = _most_overlapping(found)
         if found.model.classes < 3 or overlap < _OVERLAPPING:
             return None
         self.note("  joining the two classes that overlap most, to divide them anew")
-        trial = assess(found.sample, found.model.joined(pair))
-        attempts = [_recalled(found.sample, membership, attempts) for membership in trial.probabilities.T[:-1]]
-        attempts = [replace(attempt, ways=len(self.starts.ways), split=None) for attempt in attempts]
-        better, _ = self._round(trial, draws, attempts)
-        return better if better and gain_over(better, _fit_like(found, better)).is_significant else None
+        joined, last = assess(found.sample, found.model.joined(pair)), found.model.classes - 2
+        members, attempt = (_drawn(joined, draws) == last) & ~joined.junk, _Attempt(joined.probabilities[:, last])
+        to_beat = gain_over(found, fit_if_joined(found, pair)).nats
+        for _ in self.starts.ways:
+            attempt = self._attempted(joined, last, members, attempt)
+            if attempt.split and attempt.split.gain.nats > _CLEARLY_MORE * to_beat:
+                trial = _with_evidence(assess(found.sample, attempt.split.applied(joined.model, last)))
+                return trial if trial and gain_over(trial, _fit_like(found, trial)).is_significant else None
+        return None
 
     def _best_division(self, found: Pass, attempts: list[_Attempt]) -> tuple[Pass | None, list[_Attempt]]:
         """The pass after the best split that the whole mixture bears out, if any, and the attempts that still hold.
@@ -293,6 +298,10 @@ def _fit_like(found: Pass, other: Pass) -> np.ndarray:
         if found.sample.team.sum(int(not same)) == 0
         else glance(found.sample, replace(found.model, noise=other.model.noise)).fit
     )
+
+
+def _drawn(found: Pass, draws: np.ndarray) -> np.ndarray:
+    return np.sum(np.cumsum(found.probabilities, 1)[:, :-1] < draws[:, None], 1)
 
 
 def _most_overlapping(found: Pass) -> tuple[list[int], float]:

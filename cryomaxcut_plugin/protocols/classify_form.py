@@ -29,7 +29,7 @@ def define_form(form: Any) -> None:
         default=False,
         condition=residual,
         label="Find the number of classes?",
-        help="Classes are added while there is evidence for them. If there is none, you get one class.",
+        help="Classes are added while there is evidence for them, up to 32. If there is none, you get one class.",
     )
     form.addParam(
         "numberOfClasses",
@@ -49,7 +49,19 @@ def define_form(form: Any) -> None:
         condition=residual,
         label="Focus mask (optional)",
         help="Classify only by what differs inside this mask. It must be in the frame of the particles' angles, "
-        "with the same centre; its box and pixel size may differ. No signal subtraction is needed.",
+        "with the same centre; its box and pixel size may differ. No signal subtraction is needed, and the "
+        "classification goes to the resolution that the data support.",
+    )
+    form.addParam(
+        "referenceVolumes",
+        params.PointerParam,
+        pointerClass="SetOfVolumes, Volume",
+        allowsNull=True,
+        condition=residual,
+        label="Reference maps (optional)",
+        help="Maps of the states that you expect, of any box and pixel size. If the particles have angles, the maps "
+        "must be in their frame. The classes start from them, and are then made from the particles alone: a state "
+        "that the particles lack gives no class, and one that you did not expect is still sought.",
     )
     form.addParam(
         "leaveOutJunk",
@@ -129,8 +141,8 @@ def define_form(form: Any) -> None:
         allowsNull=True,
         label="Search shifts up to (Å)",
         **advanced,
-        help="Used when angles are found from the images, and by the published method. If empty: 5% of the box for "
-        "particles without shifts, and no search for those that have them.",
+        help="Used when angles are found from the images, and by the published method. If empty: a quarter of the box "
+        "for particles without shifts, and no search for those that have them.",
     )
     form.addParam(
         "unequalClasses",
@@ -192,6 +204,6 @@ def define_form(form: Any) -> None:
         **advanced,
         help="A fast local disk for particles that do not fit in memory. If empty, the run's own folder is used.",
     )
-    for name in ("autoClasses", "numberOfClasses", "focusMask"):  # their conditions name a parameter that comes later
+    for name in ("autoClasses", "numberOfClasses", "focusMask", "referenceVolumes"):  # `method` comes later
         form._analizeCondition(name, form.getParam(name))
     form.addParallelSection(threads=4, mpi=1)

@@ -84,8 +84,10 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         )
         of_input = running.fingerprint(properties, source.getFiles(), [source.getFileName()])
         options = replace(self.options(), threads=None, memory_gb=None, scratch=None)
+        settings, maps = (of_input, options, mask and mask.getSamplingRate()), self._references()
         of_run = running.fingerprint(
-            (of_input, options, mask and mask.getSamplingRate()), [mask.getFileName()] if mask else []
+            (*settings, *((volume.getSamplingRate(), volume.getIndex()) for volume in maps)),
+            [volume.getFileName() for volume in (mask, *maps) if volume],
         )
         self._insertFunctionStep(self.convertInputStep, of_input, needsGPU=False)
         self._insertFunctionStep(self.classifyStep, of_run, needsGPU=False)
@@ -101,6 +103,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         options = self.options()
         if options.mask:
             convert.export_volume(self._mask(), options.mask)
+        for volume, path in zip(self._references(), options.references):
+            convert.export_volume(volume, path)
         values = {
             "-k": options.classes,
             "-o": self.resultFolder(),
@@ -125,6 +129,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             "--overwrite": True,
         }
         arguments = [word for flag, value in values.items() if value is not None for word in (flag, value)]
+        arguments += [word for path in options.references for word in ("--reference", path)]
         running.run_command(
             self, ["classify", self._inputStar(), *arguments, *(flag for flag, on in switches.items() if on)]
         )
@@ -231,6 +236,12 @@ class ProtMaxCutClassify3D(ProtClassify3D):
     def _mask(self) -> Any:
         return None if self.method == PAPER else self.focusMask.get()
 
+    def _references(self) -> list[Volume]:
+        given = None if self.method == PAPER else self.referenceVolumes.get()
+        if isinstance(given, SetOfVolumes):
+            return [volume.clone() for volume in given if volume.isEnabled()]
+        return [] if given is None else [given]
+
     def _hasAngles(self) -> bool:
         source = self.inputParticles.get()
         return not isinstance(source, SetOfClasses2D) and source.hasAlignmentProj() and not self.abInitio.get()
@@ -257,6 +268,9 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             threads=max(1, self.numberOfThreads.get()),
             memory_gb=self.memoryLimit.get(),
             scratch=Path(self.scratchDir.get()) if self.scratchDir.get() else None,
+            references=tuple(
+                Path(self._getExtraPath(f"reference{number:03d}.mrc")) for number, _ in enumerate(self._references(), 1)
+            ),
         )
 
     def _plan(self) -> resources.Plan:
