@@ -33,9 +33,6 @@ from .sampling import Subset
 _WIDEST = 0.7  # of the box: a wider window saves less than its cutting costs
 # Of the consensus's energy. With more in the mask, the fit of the pose and the contrast would take up a state's part.
 _MOST_IN_MASK = 1 / 3
-# A refinement has left each pose at its best for coarser shells, so its errors do not show there, and cannot be
-# learned. These leave the pose to the image: radians, and a fraction of the box.
-_POSE_DEVIATIONS = np.radians(4), 0.015
 _CHUNK = 64  # images that stay in the cache
 
 
@@ -171,6 +168,6 @@ def _finer(found: Pass, images: Finer, lattice: Lattice, volume: np.ndarray) -> 
     """The pass's particles as these `images`, and its model with this `volume`, on a finer `lattice`."""
     model = replace(found.model.without_folds(), nuisances=found.model.nuisances.without_learned())
     model = replace(model.on(lattice, lattice.sphere), maps=volume[None, None])
-    if found.sample.refine_poses:
-        model = replace(model, nuisances=model.nuisances.with_loose_poses(*_POSE_DEVIATIONS))
+    # A refinement has left each pose at its best for coarser shells, so its errors have not shown, and are not known.
+    model = replace(model, nuisances=replace(model.nuisances, free_poses=found.sample.refine_poses))
     return replace(found.sample, spectra=images, lattice=lattice, keeps_grams=False), model

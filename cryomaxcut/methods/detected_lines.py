@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from .pose_check import check_poses
 from .sampling import Subset, consensus_of, learned_radius, near_region
 
 RAY_RADIUS = 18  # shells, unless a resolution is asked for
+_MUCH_JUNK = 0.05  # less hides in the classes, and does no harm
+_LEAST_KEPT = 10  # images for each class, for which LUD still has lines to spare
 
 
 def classify(job: Job) -> Outcome:
@@ -36,26 +39,24 @@ def classify(job: Job) -> Outcome:
     lines, shifts = _common_lines(job, loaded, radius)
 
     job.progress.stage(CLASSES)
-    settings = Settings(
-        int(options.classes), options.iterations, options.tolerance, options.equal_pull, options.solver == "exact"
-    )
     given = None if particles.rotations is None else particles.rotations[loaded.rows]
-    with threadpool_limits(job.team.threads):
-        if given is not None and not options.refine_poses:
-            partition = cut_with_rotations(lines, given, settings, job.rng(6))
-        else:
-            partition = alternate(
-                lines, given, settings, job.rng(6), lambda n, f: job.progress.note(f"  iteration {n}: F = {f:.6g}")
-            )
-        labels = with_every_class(partition.labels, settings.classes)
-        blocks, block_labels, facts = _graph_facts(job, lines, partition, labels)
-    del lines
-
+    subset, kept = Subset(loaded, radius, np.ones(len(shifts), bool), True), np.ones(len(shifts), bool)
+    partition = _partition(job, lines, given)
+    labels, poses, coordinates = partition.labels, Poses(partition.rotations, shifts), partition.cut.coordinates
     job.progress.stage(CONSENSUS)
-    poses = Poses(partition.rotations, shifts)
-    subset = Subset(loaded, radius, np.ones(len(labels), bool), True)
     check = check_poses(job, subset, poses, may_mend=False)
     states = _tested(job, subset, poses, labels, check.fit)
+    if _MUCH_JUNK < states.found.junk.mean() < 1 - _LEAST_KEPT * int(options.classes) / len(kept):
+        kept = ~states.found.junk
+        job.progress.note(f"  cutting again without {np.sum(~kept):,} images of junk, which would take a class")
+        lines = CommonLines(lines.angles[np.ix_(kept, kept)], job.team)
+        partition = _partition(job, lines, None if given is None else given[kept])
+        labels, coordinates = np.zeros_like(labels), np.zeros_like(coordinates)
+        labels[kept], coordinates[kept] = partition.labels, partition.cut.coordinates
+        poses = poses.with_rows(kept, Poses(partition.rotations, shifts[kept]))
+        states = _tested(job, subset, poses, labels, check.fit)
+    with threadpool_limits(job.team.threads):
+        blocks, block_labels, facts = _graph_facts(job, lines, partition)
     facts["poses_changed"] = given is None or options.refine_poses or job.max_shift > 0
     facts.update(realigned=0, pose_problem=check.problem)
     facts["working_resolution_angstrom"] = round(particles.box_angstrom / radius, 2)
@@ -63,8 +64,8 @@ def classify(job: Job) -> Outcome:
         rows=loaded.rows,
         labels=labels,
         probability=_probability(labels, states.found.probabilities),
-        junk=states.found.junk,
-        coordinates=partition.cut.coordinates,
+        junk=states.found.junk | ~kept,
+        coordinates=coordinates,
         rotations=poses.rotations,
         shifts=poses.shifts,
         difference=deviation_map(states.found.model.differences, states.found.model.consensus),
@@ -72,6 +73,22 @@ def classify(job: Job) -> Outcome:
         block_labels=block_labels,
         facts={**model_facts(job, states), **facts},
     )
+
+
+def _partition(job: Job, lines: CommonLines, given: np.ndarray | None) -> Partition:
+    """By Algorithm 2, or by Algorithm 1 if the `given` rotations are to be kept."""
+    options = job.options
+    settings = Settings(
+        int(options.classes), options.iterations, options.tolerance, options.equal_pull, options.solver == "exact"
+    )
+    with threadpool_limits(job.team.threads):
+        if given is not None and not options.refine_poses:
+            found = cut_with_rotations(lines, given, settings, job.rng(6))
+        else:
+            found = alternate(
+                lines, given, settings, job.rng(6), lambda n, f: job.progress.note(f"  iteration {n}: F = {f:.6g}")
+            )
+    return replace(found, labels=with_every_class(found.labels, settings.classes))
 
 
 def _tested(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, poses_fit: bool) -> States:
@@ -107,9 +124,8 @@ def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, n
     return lines, shifts
 
 
-def _graph_facts(
-    job: Job, lines: CommonLines, partition: Partition, labels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+def _graph_facts(job: Job, lines: CommonLines, partition: Partition) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    labels = partition.labels
     graph = DenseGraph(lines.distances(partition.rotations[:, :, :2]))
     blocks, block_labels = weight_blocks(graph, labels, 200)
     weights, means = graph.weights, graph.weights.mean(1)

@@ -12,7 +12,7 @@ from ..continuum.factors import relearned, room_for_factors
 from ..continuum.motions import Motion, Variation, variation_of
 from ..imaging.poses import Poses
 from ..resources import CLASSES, CONSENSUS, USUAL_RADIUS
-from ..states.assessment import Pass
+from ..states.assessment import Pass, assess
 from ..states.consensus import Whitening
 from ..states.focus import with_outside_as_nuisance
 from ..states.known import pass_of_references
@@ -112,6 +112,7 @@ def with_matched_poses(job: Job, subset: Subset, classes: Classes) -> Classes:
 
 def sharpened(job: Job, subset: Subset, classes: Classes) -> Classes:
     """Add shells while they predict better. States and motions differ in finer detail than the consensus suggests."""
+    classes = _with_free_poses(classes)
     while radius := _wider_radius(job, classes):
         job.progress.note(f"  trying {job.particles.box_angstrom / radius:.1f} Å")
         before, after = classes, _widened(job, subset, classes, radius)
@@ -121,6 +122,20 @@ def sharpened(job: Job, subset: Subset, classes: Classes) -> Classes:
         if after.nats < (_WORTH_IT_FOR_A_MOTION if after.motions else _WORTH_WIDENING_AGAIN) * before.nats:
             break
     return classes
+
+
+def _with_free_poses(classes: Classes) -> Classes:
+    """Poses that were fitted to one map have taken up a part of each state's difference, which they now give back."""
+    found = classes.states.found
+    nuisances, is_still = found.model.nuisances, not found.model.rank
+    if _is_certain(found) or not (is_still and found.sample.refine_poses and nuisances.were_fitted(found.moments)):
+        return classes
+    free = assess(found.sample, replace(found.model, nuisances=replace(nuisances, free_poses=True)))
+    return replace(classes, states=classes.states.advanced(refined(free, _WIDENING_STEPS)))
+
+
+def _is_certain(found: Pass) -> bool:
+    return bool(found.sample.mean(found.probabilities.max(1)) > _CERTAIN)
 
 
 def _widened(job: Job, subset: Subset, classes: Classes, radius: int) -> Classes:
@@ -138,7 +153,7 @@ def _widened(job: Job, subset: Subset, classes: Classes, radius: int) -> Classes
 def _wider_radius(job: Job, classes: Classes) -> int | None:
     found = classes.states.found
     now, volumes = found.sample.lattice.radius, found.model.classes + found.model.rank
-    if classes.cutout or (found.sample.mean(found.probabilities.max(1)) > _CERTAIN and not classes.motions):
+    if classes.cutout or (_is_certain(found) and not classes.motions):
         return None
     least = round(_LEAST_WIDENING * now) if classes.motions else now
     wider = range(least + 1, min(job.plan.finest, round(_WIDENING * now)) + 1)

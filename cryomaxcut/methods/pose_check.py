@@ -11,7 +11,7 @@ from ..imaging.disc import centred, to_images
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
-from ..orientation.ab_initio import reconstruct
+from ..orientation.working_map import reconstruct
 from ..parallel import Team
 from ..states.consensus import total_whitening
 from ..states.evidence import SIGNIFICANT

@@ -1,36 +1,34 @@
-"""A first map and poses with no reference: LUD on a subset, then stochastic projection matching."""
+"""A first map and poses with no reference: the best of a few starts, then stochastic projection matching."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Callable
 
 import numpy as np
 
-from ..imaging import slices
-from ..imaging.disc import centred, disc
 from ..imaging.lattice import Lattice
-from ..imaging.poses import Poses, random_rotations, view_order
-from ..imaging.reconstruction import Accumulator
+from ..imaging.poses import Poses, random_rotations
 from ..imaging.spectra import Spectra
-from ..imaging.wiener import wiener
 from ..parallel import Team
 from .centring import Centring, ring_shifts
-from .detection import detect_lines
-from .lud import lud
-from .matching import Match, Matcher, offset_grid
-from .rays import learn_rays
+from .first_poses import by_common_lines, by_small_batches
+from .matching import Match, Matcher, near_offsets
+from .working_map import reconstruct
 
 SUBSET, RAY_RADIUS = 3000, 18
-_LUD_IMAGES = 800
+_FIRST_IMAGES = 800
+_TRUSTED_LINES = 0.1  # the share that agrees with LUD's poses. It makes about 0.03 of random lines agree
+_RANDOM_STARTS, _TRIAL_ROUNDS = 4, 3
+_BETTER_START = 1.02  # times the likelihood of LUD's, which improves more slowly
 _BATCHES = 4
 # (shells, degrees between rotations): coarse to fine, so that early errors are smoothed over.
 _STAGES = ((6, 18), (8, 15), (10, 14), (12, 13), (14, 11))
 FINAL_RADIUS, FINAL_STEP = 14, 7.5
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6  # of all batches, in one stage
-_STILL_RISING = 1.03  # times the likelihood of the round before
-_SHIFT_PHASE = 0.22  # turns, at the last shell, between the shifts that are tried
+_STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood, or so many nats an image
 _FAR_SHIFTS, _ALL_SHIFTS = 12, 32  # of those that the rings favour: once in each stage, and for the final poses
+_LEAST_FAR_DEVIATION = 0.025  # of the box
 _CENTRING_STAGE = 2  # whose shells tell a shift from a turn
 
 
@@ -41,26 +39,6 @@ class Reference:
     volume: np.ndarray  # on Lattice(radius)
     radius: int
     centring: Centring
-
-
-def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team) -> np.ndarray:
-    """A Wiener-filtered working map from this rank's whitened particles."""
-    ctf = np.ascontiguousarray(spectra.ctf[:, : len(lattice.disc)])
-    images = centred(spectra.values, lattice.disc, poses.shifts)
-    weights, grid = Accumulator(lattice.radius), lattice.new_grid()
-    rotations, ones = (
-        np.ascontiguousarray(poses.rotations, np.float32),
-        np.ones((len(images), slices.LANES), np.float32),
-    )
-    team.map(
-        lambda job: job(),
-        (
-            lambda: weights.insert(images, ctf, rotations),
-            lambda: slices.back_project(grid[0], lattice.points, images * ctf, rotations, view_order(rotations), ones),
-        ),
-    )
-    sums = lattice.fft(lattice.symmetrised(lattice.drain(grid, 1), team)[0] * lattice.sphere)
-    return lattice.ifft(wiener(lattice, sums, lattice.density(weights.complete(lattice.symmetry)))[0]) * lattice.sphere
 
 
 @dataclass(frozen=True)
@@ -74,11 +52,32 @@ class Aligner:
 
     def from_nothing(self, spectra: Spectra, report: Callable[[float], None] = lambda _: None) -> Reference:
         """The map of the molecule that most of the images show."""
-        shifts, first = ring_shifts(spectra, self.max_shift), spectra.take(slice(0, _LUD_IMAGES))
-        flipped = centred(first.values * np.sign(first.ctf), disc(self.radius), shifts[:_LUD_IMAGES])
-        rotations = np.tile(np.eye(3), (len(spectra), 1, 1))
-        rotations[:_LUD_IMAGES] = lud(detect_lines(learn_rays(flipped, disc(self.radius)), self.team))
-        return self._through(_STAGES, spectra, Poses(rotations, shifts), np.arange(len(spectra)) < _LUD_IMAGES, report)
+        shifts, first = ring_shifts(spectra, self.max_shift), np.arange(len(spectra)) < _FIRST_IMAGES
+        few, stages = spectra.take(first), _STAGES
+        poses, agreeing = by_common_lines(few, shifts[first], self.radius, self.team)
+        if agreeing < _TRUSTED_LINES and (better := self._better_start(few, poses)):
+            poses, stages = better, _STAGES[1:]
+        start = Poses(np.tile(np.eye(3), (len(spectra), 1, 1)), shifts).with_rows(first, poses)
+        return self._through(stages, spectra, start, first, report)
+
+    def _better_start(self, spectra: Spectra, by_lines: Poses) -> Poses | None:
+        """The best of a few from random rotations, if it beats the poses `by_lines`."""
+        shells, degrees = _STAGES[1]
+        images = spectra.take(slice(None), len(Lattice(min(shells, self.radius)).disc))
+
+        def tried(number: int) -> tuple[Poses, float]:
+            alone = replace(self, rng=np.random.default_rng([seed, number]), team=Team())
+            poses, known, lattice = by_lines, np.ones(len(images), bool), Lattice(min(shells, self.radius))
+            if number < _RANDOM_STARTS:
+                poses, known = by_small_batches(images, by_lines.shifts, self.radius, self.max_shift, alone.rng)
+            for done in range(_TRIAL_ROUNDS):
+                poses, likelihood = alone._round(lattice, degrees, images, poses, known | (done > 0), far=done == 1)
+            return poses, likelihood
+
+        seed = int(self.rng.integers(1 << 32))
+        *others, (_, to_beat) = self.team.map(tried, range(_RANDOM_STARTS + 1))
+        poses, likelihood = max(others, key=lambda trial: trial[1])
+        return poses if likelihood > to_beat + (_BETTER_START - 1) * abs(to_beat) else None
 
     def improved(self, spectra: Spectra, poses: Poses) -> Reference:
         """The same, from `poses` of which many are right."""
@@ -99,7 +98,7 @@ class Aligner:
             for done in range(_MOST_ROUNDS):
                 poses, likelihood = self._round(lattice, degrees, cropped, poses, known, far=done == 0)
                 known = np.ones_like(known)
-                if done + 1 >= _LEAST_ROUNDS and likelihood < _STILL_RISING * before:
+                if done + 1 >= _LEAST_ROUNDS and likelihood - before < min(_STILL_RISING[0] * before, _STILL_RISING[1]):
                     break
                 before = likelihood
             report((number + 1) / len(stages))
@@ -111,7 +110,9 @@ class Aligner:
     ) -> tuple[Poses, float]:
         """New poses for all, and their mean likelihood. `far` shifts are tried too, for images that are stuck."""
         centring, ctf_power = Centring.of(spectra, poses.shifts, self.max_shift), np.mean(spectra.ctf**2, 0)
-        near, likelihoods = _near_offsets(lattice, self.max_shift), np.empty(len(spectra))
+        if far:  # faint images give rings so little say that their shifts may all have stayed at 0
+            centring = replace(centring, deviation=max(centring.deviation, _LEAST_FAR_DEVIATION))
+        near, likelihoods = near_offsets(lattice, self.max_shift), np.empty(len(spectra))
         for number in range(_BATCHES):
             # A batch is matched against a map of the others, so that no image holds itself in place.
             batch = np.arange(len(spectra)) % _BATCHES == number
@@ -127,11 +128,6 @@ class Aligner:
         return poses, float(likelihoods.mean())
 
 
-def _near_offsets(lattice: Lattice, max_shift: float) -> np.ndarray:
-    step = _SHIFT_PHASE / lattice.radius
-    return offset_grid(step * (max_shift > 0), step)
-
-
 class PoseFinder:
     """Poses for any number of particles against a reference, at a fixed cost for each."""
 
@@ -143,7 +139,7 @@ class PoseFinder:
         self._coarse = Matcher(coarse, coarse.resampled(reference.volume[None]), degrees, ctf_power, team, np.eye(3))
         fine_degrees = _STAGES[-1][1] if quick else FINAL_STEP
         self._fine = Matcher(lattice, reference.volume[None], fine_degrees, ctf_power, team, np.eye(3))
-        self._near = _near_offsets(lattice, self._centring.reach)
+        self._near = near_offsets(lattice, self._centring.reach)
 
     def __call__(self, spectra: Spectra) -> Match:
         """For whitened images."""

@@ -5,7 +5,7 @@ Sigworth, J. Struct. Biol. 122 (1998) 328, with a template of rings in place of 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from ..imaging.spectra import Spectra
 from .matching import offset_grid
 
 _SHELLS = 8  # finer detail differs from view to view, and leaves no rings
-_STEP = 0.02  # of the box
+_STEP = 0.025  # of the box
 _ROUNDS = 6  # each sharpens the rings; they have settled after three or four
+_WELL_PLACED = 0.02  # of the box: the error of a shift, beside which the molecule's own shape matters more
 _DEVIATIONS = 4  # of the shifts, which are searched: picks have longer tails than a Gaussian
 
 
@@ -33,7 +34,8 @@ class Centring:
         pixels = disc(max(r for r in range(1, _SHELLS + 1) if len(disc(r)) <= spectra.ctf.shape[1]))
         ctf = spectra.ctf[:, : len(pixels)]
         sums = pixels.shell_means(np.array([centred(spectra.values, pixels, shifts).real * ctf, ctf**2]).sum(1))
-        return Centring(sums[0] / (sums[1] + 1e-20), max(float(np.sqrt(np.mean(shifts**2))), _STEP / 4), reach)
+        rings = _lowest(sums[0] / (sums[1] + 1e-20), spectra)
+        return Centring(rings, max(float(np.sqrt(np.mean(shifts**2))), _STEP / 4), reach)
 
     def likeliest(self, spectra: Spectra, count: int) -> np.ndarray:
         """(n, at most `count`, 2) shifts on a grid, the likeliest first."""
@@ -49,6 +51,14 @@ def ring_shifts(spectra: Spectra, reach: float) -> np.ndarray:
     """(n, 2) shifts of at most `reach`, for whitened images. They are off by a few percent of the box."""
     shifts, deviation = np.zeros((len(spectra), 2)), reach / 2
     for _ in range(_ROUNDS):
-        shifts = Centring(Centring.of(spectra, shifts, reach).rings, deviation, reach).likeliest(spectra, 1)[:, 0]
+        shifts = replace(Centring.of(spectra, shifts, reach), deviation=deviation).likeliest(spectra, 1)[:, 0]
         deviation = Centring.of(spectra, shifts, reach).deviation
     return shifts
+
+
+def _lowest(rings: np.ndarray, spectra: Spectra) -> np.ndarray:
+    """As few of the `rings` as place an image well. The lowest find the centre of mass, and more the densest lobe."""
+    pixels = disc(len(rings))
+    slopes = 2 * np.pi * pixels.points[0] * rings[pixels.shell - 1]
+    precision = np.cumsum(np.bincount(pixels.shell, slopes**2 * np.mean(spectra.ctf[:, : len(pixels)] ** 2, 0))[1:])
+    return rings[: np.searchsorted(precision, _WELL_PLACED**-2) + 1]

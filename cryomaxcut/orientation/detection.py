@@ -148,7 +148,7 @@ def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Te
     unshifted = _consistency(values[few], pixels, team)
     if max_shift > _LINE_REACH:
         gains = np.sqrt(2 / background_power(values, pixels))[pixels.shell - 1].astype(np.float32)
-        rough = ring_shifts(Spectra(values * gains, np.ones(values.shape, np.float32)), max_shift)
+        rough = ring_shifts(Spectra(values * gains, np.tile(gains, (len(values), 1))), max_shift)
         start = rough if np.sqrt(np.mean(rough**2)) > _LINE_REACH / 2 else start
     shifts = _searched_shifts(values[few], pixels, start[few], reach, team)
     if _consistency(centred(values[few], pixels, shifts), pixels, team) < _CLEARLY_MORE * unshifted:

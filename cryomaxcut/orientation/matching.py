@@ -15,6 +15,7 @@ from ..parallel import Team
 
 _BLOCK = 512  # templates scored at a time, so that the scores stay in cache
 _ENERGY_KEPT, _MOST_COMPONENTS = 0.98, 128
+_SHIFT_PHASE = 0.22  # turns, at the last shell, between the shifts that are tried
 
 
 @kernel
@@ -64,10 +65,16 @@ class Matcher:
         ctf_power: np.ndarray,
         team: Team,
         turn: np.ndarray,
+        barred: np.ndarray | None = None,
     ) -> None:
-        """`ctf_power` (P,) is the mean squared CTF; `turn` rotates the whole grid."""
+        """`ctf_power` (P,) is the mean squared CTF; `turn` rotates the whole grid.
+
+        Views whose product with the vector `barred` is beyond ±1 are left out.
+        """
         self._pixels, self._team = lattice.disc, team
         self._rotations = turn @ rotation_grid(step_degrees, lattice.symmetry)
+        if barred is not None:
+            self._rotations = self._rotations[np.abs(self._rotations[:, :, 2] @ barred) < 1]
         templates = lattice.project(maps, self._rotations, team).reshape(-1, len(self._pixels))
         powers = self._pixels.shell_means(templates.real**2 + templates.imag**2) * np.bincount(self._pixels.shell)[1:]
         self._scale = np.repeat(np.sqrt(ctf_power[: len(self._pixels)] + 1e-12), 2).astype(np.float32)
@@ -118,6 +125,12 @@ def best_of(matches: list[Match]) -> Poses:
     for label, match in enumerate(matches):
         poses = poses.with_rows(best == label, match.poses[best == label])
     return poses
+
+
+def near_offsets(lattice: Lattice, max_shift: float) -> np.ndarray:
+    """(S, 2): no step, and one in each of six directions unless shifts are known."""
+    step = _SHIFT_PHASE / lattice.radius
+    return offset_grid(step * (max_shift > 0), step)
 
 
 def offset_grid(reach: float, step: float) -> np.ndarray:

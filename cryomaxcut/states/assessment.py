@@ -169,7 +169,7 @@ def _shared(sample: Sample, model: Model, volumes: np.ndarray, plain: bool) -> S
         grid=lattice.fill(lattice.new_grid(len(volumes)), volumes, sample.team),
         points=lattice.points,
         pixels=lattice.disc.points,
-        precision=np.r_[1 / nuisances.variances[nuisances.families], np.ones(model.rank)],
+        precision=np.r_[1 / nuisances.priors, np.ones(model.rank)],
         contrast_precision=1 / nuisances.contrast_variance,
         factors=model.rank,
         shares=model.shares,

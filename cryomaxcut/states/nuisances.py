@@ -24,6 +24,7 @@ _NO_VARIANCE = 1e-8
 # For each axis of each family. Past these, a derivative by pose no longer holds; a blur is more than micrographs differ
 # by; and a scale or a stretch is more than a microscope's error, and may be a state.
 _MOST_VARIANCES = np.array([np.radians(8), 0.04, 0.3, 0.02, 0.02]) ** 2
+_FREE_POSE_VARIANCES = np.array([np.radians(4), 0.015]) ** 2  # far more than an image leaves open
 _CLEARLY_ABOVE_ZERO = 4  # standard errors, which a variance must reach to count
 _FIRST_CONTRAST_VARIANCE = 0.1**2
 _CONTRAST_VARIANCES = (0.01**2, 0.3**2)  # the widest still leaves an empty image 3 deviations away
@@ -36,6 +37,7 @@ class Nuisances:
     learned: np.ndarray  # (count, n, n, n): volumes that come from the data, such as what varies outside a mask
     variances: np.ndarray  # (5 + count,) of each family: radians², box², then in units of the volume
     contrast_variance: float
+    free_poses: bool = False  # whether poses are left to the images, whatever their variances
 
     @staticmethod
     def none(size: int) -> Nuisances:
@@ -64,7 +66,12 @@ class Nuisances:
     @property
     def varying(self) -> np.ndarray:
         """For each of `volumes`, whether the data show that it varies."""
-        return self.variances[self.families] > _NO_VARIANCE
+        return self.priors > _NO_VARIANCE
+
+    @property
+    def priors(self) -> np.ndarray:
+        """For each of `volumes`, the variance of its coefficient."""
+        return (np.r_[_FREE_POSE_VARIANCES, self.variances[2:]] if self.free_poses else self.variances)[self.families]
 
     def volumes(self, lattice: Lattice, consensus: np.ndarray) -> np.ndarray:
         """(Q, n, n, n): the derivatives of `consensus` by pose and by distortion, then `learned`."""
@@ -82,7 +89,7 @@ class Nuisances:
 
     def with_loose_poses(self, radians: float, shift: float) -> Nuisances:
         """With these deviations of the pose about each axis; `shift` is a fraction of the box."""
-        return replace(self, variances=np.r_[radians**2, shift**2, self.variances[2:]])
+        return replace(self, variances=np.r_[radians**2, shift**2, self.variances[2:]], free_poses=False)
 
     def without_learned(self) -> Nuisances:
         """With the pose and the distortions alone."""
@@ -111,7 +118,12 @@ class Nuisances:
         new = self.variances + np.linalg.solve(information, score)
         new = np.where(new * np.sqrt(np.diag(information) / 2) > _CLEARLY_ABOVE_ZERO, new, 0)
         new[: len(_MOST_VARIANCES)] = np.minimum(new[: len(_MOST_VARIANCES)], _MOST_VARIANCES)
-        return np.maximum(new, _NO_VARIANCE)
+        return np.maximum(np.r_[self.variances[:2], new[2:]] if self.free_poses else new, _NO_VARIANCE)
+
+    def were_fitted(self, moments: np.ndarray) -> bool:
+        """Whether a refinement has fitted the poses to these images: then less than noise is left along their steps."""
+        score, information = (np.sum(array[:POSE_STEPS, :POSE_STEPS]) for array in moments)
+        return not self.varying[:POSE_STEPS].any() and bool(score < -_CLEARLY_ABOVE_ZERO * np.sqrt(2 * information))
 
     def _new_contrast_variance(self, sample: Sample, findings: Findings, real: np.ndarray) -> float:
         old = self.contrast_variance
