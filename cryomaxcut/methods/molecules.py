@@ -8,7 +8,7 @@ from typing import Callable, Sequence
 import numpy as np
 
 from ..imaging.lattice import Lattice
-from ..imaging.poses import Poses
+from ..imaging.molecule import spherical_mean
 from ..imaging.spectra import Spectra
 from ..io.known_maps import KnownMap
 from ..orientation.ab_initio import FINAL_RADIUS, Aligner, PoseFinder, Reference
@@ -17,12 +17,17 @@ from ..orientation.matching import Match
 from ..states.assessment import Pass, assess
 from ..states.coherence import recruited
 from ..states.consensus import fit_consensus
+from ..states.model import Model
 from ..states.sample import Sample
 
 _LEAST_IMAGES = 100  # fewer noisy images give no map
-# Of the likelihood of a map's own images, the most that the map of another molecule reaches. The same molecule, found
-# twice, reaches more than 0.9. States that differ by less than this are found in one frame, by the search for states.
-_MOST_SHARED = 0.7
+# Of what a map gains over a ball on its own images, the most that the map of another molecule gains. The same molecule,
+# found twice, gains nearly all. States that share more than this are found in one frame, by the search for states.
+_MOST_SHARED = 0.5
+_MUCH_JUNK = 0.1  # with more, the first map is made again without it
+# A molecule of the same size is not taken for junk, but what the map leaves of it reads as noise. Ice alone spreads the
+# logarithm of the noise by about 0.06. With more than the first number, the second's share of the images is looked at.
+_UNEVEN_NOISE, _WORST = 0.1, 0.35
 _LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint to measure still counts
 
 
@@ -37,8 +42,13 @@ class MoleculeFinder:
     def molecules(self, known: Sequence[KnownMap], most: int, report: Callable[[float], None]) -> list[Reference]:
         """At most so many. The first are those of the `known` maps, in their frames, but made from the images alone."""
         found = self._like(known) if known else [self.aligner.from_nothing(self.images, report)]
-        if len(found) == 1:
-            found += self._in_junk(found[0], most - 1)
+        if len(found) > 1:
+            return self._on_own_images(found, self._matched(found))
+        (first,), screened = found, self._screened(found[0])
+        if _MUCH_JUNK < np.mean(junk := screened.model.real < 0.5) and np.sum(~junk) >= _LEAST_IMAGES:
+            first = self.aligner.improved(self.images.take(~junk), screened.poses[~junk])
+            screened = self._screened(first)
+        found = self._with_others(first, screened, most)
         return found if len(found) == 1 else self._on_own_images(found, self._matched(found))
 
     def _matched(self, molecules: list[Reference], rows: np.ndarray | slice = slice(None)) -> list[Match]:
@@ -56,9 +66,13 @@ class MoleculeFinder:
         ]
 
     def _is_new(self, candidate: Reference, others: list[Reference]) -> bool:
-        own, *rest = (match.log_likelihood for match in self._matched([candidate, *others]))
+        ball = replace(candidate, volume=spherical_mean(Lattice(candidate.radius), candidate.volume))
+        blob, own, *rest = (match.log_likelihood for match in self._matched([ball, candidate, *others]))
         best = np.max(rest, 0)
-        return np.sum(own > best) >= _LEAST_IMAGES and best[own > best].mean() < _MOST_SHARED * own[own > best].mean()
+        wins = own > np.maximum(best, blob)
+        return bool(
+            wins.sum() >= _LEAST_IMAGES and np.sum((best - blob)[wins]) < _MOST_SHARED * np.sum((own - blob)[wins])
+        )
 
     def _like(self, known: Sequence[KnownMap]) -> list[Reference]:
         reach, lattice = self.aligner.max_shift, Lattice(min(FINAL_RADIUS, self.aligner.radius))
@@ -82,21 +96,37 @@ class MoleculeFinder:
         signs = np.where(np.array(rings) @ (centring.rings * ctf_power[: len(centring.rings)]) < 0, -1, 1)
         return lattice.filtered(volumes, signs[:, None, None, None] * np.array(gains)) * lattice.sphere
 
-    def _in_junk(self, first: Reference, most: int) -> list[Reference]:
+    def _with_others(self, first: Reference, found: Pass, most: int) -> list[Reference]:
         """What fits no map so far is given a map of its own. That is a molecule if it makes a coherent class."""
-        found, molecules = self._screened(first), [first]
-        while len(molecules) <= most and (pool := found.model.real < 0.5).sum() >= _LEAST_IMAGES:
-            self.note(f"  seeking another molecule among the {pool.mean():.0%} of the images that fit badly")
-            candidate = self.aligner.from_nothing(self.images.take(pool))
-            poses: Poses = found.sample.poses.with_rows(pool, self._matched([candidate], pool)[0].poses)
-            wider = recruited(assess(replace(found.sample, poses=poses), found.model.disowned(pool)))
-            if wider is None or not self._is_new(candidate, molecules):
+        molecules = [first]
+        while len(molecules) < most:
+            tries = (self._from_pool(found, pool, molecules) for pool in _pools(found.model))
+            if (more := next(filter(None, tries), None)) is None:
                 break
-            found, molecules = wider, [*molecules, candidate]
-        return molecules[1:]
+            found, molecules = more[0], [*molecules, more[1]]
+        return molecules
+
+    def _from_pool(self, found: Pass, pool: np.ndarray, molecules: list[Reference]) -> tuple[Pass, Reference] | None:
+        self.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
+        candidate = self.aligner.from_nothing(self.images.take(pool))
+        if not self._is_new(candidate, molecules):
+            return None
+        poses = found.sample.poses.with_rows(pool, self._matched([candidate], pool)[0].poses)
+        model = replace(found.model.disowned(pool), real=found.model.real * ~pool)
+        wider = recruited(assess(replace(found.sample, poses=poses), model))
+        return None if wider is None else (wider, candidate)
 
     def _screened(self, molecule: Reference) -> Pass:
         lattice, count = Lattice(molecule.radius), len(self.images)
         spectra, signs = self.images.take(slice(None), len(lattice.disc)), self.aligner.rng.choice([-1.0, 1.0], count)
         sample = Sample(spectra, self._matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.team)
         return fit_consensus(sample, lattice.sphere, np.zeros(count, int), 1)[0]
+
+
+def _pools(model: Model) -> list[np.ndarray]:
+    """Booleans for the images in which another molecule may hide: the junk, and those that seem far noisier."""
+    junk, logs = model.real < 0.5, np.log(model.noise)
+    pools = [junk]
+    if (~junk).any() and np.std(logs[~junk]) > _UNEVEN_NOISE:
+        pools.append(~junk & (logs > np.quantile(logs[~junk], 1 - _WORST)))
+    return [pool for pool in pools if pool.sum() >= _LEAST_IMAGES]

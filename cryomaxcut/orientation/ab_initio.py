@@ -23,7 +23,7 @@ _RANDOM_STARTS, _TRIAL_ROUNDS = 4, 3
 _BETTER_START = 1.02  # times the likelihood of LUD's, which improves more slowly
 _BATCHES = 4
 # (shells, degrees between rotations): coarse to fine, so that early errors are smoothed over.
-_STAGES = ((6, 18), (8, 15), (10, 14), (12, 13), (14, 11))
+_STAGES: tuple[tuple[int, int], ...] = ((6, 18), (8, 15), (10, 14), (12, 13), (14, 11))
 FINAL_RADIUS, FINAL_STEP = 14, 7.5
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6  # of all batches, in one stage
 _STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood, or so many nats an image
