@@ -45,7 +45,7 @@ class MoleculeFinder:
         if len(found) > 1:
             return self._on_own_images(found, self._matched(found))
         (first,), screened = found, self._screened(found[0])
-        if _MUCH_JUNK < np.mean(junk := screened.model.real < 0.5) and np.sum(~junk) >= _LEAST_IMAGES:
+        if np.mean(junk := screened.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= _LEAST_IMAGES:
             first = self.aligner.improved(self.images.take(~junk), screened.poses[~junk])
             screened = self._screened(first)
         found = self._with_others(first, screened, most)
