@@ -21,9 +21,10 @@ from ..states.model import Model
 from ..states.sample import Sample
 
 _LEAST_IMAGES = 100  # fewer noisy images give no map
-# Of what a map gains over a ball on its own images, the most that the map of another molecule gains. The same molecule,
-# found twice, gains nearly all. States that share more than this are found in one frame, by the search for states.
-_MOST_SHARED = 0.5
+# Of what a map gains over a ball on its own images, the share that the other maps gain. The same molecule, found twice,
+# gains nearly all. Once each map is made from its own images alone, different molecules gain under the second number.
+# States that share more are found in one frame, by the search for states.
+_NEARLY_ALL, _MOST_SHARED = 0.9, 0.55
 _MUCH_JUNK = 0.1  # with more, the first map is made again without it
 # A molecule of the same size is not taken for junk, but what the map leaves of it reads as noise. Ice alone spreads the
 # logarithm of the noise by about 0.06. With more than the first number, the second's share of the images is looked at.
@@ -48,8 +49,7 @@ class MoleculeFinder:
         if np.mean(junk := screened.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= _LEAST_IMAGES:
             first = self.aligner.improved(self.images.take(~junk), screened.poses[~junk])
             screened = self._screened(first)
-        found = self._with_others(first, screened, most)
-        return found if len(found) == 1 else self._on_own_images(found, self._matched(found))
+        return self._with_others(first, screened, most)
 
     def _matched(self, molecules: list[Reference], rows: np.ndarray | slice = slice(None)) -> list[Match]:
         ctf_power, images = np.mean(self.images.ctf**2, 0), self.images.take(rows)
@@ -65,14 +65,13 @@ class MoleculeFinder:
             if counts[label] >= min(_LEAST_IMAGES, counts.max())
         ]
 
-    def _is_new(self, candidate: Reference, others: list[Reference]) -> bool:
+    def _shared(self, candidate: Reference, others: list[Reference]) -> float:
+        """How much the `others` explain of the images that fit the `candidate` best; all, if those are too few."""
         ball = replace(candidate, volume=spherical_mean(Lattice(candidate.radius), candidate.volume))
         blob, own, *rest = (match.log_likelihood for match in self._matched([ball, candidate, *others]))
         best = np.max(rest, 0)
         wins = own > np.maximum(best, blob)
-        return bool(
-            wins.sum() >= _LEAST_IMAGES and np.sum((best - blob)[wins]) < _MOST_SHARED * np.sum((own - blob)[wins])
-        )
+        return float(np.sum((best - blob)[wins]) / np.sum((own - blob)[wins])) if wins.sum() >= _LEAST_IMAGES else 1.0
 
     def _like(self, known: Sequence[KnownMap]) -> list[Reference]:
         reach, lattice = self.aligner.max_shift, Lattice(min(FINAL_RADIUS, self.aligner.radius))
@@ -82,7 +81,7 @@ class MoleculeFinder:
         first, *others = self._on_own_images(starts, self._matched(starts))
         found = [first]
         for other in others:
-            found += [other] if self._is_new(other, found) else []
+            found += [other] if self._shared(other, found) < _MOST_SHARED else []
         return self._on_own_images(found, self._matched(found)) if others and len(found) == 1 else found
 
     def _as_in_images(self, lattice: Lattice, volumes: np.ndarray, centring: Centring) -> np.ndarray:
@@ -103,18 +102,25 @@ class MoleculeFinder:
             tries = (self._from_pool(found, pool, molecules) for pool in _pools(found.model))
             if (more := next(filter(None, tries), None)) is None:
                 break
-            found, molecules = more[0], [*molecules, more[1]]
+            found, molecules = more
         return molecules
 
-    def _from_pool(self, found: Pass, pool: np.ndarray, molecules: list[Reference]) -> tuple[Pass, Reference] | None:
+    def _from_pool(
+        self, found: Pass, pool: np.ndarray, molecules: list[Reference]
+    ) -> tuple[Pass, list[Reference]] | None:
+        """The pass and the `molecules` with one more, or None."""
         self.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
         candidate = self.aligner.from_nothing(self.images.take(pool))
-        if not self._is_new(candidate, molecules):
+        if self._shared(candidate, molecules) > _NEARLY_ALL:
             return None
         poses = found.sample.poses.with_rows(pool, self._matched([candidate], pool)[0].poses)
         model = replace(found.model.disowned(pool), real=found.model.real * ~pool)
-        wider = recruited(assess(replace(found.sample, poses=poses), model))
-        return None if wider is None else (wider, candidate)
+        if (wider := recruited(assess(replace(found.sample, poses=poses), model))) is None:
+            return None
+        # A map that was made from both molecules resembles both, until they have parted.
+        more = self._on_own_images([*molecules, candidate], self._matched([*molecules, candidate]))
+        shares = (self._shared(one, more[:k] + more[k + 1 :]) for k, one in enumerate(more))
+        return (wider, more) if len(more) > len(molecules) and all(share < _MOST_SHARED for share in shares) else None
 
     def _screened(self, molecule: Reference) -> Pass:
         lattice, count = Lattice(molecule.radius), len(self.images)

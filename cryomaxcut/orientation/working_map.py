@@ -21,19 +21,23 @@ def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team, le
     """
     ctf = np.ascontiguousarray(spectra.ctf[:, : len(lattice.disc)])
     images = centred(spectra.values, lattice.disc, poses.shifts)
-    weights, grid = Accumulator(lattice.radius), lattice.new_grid()
-    rotations, ones = (
-        np.ascontiguousarray(poses.rotations, np.float32),
-        np.ones((len(images), slices.LANES), np.float32),
-    )
-    team.map(
-        lambda job: job(),
-        (
-            lambda: weights.insert(images, ctf, rotations),
-            lambda: slices.back_project(grid[0], lattice.points, images * ctf, rotations, view_order(rotations), ones),
-        ),
-    )
-    sums = lattice.fft(lattice.symmetrised(lattice.drain(grid, 1), team)[0] * lattice.sphere)
-    density = lattice.density(weights.complete(lattice.symmetry))
-    density = np.maximum(density, least_density * lattice.shell_means(density)[lattice.shell], dtype=np.float32)
+    rotations, weights = np.ascontiguousarray(poses.rotations, np.float32), Accumulator(lattice.radius)
+    order, ones = view_order(rotations), np.ones((len(images), slices.LANES), np.float32)
+
+    def back_projected(values: np.ndarray) -> np.ndarray:
+        grid = lattice.new_grid()
+        slices.back_project(grid[0], lattice.points, values * ctf, rotations, order, ones)
+        return lattice.fft(lattice.symmetrised(lattice.drain(grid, 1), Team())[0] * lattice.sphere)
+
+    def sampling() -> np.ndarray:
+        weights.insert(images, ctf, rotations)
+        density = lattice.density(weights.complete(lattice.symmetry))
+        return np.maximum(density, least_density * lattice.shell_means(density)[lattice.shell], dtype=np.float32)
+
+    density, sums = team.map(lambda job: job(), (sampling, lambda: back_projected(images)))
+    volume = lattice.ifft(wiener(lattice, sums, density)[0]) * lattice.sphere
+    # The density only approximates the normal equations. Where views are uneven, the crowded ones would fit better than
+    # the others, and draw ever more images. One step on the residual prevents that.
+    residuals = images - ctf * lattice.project(volume[None], rotations, team).reshape(images.shape)
+    sums = back_projected(residuals) + density * lattice.fft(volume)
     return lattice.ifft(wiener(lattice, sums, density)[0]) * lattice.sphere
