@@ -130,7 +130,7 @@ def plan(
     if paper:
         seconds[LINES] = 1 + count**2 * 1.5e-6 / threads + count * 2e-3 / threads
     elif not has_poses:
-        seconds[POSES] = 10 + count * 1e-3 / workers
+        seconds[POSES] = 10 + min(count, 3000) * 0.04 / threads + count * 2e-3 / workers
     seconds[READING] = 0.2 + subset * read_seconds
     seconds[CONSENSUS] = 0.2 + 5 * subset * pass_seconds
     seconds[CLASSES] = 0.5 * classes + (15 + 3 * classes) * subset * pass_seconds + paper * count**2 * 2e-6 / threads

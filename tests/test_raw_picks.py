@@ -45,7 +45,7 @@ def test_different_molecules_each_get_a_map_and_poses(tmp_path):
     x, y, z = np.exp(-0.5 * (grid - (chain - chain.mean(1, keepdims=True)).clip(-10, 10)) ** 2)
     maps = [phantom_states(32, 1)[0], 0.7 * np.einsum("bz,by,bx->zyx", z, y, x).astype("f4")]
     data = make_data(tmp_path, maps=maps, particles=700, shares=(3, 2), snr=1.0)
-    results = data.classify("auto", tmp_path / "out", "no_poses.star")
+    results = data.classify(2, tmp_path / "out", "no_poses.star")
     assert results.summary["molecules"] == results.summary["evidence"]["supported_classes"] == 2
     assert data.accuracy(results) > 0.98
     assert min(share_of_right_poses(results, data, data.labels == label) for label in range(2)) > 0.9

@@ -13,12 +13,14 @@ from ..imaging.spectra import Spectra
 from ..io.known_maps import KnownMap
 from ..orientation.ab_initio import FINAL_RADIUS, Aligner, PoseFinder, Reference
 from ..orientation.centring import Centring, ring_shifts
-from ..orientation.matching import Match
+from ..orientation.matching import Match, best_of
 from ..states.assessment import Pass, assess
 from ..states.coherence import recruited
 from ..states.consensus import fit_consensus
 from ..states.model import Model
 from ..states.sample import Sample
+from ..states.screening import screened
+from ..states.update import update
 
 _LEAST_IMAGES = 100  # fewer noisy images give no map
 # Of what a map gains over a ball on its own images, the share that the other maps gain. The same molecule, found twice,
@@ -29,6 +31,7 @@ _MUCH_JUNK = 0.1  # with more, the first map is made again without it
 # A molecule of the same size is not taken for junk, but what the map leaves of it reads as noise. Ice alone spreads the
 # logarithm of the noise by about 0.06. With more than the first number, the second's share of the images is looked at.
 _UNEVEN_NOISE, _WORST = 0.1, 0.35
+_PARTING_STEPS, _LEAST_PROBABILITY = 4, 1e-6  # in which the classes' maps forget the one that they start from
 _LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint to measure still counts
 
 
@@ -45,11 +48,11 @@ class MoleculeFinder:
         found = self._like(known) if known else [self.aligner.from_nothing(self.images, report)]
         if len(found) > 1:
             return self._on_own_images(found, self._matched(found))
-        (first,), screened = found, self._screened(found[0])
-        if np.mean(junk := screened.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= _LEAST_IMAGES:
-            first = self.aligner.improved(self.images.take(~junk), screened.poses[~junk])
-            screened = self._screened(first)
-        return self._with_others(first, screened, most)
+        (first,), sieved = found, self._screened(found[0])
+        if np.mean(junk := sieved.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= _LEAST_IMAGES:
+            first = self.aligner.improved(self.images.take(~junk), sieved.poses[~junk])
+            sieved = self._screened(first)
+        return self._with_others(first, sieved, most)
 
     def _matched(self, molecules: list[Reference], rows: np.ndarray | slice = slice(None)) -> list[Match]:
         ctf_power, images = np.mean(self.images.ctf**2, 0), self.images.take(rows)
@@ -120,13 +123,25 @@ class MoleculeFinder:
         # A map that was made from both molecules resembles both, until they have parted.
         more = self._on_own_images([*molecules, candidate], self._matched([*molecules, candidate]))
         shares = (self._shared(one, more[:k] + more[k + 1 :]) for k, one in enumerate(more))
-        return (wider, more) if len(more) > len(molecules) and all(share < _MOST_SHARED for share in shares) else None
+        if len(more) <= len(molecules) or any(share > _MOST_SHARED for share in shares):
+            return None
+        return _parted(wider, self._matched(more)), more
 
     def _screened(self, molecule: Reference) -> Pass:
         lattice, count = Lattice(molecule.radius), len(self.images)
         spectra, signs = self.images.take(slice(None), len(lattice.disc)), self.aligner.rng.choice([-1.0, 1.0], count)
         sample = Sample(spectra, self._matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.team)
         return fit_consensus(sample, lattice.sphere, np.zeros(count, int), 1)[0]
+
+
+def _parted(found: Pass, matches: list[Match]) -> Pass:
+    """The screened pass with a class for each of the molecules that gave these `matches`."""
+    start = np.eye(len(matches))[np.argmax([match.log_likelihood for match in matches], 0)] + _LEAST_PROBABILITY
+    sample = replace(found.sample, poses=best_of(matches))
+    model = found.model.disowned().as_one_class().blended(np.ones((len(matches), 1)), start.mean(0))
+    for _ in range(_PARTING_STEPS):
+        model = update(assess(sample, model, start))
+    return screened(assess(sample, model))
 
 
 def _pools(model: Model) -> list[np.ndarray]:

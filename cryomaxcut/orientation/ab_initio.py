@@ -8,6 +8,7 @@ from typing import Callable
 import numpy as np
 
 from ..imaging.lattice import Lattice
+from ..imaging.molecule import envelope
 from ..imaging.poses import Poses, random_rotations
 from ..imaging.spectra import Spectra
 from ..parallel import Team
@@ -29,6 +30,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6  # of all batches, in one stage
 _STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood, or so many nats an image
 _FAR_SHIFTS, _ALL_SHIFTS = 12, 32  # of those that the rings favour: once in each stage, and for the final poses
 _LEAST_FAR_DEVIATION = 0.025  # of the box
+_SOLVENT_AND_MOLECULE = 0.25, 0.75  # in the envelope: a domain at a quarter of full density is kept whole
 _CENTRING_STAGE = 2  # whose shells tell a shift from a turn
 
 
@@ -103,7 +105,18 @@ class Aligner:
                 before = likelihood
             report((number + 1) / len(stages))
         lattice, centring = Lattice(min(FINAL_RADIUS, self.radius)), Centring.of(spectra, poses.shifts, self.max_shift)
-        return Reference(reconstruct(lattice, spectra, poses, self.team), lattice.radius, centring)
+        return Reference(self._map(lattice, spectra, poses), lattice.radius, centring)
+
+    def _map(self, lattice: Lattice, spectra: Spectra, poses: Poses) -> np.ndarray:
+        """In the last stages, without the solvent.
+
+        Of a symmetric molecule's equal poses, each image would else take the one that puts its neighbours on a haze
+        in the map. That feeds the haze, and the images that have a neighbour there pass for a state.
+        """
+        volume = reconstruct(lattice, spectra, poses, self.team)
+        if lattice.radius < min(_STAGES[-2][0], self.radius):
+            return volume
+        return volume * np.interp(envelope(lattice, volume), _SOLVENT_AND_MOLECULE, (0, 1)).astype(np.float32)
 
     def _round(
         self, lattice: Lattice, degrees: float, spectra: Spectra, poses: Poses, known: np.ndarray, far: bool
@@ -116,7 +129,7 @@ class Aligner:
         for number in range(_BATCHES):
             # A batch is matched against a map of the others, so that no image holds itself in place.
             batch = np.arange(len(spectra)) % _BATCHES == number
-            volume = reconstruct(lattice, spectra.take(known & ~batch), poses[known & ~batch], self.team)
+            volume = self._map(lattice, spectra.take(known & ~batch), poses[known & ~batch])
             matcher = Matcher(lattice, volume[None], degrees, ctf_power, self.team, random_rotations(1, self.rng)[0])
             images, shifts = spectra.take(batch), poses.shifts[batch]
             offsets = np.tile(near, (len(images), 1, 1))

@@ -15,6 +15,7 @@ from ..parallel import Team
 
 _BLOCK = 512  # templates scored at a time, so that the scores stay in cache
 _ENERGY_KEPT, _MOST_COMPONENTS = 0.98, 128
+_LUCK = np.random.default_rng(0).gumbel(size=100_003).astype(np.float32)  # drawn once, and read from a random place
 _SHIFT_PHASE = 0.22  # turns, at the last shell, between the shifts that are tried
 
 
@@ -96,7 +97,7 @@ class Matcher:
         rng: np.random.Generator | None = None,
     ) -> Match:
         """Try (S, 2) or (n, S, 2) `offsets` around the `shifts`. With `rng`, poses are drawn from the posterior."""
-        luck = (rng or np.random.default_rng(0)).gumbel(size=100_003).astype(np.float32)
+        luck = np.roll(_LUCK, rng.integers(len(_LUCK))) if rng else _LUCK
         tried, count = shifts[:, None] + offsets, offsets.shape[-2]
         step = max(1, 384 // count)
 
