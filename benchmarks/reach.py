@@ -57,15 +57,24 @@ def many(bench: Bench) -> None:
     show("lsu-ten", bench.ours(bench.case("lsu-ten"), "auto"))
 
 
-def _aligned_correlation(volume: np.ndarray, true: np.ndarray, found: np.ndarray, rotations: np.ndarray) -> float:
-    """Of an unfiltered map with the `true` one, in the frame and hand that take the `found` to the true `rotations`."""
+def _aligned(volume: np.ndarray, true: np.ndarray, found: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """The spectrum of a map on the `true` one, in the frame and hand that take the `found` to the true `rotations`."""
     turn = nearest_orthogonal(np.einsum("nik,njk->ij", found[:, :, :2], rotations[:, :, :2]))[::-1, ::-1]
-    centre = np.full(3, len(true) // 2)
+    centre, target = np.full(3, len(true) // 2), fft.fftn(true)
     turned = fft.fftn(ndimage.affine_transform(volume, turn, centre - turn @ centre))
-    overlaps = fft.ifftn(fft.fftn(true) * turned.conj()).real
+    overlaps = fft.ifftn(target * turned.conj()).real
     start = (np.array(np.unravel_index(overlaps.argmax(), true.shape)) + centre) % len(true) - centre
     steps = start + (np.array(list(np.ndindex(3, 3, 3))) - 1) / 3
-    return max(np.corrcoef(fft.ifftn(ndimage.fourier_shift(turned, s)).real.ravel(), true.ravel())[0, 1] for s in steps)
+    return max((ndimage.fourier_shift(turned, step) for step in steps), key=lambda one: np.vdot(one, target).real)
+
+
+def _correlations(spectrum: np.ndarray, true: np.ndarray) -> list[float]:
+    """With no filter, and to half Nyquist."""
+    frequency = np.sqrt(sum(axis**2 for axis in np.ix_(*[fft.fftfreq(len(true))] * 3)))
+    pairs = (
+        [fft.ifftn(one * (frequency <= top)).real.ravel() for one in (spectrum, fft.fftn(true))] for top in (1, 0.25)
+    )
+    return [round(np.corrcoef(pair)[0, 1], 3) for pair in pairs]
 
 
 def unlike(bench: Bench) -> None:
@@ -75,7 +84,7 @@ def unlike(bench: Bench) -> None:
     rotations = from_euler(np.stack([table.numbers(name) for name in ANGLES], 1))
     for number, true in enumerate(maps, 1):
         rows, volume = truth["labels"] == number, mrcfile.read(found["folder"] / f"class{number:03d}.mrc")
-        correlations.append(round(_aligned_correlation(volume, true, rotations[rows], truth["rotations"][rows]), 3))
+        correlations.append(_correlations(_aligned(volume, true, rotations[rows], truth["rotations"][rows]), true))
     show("two-molecules without angles", found, correlations=correlations)
 
 

@@ -93,9 +93,10 @@ def test_every_k_above_the_states_gives_the_same_classes(small, small_result, tm
         assert np.array_equal(small.classify(classes, tmp_path / str(classes)).labels, small_result.labels)
 
 
-def test_more_states_than_auto_looks_for(tmp_path):
+@pytest.mark.usefixtures("undrawn")
+def test_auto_finds_many_states(tmp_path):
     data = make_data(tmp_path, box=24, states=14, particles=2100, snr=2.0, molecule=8)
-    results = data.classify(20, tmp_path / "out", threads=1)
+    results = data.classify("auto", tmp_path / "out", threads=1)
     assert len(results.classes) == 14
     assert data.accuracy(results) > 0.95
 

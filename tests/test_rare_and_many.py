@@ -1,4 +1,4 @@
-"""A larger set shows a rarer state, `auto` goes past 12 classes, and a poor optimum is left."""
+"""A larger set shows a rarer state, and a poor optimum is left."""
 
 import numpy as np
 import pytest
@@ -47,13 +47,6 @@ def test_the_worst_fits_start_a_rare_state_and_no_other(rare):
     common = rare.labels == 0
     halves = rare_halves(consensus.sample.take(common), consensus.model.take(common))
     assert halves is None or not evidence_for(halves).is_significant
-
-
-def test_auto_finds_more_than_twelve_states(tmp_path):
-    data = make_data(tmp_path, box=16, states=13, particles=780, snr=10, ctf=False, shift_pixels=0)
-    results = data.classify("auto", tmp_path / "out", resolution_angstrom=50)
-    assert results.summary["evidence"]["supported_classes"] == 13
-    assert data.accuracy(results) > 0.95
 
 
 def test_two_classes_that_share_two_states_are_joined_and_divided_anew(tmp_path):

@@ -109,7 +109,7 @@ def test_few_particles_with_many_shells_give_no_evidence(radius, tmp_path):
     for part in range(3):
         members = np.arange(3000) % 4 == part
         sample, model = whole.sample.take(members), whole.model.take(members)
-        sides = splitting.maximum_cut(rng, False)(exploring_graph(sample, model, rng), members)
+        sides = starts.maximum_cut(rng, False)(exploring_graph(sample, model, rng), members, None)
         assert not splitting.evidence_for(splitting.bisect(sample, model, sides, hold_mean=True)).is_significant
 
 

@@ -38,12 +38,12 @@ class _Assigned:
 
 def classify(job: Job) -> Outcome:
     """Find the states in a subset of the particles, bring in all, and seek rarer states among them."""
-    poses, molecules = own_poses(job)
+    poses, frames = own_poses(job)
     job.progress.stage(READING)
     subset = sampling.read_subset(job)
     check = check_poses(job, subset, poses[np.isin(job.own_rows, subset.loaded.rows)], job.options.refine_poses)
-    classes = searched(job, subset, replace(poses, shifts=poses.shifts * check.shift_factor), check.fit)
-    classes = sharpened(job, subset, with_matched_poses(job, subset, classes))
+    classes = searched(job, subset, replace(poses, shifts=poses.shifts * check.shift_factor), frames, check.fit)
+    classes = sharpened(job, subset, with_matched_poses(job, subset, classes, frames))
     is_everything, found = subset.is_everything, classes.states.found
     del subset  # its finest shells are the largest thing in memory
     if is_everything:
@@ -56,7 +56,7 @@ def classify(job: Job) -> Outcome:
             picture = last_cut(job, classes)
             assigned = _assigned(job, classes, picture, everyone)
     outcome = _outcome(job, classes, picture, assigned, check)
-    outcome = replace(outcome, facts={**outcome.facts, "molecules": molecules})
+    outcome = replace(outcome, facts={**outcome.facts, "molecules": len(np.unique(job.team.gather(frames)))})
     if classes.variation is None:
         return outcome
     return with_variation(job, outcome, classes.variation, assigned.found, steps_of_motion(job, classes))

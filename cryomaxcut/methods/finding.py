@@ -60,8 +60,8 @@ class Classes:
         return self.states.gain.nats * (self.states.classes > 1) + sum(motion.gain.nats for motion in self.motions)
 
 
-def searched(job: Job, subset: Subset, poses: Poses, poses_fit: bool = True) -> Classes:
-    """From the `poses` of `job.own_rows`."""
+def searched(job: Job, subset: Subset, poses: Poses, frames: np.ndarray, poses_fit: bool = True) -> Classes:
+    """From the `poses` of `job.own_rows`, and their `frames`, as `posing.own_poses` gives them."""
     rows, rng, in_subset = subset.loaded.rows, job.rng(6), np.isin(job.own_rows, subset.loaded.rows)
     job.progress.stage(CONSENSUS)
     radius = subset.radius
@@ -81,7 +81,7 @@ def searched(job: Job, subset: Subset, poses: Poses, poses_fit: bool = True) -> 
     job.progress.stage(CLASSES)
     radius = consensus.sample.lattice.radius
     search = search_for(job, consensus, job.plan.most_volumes(radius), rng)
-    states = search.run(consensus, job.plan.most_classes(radius))
+    states = search.run(consensus, job.plan.most_classes(radius), frames[in_subset])
     return Classes(states, whitening, rows, poses.with_rows(in_subset, states.found.sample.poses), cutout)
 
 
@@ -95,7 +95,7 @@ def search_for(job: Job, found: Pass, most_volumes: int, rng: np.random.Generato
     return Search(starts, near, rng, job.progress.note, fixed_frame, Absorber(near, most_volumes, job.rng(12)))
 
 
-def with_matched_poses(job: Job, subset: Subset, classes: Classes) -> Classes:
+def with_matched_poses(job: Job, subset: Subset, classes: Classes, frames: np.ndarray) -> Classes:
     """Poses that we found are matched again to the class maps, and the search is repeated.
 
     Such poses would vouch for those classes, so evidence must come first.
@@ -106,7 +106,7 @@ def with_matched_poses(job: Job, subset: Subset, classes: Classes) -> Classes:
         poses = matched_to_classes(job, classes.poses, classes.states.found, classes.whitening, classes.rows)
         if poses is None:
             break
-        classes = searched(job, subset, poses)
+        classes = searched(job, subset, poses, frames)
     return classes
 
 

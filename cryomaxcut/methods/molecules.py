@@ -11,18 +11,16 @@ from ..imaging.lattice import Lattice
 from ..imaging.molecule import spherical_mean
 from ..imaging.spectra import Spectra
 from ..io.known_maps import KnownMap
-from ..orientation.ab_initio import FINAL_RADIUS, Aligner, PoseFinder, Reference
+from ..orientation.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Aligner, PoseFinder, Reference
 from ..orientation.centring import Centring, ring_shifts
 from ..orientation.matching import Match, best_of
 from ..states.assessment import Pass, assess
 from ..states.coherence import recruited
 from ..states.consensus import fit_consensus
 from ..states.model import Model
+from ..states.parting import parted
 from ..states.sample import Sample
-from ..states.screening import screened
-from ..states.update import update
 
-_LEAST_IMAGES = 100  # fewer noisy images give no map
 # Of what a map gains over a ball on its own images, the share that the other maps gain. The same molecule, found twice,
 # gains nearly all. Once each map is made from its own images alone, different molecules gain under the second number.
 # States that share more are found in one frame, by the search for states.
@@ -31,7 +29,6 @@ _MUCH_JUNK = 0.1  # with more, the first map is made again without it
 # A molecule of the same size is not taken for junk, but what the map leaves of it reads as noise. Ice alone spreads the
 # logarithm of the noise by about 0.06. With more than the first number, the second's share of the images is looked at.
 _UNEVEN_NOISE, _WORST = 0.1, 0.35
-_PARTING_STEPS, _LEAST_PROBABILITY = 4, 1e-6  # in which the classes' maps forget the one that they start from
 _LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint to measure still counts
 
 
@@ -49,7 +46,7 @@ class MoleculeFinder:
         if len(found) > 1:
             return self._on_own_images(found, self._matched(found))
         (first,), sieved = found, self._screened(found[0])
-        if np.mean(junk := sieved.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= _LEAST_IMAGES:
+        if np.mean(junk := sieved.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
             first = self.aligner.improved(self.images.take(~junk), sieved.poses[~junk])
             sieved = self._screened(first)
         return self._with_others(first, sieved, most)
@@ -60,12 +57,12 @@ class MoleculeFinder:
 
     def _on_own_images(self, molecules: list[Reference], matches: list[Match]) -> list[Reference]:
         """Each map made anew from the images that fit it best, in order of their number, if they are enough."""
-        labels = np.argmax([match.log_likelihood for match in matches], 0)
+        poses, labels = best_of(matches)
         counts = np.bincount(labels, minlength=len(molecules))
         return [
-            self.aligner.improved(self.images.take(labels == label), matches[label].poses[labels == label])
+            self.aligner.improved(self.images.take(labels == label), poses[labels == label])
             for label in np.argsort(-counts, kind="stable")
-            if counts[label] >= min(_LEAST_IMAGES, counts.max())
+            if counts[label] >= min(LEAST_IMAGES, counts.max())
         ]
 
     def _shared(self, candidate: Reference, others: list[Reference]) -> float:
@@ -74,7 +71,7 @@ class MoleculeFinder:
         blob, own, *rest = (match.log_likelihood for match in self._matched([ball, candidate, *others]))
         best = np.max(rest, 0)
         wins = own > np.maximum(best, blob)
-        return float(np.sum((best - blob)[wins]) / np.sum((own - blob)[wins])) if wins.sum() >= _LEAST_IMAGES else 1.0
+        return float(np.sum((best - blob)[wins]) / np.sum((own - blob)[wins])) if wins.sum() >= LEAST_IMAGES else 1.0
 
     def _like(self, known: Sequence[KnownMap]) -> list[Reference]:
         reach, lattice = self.aligner.max_shift, Lattice(min(FINAL_RADIUS, self.aligner.radius))
@@ -118,14 +115,15 @@ class MoleculeFinder:
             return None
         poses = found.sample.poses.with_rows(pool, self._matched([candidate], pool)[0].poses)
         model = replace(found.model.disowned(pool), real=found.model.real * ~pool)
-        if (wider := recruited(assess(replace(found.sample, poses=poses), model))) is None:
+        if recruited(assess(replace(found.sample, poses=poses), model)) is None:
             return None
         # A map that was made from both molecules resembles both, until they have parted.
         more = self._on_own_images([*molecules, candidate], self._matched([*molecules, candidate]))
         shares = (self._shared(one, more[:k] + more[k + 1 :]) for k, one in enumerate(more))
         if len(more) <= len(molecules) or any(share > _MOST_SHARED for share in shares):
             return None
-        return _parted(wider, self._matched(more)), more
+        poses, labels = best_of(self._matched(more))
+        return parted(replace(found, sample=replace(found.sample, poses=poses)), labels), more
 
     def _screened(self, molecule: Reference) -> Pass:
         lattice, count = Lattice(molecule.radius), len(self.images)
@@ -134,20 +132,10 @@ class MoleculeFinder:
         return fit_consensus(sample, lattice.sphere, np.zeros(count, int), 1)[0]
 
 
-def _parted(found: Pass, matches: list[Match]) -> Pass:
-    """The screened pass with a class for each of the molecules that gave these `matches`."""
-    start = np.eye(len(matches))[np.argmax([match.log_likelihood for match in matches], 0)] + _LEAST_PROBABILITY
-    sample = replace(found.sample, poses=best_of(matches))
-    model = found.model.disowned().as_one_class().blended(np.ones((len(matches), 1)), start.mean(0))
-    for _ in range(_PARTING_STEPS):
-        model = update(assess(sample, model, start))
-    return screened(assess(sample, model))
-
-
 def _pools(model: Model) -> list[np.ndarray]:
     """Booleans for the images in which another molecule may hide: the junk, and those that seem far noisier."""
     junk, logs = model.real < 0.5, np.log(model.noise)
     pools = [junk]
     if (~junk).any() and np.std(logs[~junk]) > _UNEVEN_NOISE:
         pools.append(~junk & (logs > np.quantile(logs[~junk], 1 - _WORST)))
-    return [pool for pool in pools if pool.sum() >= _LEAST_IMAGES]
+    return [pool for pool in pools if pool.sum() >= LEAST_IMAGES]

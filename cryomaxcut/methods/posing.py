@@ -22,31 +22,29 @@ from .molecules import MoleculeFinder
 _FAR_DEGREES, _WORTH_TURNING = 25, 0.005
 
 
-def own_poses(job: Job) -> tuple[Poses, int]:
-    """Poses for `job.own_rows`: the input's, or found from the images; and how many molecules have their own frame."""
+def own_poses(job: Job) -> tuple[Poses, np.ndarray]:
+    """Poses for `job.own_rows`: the input's, or found from the images; and the molecule whose frame each is in."""
     if job.particles.rotations is not None:
-        return job.particles.poses(job.own_rows), 1
-    saved = job.team.from_root(lambda: job.folder.load("poses"))
+        return job.particles.poses(job.own_rows), np.zeros(len(job.own_rows), int)
+    saved, own = job.team.from_root(lambda: job.folder.load("poses")), job.team.share(len(job.particles))
     if saved is None:
         job.progress.stage(POSES)
-        poses, molecules = _find_poses(job)
+        poses, frames = _find_poses(job)
         saved = {"rotations": job.team.gather(poses.rotations), "shifts": job.team.gather(poses.shifts)}
-        saved["molecules"] = np.array(molecules)
+        saved["frames"] = job.team.gather(frames)
         job.team.from_root(lambda: job.folder.save("poses", saved))
     else:
         job.progress.note("Resuming with the poses that were found before.")
-    poses = Poses(saved["rotations"], saved["shifts"])[job.team.share(len(job.particles))]
-    return poses, int(saved.get("molecules", 1))
+    return Poses(saved["rotations"], saved["shifts"])[own], saved.get("frames", np.zeros(len(job.particles), int))[own]
 
 
-def _find_poses(job: Job) -> tuple[Poses, int]:
+def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
     rows, particles = job.own_rows, job.particles
     pixels = disc(min(ab_initio.RAY_RADIUS, nyquist_radius(particles.box)))
 
     def prepared(loaded: Loaded, gains: np.ndarray) -> Spectra:
-        spectra = Spectra(
-            centred(loaded.spectra.values, pixels, particles.known_shifts(loaded.rows)), loaded.spectra.ctf
-        )
+        values = centred(loaded.spectra.values, pixels, particles.known_shifts(loaded.rows))
+        spectra = Spectra(values, loaded.spectra.ctf.copy())
         spectra.scale(gains, gains, np.zeros(len(spectra), int))
         return spectra
 
@@ -72,15 +70,17 @@ def _find_poses(job: Job) -> tuple[Poses, int]:
         job.progress.note(f"  {len(molecules)} different molecules each have a map and poses of their own")
     finders = [ab_initio.PoseFinder(molecule, ctf_power, job.team) for molecule in molecules]
     poses = Poses(np.tile(np.eye(3), (len(rows), 1, 1)), particles.known_shifts(rows))
+    frames = np.zeros(len(rows), int)
     for first in range(0, len(rows), BLOCK):
         loaded = job.reader.load(rows[first : first + BLOCK], pixels.radius)
         if len(loaded.rows):
-            found = best_of([finder(prepared(loaded, gains)) for finder in finders])
             places = first + np.flatnonzero(np.isin(rows[first : first + BLOCK], loaded.rows))
+            spectra = prepared(loaded, gains)
+            found, frames[places] = best_of([finder(spectra) for finder in finders])
             poses.rotations[places] = found.rotations
             poses.shifts[places] += found.shifts
         job.progress.advance((first + BLOCK) / len(rows))
-    return poses, len(molecules)
+    return poses, frames
 
 
 def matched_to_classes(job: Job, poses: Poses, found: Pass, whitening: Whitening, fitted: np.ndarray) -> Poses | None:

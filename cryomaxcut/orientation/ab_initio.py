@@ -19,6 +19,7 @@ from .working_map import reconstruct
 
 SUBSET, RAY_RADIUS = 3000, 18
 _FIRST_IMAGES = 800
+LEAST_IMAGES = 100  # fewer noisy images give no map
 _TRUSTED_LINES = 0.1  # the share that agrees with LUD's poses. It makes about 0.03 of random lines agree
 _RANDOM_STARTS, _TRIAL_ROUNDS = 4, 3
 _BETTER_START = 1.02  # times the likelihood of LUD's, which improves more slowly
@@ -57,7 +58,7 @@ class Aligner:
         shifts, first = ring_shifts(spectra, self.max_shift), np.arange(len(spectra)) < _FIRST_IMAGES
         few, stages = spectra.take(first), _STAGES
         poses, agreeing = by_common_lines(few, shifts[first], self.radius, self.team)
-        if agreeing < _TRUSTED_LINES and (better := self._better_start(few, poses)):
+        if agreeing < _TRUSTED_LINES and len(few) >= LEAST_IMAGES and (better := self._better_start(few, poses)):
             poses, stages = better, _STAGES[1:]
         start = Poses(np.tile(np.eye(3), (len(spectra), 1, 1)), shifts).with_rows(first, poses)
         return self._through(stages, spectra, start, first, report)

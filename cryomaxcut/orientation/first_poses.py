@@ -20,7 +20,6 @@ _SCHEDULE = ((6, 20, 70), (8, 18, 30))
 # Images in a batch, and batches in a map. With 40 images a map is noise, and with 500 it keeps its first mistakes.
 _BATCH, _MEMORY = 50, 3
 _LEAST_DEVIATION = 0.025  # of the shifts, over the box
-_LEAST_DENSITY = 0.5  # of a shell's mean: a map of few views would overshoot between them
 # A map can fit all images in one view, and then never gains a third dimension. So when the mean squared cosine of the
 # views with some axis passes the first number (even views have 1/3), views within the second cosine are barred.
 _CROWDED, _NEAR_THE_AXIS = 0.55, 0.75
@@ -45,7 +44,7 @@ def by_small_batches(
         lattice = Lattice(min(shells, radius))
         deviation = max(float(np.sqrt(np.mean(poses.shifts**2))), _LEAST_DEVIATION)
         for _ in range(batches):
-            volume = reconstruct(lattice, spectra.take(recent), poses[recent], team, _LEAST_DENSITY)
+            volume = reconstruct(lattice, spectra.take(recent), poses[recent], team)
             normals = poses.rotations[recent, :, 2]
             spreads, axes = np.linalg.eigh(normals.T @ normals / len(recent))
             barred = axes[:, -1] / _NEAR_THE_AXIS if spreads[-1] > _CROWDED else None

@@ -16,6 +16,7 @@ from ..parallel import Team
 _BLOCK = 512  # templates scored at a time, so that the scores stay in cache
 _ENERGY_KEPT, _MOST_COMPONENTS = 0.98, 128
 _LUCK = np.random.default_rng(0).gumbel(size=100_003).astype(np.float32)  # drawn once, and read from a random place
+_LEARNED_FROM = 2000  # templates, which give the components
 _SHIFT_PHASE = 0.22  # turns, at the last shell, between the shifts that are tried
 
 
@@ -80,7 +81,8 @@ class Matcher:
         powers = self._pixels.shell_means(templates.real**2 + templates.imag**2) * np.bincount(self._pixels.shell)[1:]
         self._scale = np.repeat(np.sqrt(ctf_power[: len(self._pixels)] + 1e-12), 2).astype(np.float32)
         flat = templates.view(np.float32) * self._scale
-        some = flat[:: max(1, len(flat) // 3001)]
+        # At random: a stride could fall in step with the grid's turns in the plane, and show only a few of them.
+        some = flat[np.random.default_rng(0).permutation(len(flat))[:_LEARNED_FROM]]
         energy, axes = np.linalg.eigh(some.T @ some)
         count = int(np.searchsorted(np.cumsum(energy[::-1]), _ENERGY_KEPT * energy.sum())) + 1
         self._axes = np.ascontiguousarray(axes[:, ::-1][:, : min(count, _MOST_COMPONENTS)])
@@ -120,12 +122,12 @@ class Matcher:
         return Match(Poses(rotations, tried[np.arange(len(tried)), chosen[:, 1]]), likelihood)
 
 
-def best_of(matches: list[Match]) -> Poses:
-    """Each image's pose in the one of `matches` that fits it best."""
+def best_of(matches: list[Match]) -> tuple[Poses, np.ndarray]:
+    """Each image's pose in the one of `matches` that fits it best, and the number of that one."""
     poses, best = matches[0].poses, np.argmax([match.log_likelihood for match in matches], 0)
     for label, match in enumerate(matches):
         poses = poses.with_rows(best == label, match.poses[best == label])
-    return poses
+    return poses, best
 
 
 def near_offsets(lattice: Lattice, max_shift: float) -> np.ndarray:

@@ -14,11 +14,8 @@ from ..imaging.wiener import wiener
 from ..parallel import Team
 
 
-def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team, least_density: float = 0) -> np.ndarray:
-    """A Wiener-filtered working map from this rank's whitened particles.
-
-    No voxel counts as sampled by less than `least_density` of its shell's mean.
-    """
+def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team) -> np.ndarray:
+    """A Wiener-filtered working map from this rank's whitened particles."""
     ctf = np.ascontiguousarray(spectra.ctf[:, : len(lattice.disc)])
     images = centred(spectra.values, lattice.disc, poses.shifts)
     rotations, weights = np.ascontiguousarray(poses.rotations, np.float32), Accumulator(lattice.radius)
@@ -31,8 +28,7 @@ def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team, le
 
     def sampling() -> np.ndarray:
         weights.insert(images, ctf, rotations)
-        density = lattice.density(weights.complete(lattice.symmetry))
-        return np.maximum(density, least_density * lattice.shell_means(density)[lattice.shell], dtype=np.float32)
+        return lattice.density(weights.complete(lattice.symmetry))
 
     density, sums = team.map(lambda job: job(), (sampling, lambda: back_projected(images)))
     volume = lattice.ifft(wiener(lattice, sums, density)[0]) * lattice.sphere

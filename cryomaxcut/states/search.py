@@ -14,6 +14,7 @@ from ..errors import SearchError
 from .assessment import Pass, assess, glance
 from .coherence import LEAST_MEMBERS, recruited, without_junk_classes
 from .evidence import Gain, fit_if_joined, gain_over, gain_over_impostors, overall_gain, weakest_pair
+from .parting import parted
 from .realignment import on_own_maps, realigned
 from .refinement import refined, settled
 from .sample import Sample
@@ -93,10 +94,23 @@ class Search:
     fixed_frame: bool  # whether a turned state is another state: in a focus mask, or after a symmetry expansion
     continuum: Continuum | None = None  # without one, whatever varies is cut into classes
 
-    def run(self, consensus: Pass, most_classes: int) -> States:
-        """At most `most_classes` classes, each pair told apart with evidence. Raises `SearchError` if it fails."""
-        states = States(self._realigned(consensus), Gain(0, 0), (0.0,))
+    def run(self, consensus: Pass, most_classes: int, frames: np.ndarray | None = None) -> States:
+        """At most `most_classes` classes, each pair told apart with evidence. Raises `SearchError` if it fails.
+
+        The (N,) `frames` number the molecules, if these were told apart when the poses were found.
+        """
+        molecules = None if frames is None else self._molecules(consensus, frames, most_classes)
+        states = molecules or States(self._realigned(consensus), Gain(0, 0), (0.0,))
         return self._finished(self._from_junk(states, most_classes), most_classes)
+
+    def _molecules(self, consensus: Pass, frames: np.ndarray, most_classes: int) -> States | None:
+        if not 1 < len(np.unique(consensus.sample.team.gather(frames))) <= most_classes:
+            return None
+        found = _with_evidence(self._realigned(on_own_maps(parted(consensus, frames))))
+        if found is None or not gain_over_impostors(found).is_significant:
+            return None
+        self.note(f"  {found.model.classes} classes, one for each molecule: {_in_words(found)}")
+        return States(consensus, Gain(0, 0), (0.0,)).advanced(found)
 
     def continued(self, states: States, most_classes: int) -> States:
         """After a search in fewer particles has ended with `states`. They stay as they are unless a class divides."""
