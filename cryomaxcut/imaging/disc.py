@@ -15,7 +15,7 @@ from scipy import fft
 from .lanes import kernel
 
 F = np.float32
-_MOST_BY_MATRICES = 32  # shells: up to here, two matrix products beat an FFT whose result is mostly dropped
+_MOST_BY_MATRICES = 31  # shells: up to here, two matrix products beat an FFT whose result is mostly dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +60,9 @@ def transform(images: np.ndarray, pixels: Disc, extent: float = 1.0) -> np.ndarr
     box, radius = images.shape[-1], pixels.radius
     kx, ky = pixels.points
     if abs(extent - 1) < 1e-5 and _MOST_BY_MATRICES < radius <= nyquist_radius(box):
-        rows = fft.rfft(images, axis=2)[:, :, : radius + 1]
-        spectrum = fft.fft(rows, axis=1).reshape(len(images), -1).take(ky % box * (radius + 1) + kx, axis=1)
-        spectrum *= (np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) / box).astype(np.complex64)
-        return spectrum
+        places, factors = _in_transform(pixels, box)
+        spectrum = fft.fft(fft.rfft(images, axis=2)[:, :, : radius + 1], axis=1, overwrite_x=True)
+        return spectrum.reshape(len(images), -1).take(places, axis=1) * factors
     along_x, along_y = _waves(box, radius, round(extent, 6))
     rows = (
         (images.astype(F, copy=False).reshape(-1, box) @ along_x)
@@ -100,6 +99,14 @@ def transform_stretched(images: np.ndarray, pixels: Disc, stretch: np.ndarray) -
 def measured(pixels: Disc, stretch: np.ndarray, box: int) -> np.ndarray:
     """(P,) 1 where the frequency `stretch` @ k lies within the Nyquist frequency of a `box`, else 0."""
     return (np.hypot(*(stretch @ pixels.points)) < box / 2).astype(F)
+
+
+@lru_cache(maxsize=8)
+def _in_transform(pixels: Disc, box: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where the `pixels` lie in the first columns of an FFT, and the factors that make it unitary and centre it."""
+    kx, ky = pixels.points.astype(np.intp)
+    factors = np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) / box
+    return ky % box * (pixels.radius + 1) + kx, factors.astype(np.complex64)
 
 
 @lru_cache(maxsize=64)

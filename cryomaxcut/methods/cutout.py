@@ -23,7 +23,6 @@ from ..states.consensus import LEAST_RADIUS, Whitening, total_whitening
 from ..states.likelihood import Findings
 from ..states.model import Model
 from ..states.nuisances import POSE_STEPS, Nuisances
-from ..states.refinement import refined
 from ..states.sample import Sample
 from . import sampling
 from .fine_map import FineMapper, Finer, fine_whitening
@@ -138,7 +137,7 @@ def cut_out_subset(job: Job, subset: Subset, whole: Pass, whitening: Whitening, 
     sample = cutout.sample_of(whole.sample, next(cutout.finished(residuals, rows, poses)), poses)
     empty = Model.empty(sampling.region_on(job, lattice, scissors.window), len(rows)).weighted_like(whole.model)
     model = replace(empty, maps=scissors.local[None, None], nuisances=Nuisances.fitted(lattice.size))
-    return cutout, refined(assess(sample, model.in_folds(len(whole.model.maps))), 1)
+    return cutout, assess(sample, model.in_folds(len(whole.model.maps)))
 
 
 def _scissors(mapper: FineMapper, radius: int, window: Window) -> _Scissors:

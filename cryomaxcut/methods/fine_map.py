@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Iterator
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..states.consensus import Whitening, total_whitening
 from .job import Job
 
 _BLOCK_PIXELS = 1 << 23  # Fourier pixels that are read together
+_CHUNK = 128  # images that stay in the cache
 _FIRST_PARTICLES = 2500  # whose half maps foretell those of all
 _PADDING = 1.5
 _GENEROUS = 3  # times the envelope: weak density must be subtracted too
@@ -50,24 +52,31 @@ class Finer:
         slices, pixels = sample.lattice.slicer(learned, sample.team), sample.lattice.disc
         poses, end = self.found.poses, len(self.found.model.nuisances.families)
         amounts = self.found.findings.steps[:, end - len(learned) : end].astype(np.float32)
-        for rows, coarse in sample.spectra.blocks():
-            for start in range(0, len(coarse), step):
-                few = slice(start, min(start + step, len(coarse)))
+
+        def mend(spectra: Spectra, coarse: Spectra, rows: np.ndarray, start: int) -> None:
+            few = slice(start, start + _CHUNK)
+            own, gains = rows[few], (self.whitening.image_gains, self.whitening.ctf_gains)
+            Spectra(spectra.values[few], spectra.ctf[few]).scale(*gains, self.job.particles.groups[self.rows[own]])
+            nuisance = np.einsum("nq,qnp->np", amounts[own], slices(poses.rotations[own])) * coarse.ctf[few]
+            spectra.values[few, : len(pixels)] = coarse.values[few] - centred(nuisance, pixels, -poses.shifts[own])
+
+        for rows, block in sample.spectra.blocks():
+            for start in range(0, len(block), step):
+                few = slice(start, min(start + step, len(block)))
                 part = slice(rows.start + few.start, rows.start + few.stop)
-                spectra = self._whitened(part)
-                nuisance = np.einsum("nq,qnp->np", amounts[part], slices(poses.rotations[part])) * coarse.ctf[few]
-                spectra.values[:, : len(pixels)] = coarse.values[few] - centred(nuisance, pixels, -poses.shifts[part])
+                spectra, coarse = self._read(part), Spectra(block.values[few], block.ctf[few])
+                own = np.arange(part.start, part.stop)
+                sample.team.map(partial(mend, spectra, coarse, own), range(0, len(own), _CHUNK))
                 yield part, spectra
 
     @property
     def _pixels(self) -> int:
         return len(disc(self.radius))
 
-    def _whitened(self, part: slice) -> Spectra:
-        job, rows = self.job, self.rows[part]
-        spectra = self.at_hand.take(part, self._pixels) if self.at_hand else job.reader.load(rows, self.radius).spectra
-        spectra.scale(self.whitening.image_gains, self.whitening.ctf_gains, job.particles.groups[rows])
-        return spectra
+    def _read(self, part: slice) -> Spectra:
+        if self.at_hand:
+            return self.at_hand.take(part, self._pixels)
+        return self.job.reader.load(self.rows[part], self.radius).spectra
 
 
 def fine_whitening(job: Job, rows: np.ndarray, coarse: Whitening, radius: int) -> Whitening:
@@ -94,7 +103,11 @@ class FineMapper:
         curve = np.convolve(curve, np.full(_SMOOTHING_SHELLS, 1 / _SMOOTHING_SHELLS), "same")
         ratio = 2 * curve / np.maximum(1 - curve, 1e-3) * len(self.job.particles) / sample.team.sum(some.sum())
         weak = np.flatnonzero((ratio < _LEAST_RATIO) & (np.arange(len(ratio)) >= sample.lattice.radius))
-        return int(weak[0]) if len(weak) else most
+        if not len(weak):
+            return most
+        # That is known to a few shells only, so the nearest is taken that leaves none of its lattice unused.
+        full = (radius for radius in range(1, most + 1) if lattice_size(radius + 1) > lattice_size(radius))
+        return min(full, key=lambda radius: abs(radius - weak[0]))
 
     def volume(self, lattice: Lattice, at_hand: Spectra | None = None) -> np.ndarray:
         """The consensus, and beyond its shells the Wiener-filtered map. See `Finer.at_hand`."""

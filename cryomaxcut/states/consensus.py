@@ -14,6 +14,7 @@ from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Spectra
 from ..parallel import Team
 from .assessment import Pass, assess
+from .junk import Looks, Sieve
 from .likelihood import Findings
 from .model import Model
 from .refinement import refine
@@ -176,21 +177,25 @@ def fit_consensus(sample: Sample, region: np.ndarray, groups: np.ndarray, group_
 
 def _without_junk(found: Pass) -> Pass:
     """From the pass of a map of everything, to that of a map of the particles alone."""
-    subtracted = _shows_subtraction(found)
-    if subtracted != found.sample.subtracted:
-        found = replace(found, sample=replace(found.sample, subtracted=subtracted))
+    plain = replace(found, sample=replace(found.sample, subtracted=False))
+    looks = looks_of(plain)
+    if _shows_subtraction(found, sieve_for(plain, looks)):
+        return _screened_again(replace(found, sample=replace(found.sample, subtracted=True)), None)
+    return _screened_again(plain, looks)
+
+
+def _screened_again(found: Pass, looks: Looks | None) -> Pass:
     for _ in range(_MOST_SCREENINGS):
-        before, found = found, screened(found)
+        before, found, looks = found, screened(found, looks), None
         if found is before:
             break
         found = assess(found.sample, update(found))
     return found
 
 
-def _shows_subtraction(found: Pass) -> bool:
+def _shows_subtraction(found: Pass, plain: Sieve) -> bool:
     """Whether blank images are a state. An empty pick has its pose fitted to its noise, and these have not."""
-    plain = replace(found, sample=replace(found.sample, subtracted=False))
-    blank = float(sieve_for(plain, looks_of(plain)).blank_shares[0])
+    blank = float(plain.blank_shares[0])
     small = np.mean(envelope(found.sample.lattice, found.model.consensus) > 0.5) < _LEAST_WHOLE_MOLECULE
     return blank > (_LEAST_BLANK_SHARE if found.sample.subtracted or small else _MOST_BLANK_PICKS)
 
