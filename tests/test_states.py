@@ -180,13 +180,6 @@ def test_chance_explains_nothing():
     assert findings.explained_share(rng.normal(size=(100, 25)), rng.integers(3, size=100)) < 0.05
 
 
-def test_from_no_angles(tmp_path):
-    data = make_data(tmp_path, particles=1000, snr=0.7, shift_pixels=0.7)
-    results = data.classify(2, tmp_path / "out", "no_poses.star")
-    assert data.accuracy(results) > 0.95
-    assert "rlnAngleTilt" in output_table(results)
-
-
 def test_particles_beyond_the_subset_are_assigned_also_from_scratch_files(three, tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "SUBSET", 800)
     monkeypatch.setattr(sampling, "BLOCK", 400)

@@ -104,6 +104,20 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring that element's line into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(function, [pointer, _INDEX(0), _INDEX(3), _INDEX(1)])  # for reading, into every level, as data
+        return context.get_dummy_value()
+
+    return types.none(array, offset), emit
+
+
+@intrinsic
 def where_greater(_: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
     """Lane by lane, `yes` where left > right, else `no`."""
 

@@ -7,9 +7,9 @@ from scipy import fft
 
 from ..parallel import Team
 from .disc import disc
-from .lanes import aligned_zeros, kernel, load8, load_quad, store
+from .lanes import aligned_zeros, kernel, load8, load_quad, prefetch, store
 from .poses import view_order
-from .slices import ONE, locate
+from .slices import AHEAD, ONE, locate
 
 
 @kernel
@@ -28,7 +28,9 @@ def _insert(
             c = ctf[i, p]
             sample[p, 0], sample[p, 1], sample[p, 2] = c * values[i, p].real, c * values[i, p].imag * place[3, p], c * c
         for p in range(count):
-            o, fy = voxel[p] * 4, place[1, p]
+            o, fy, later = voxel[p] * 4, place[1, p], voxel[min(p + AHEAD, count - 1)] * 4
+            for at in (later, later + dy, later + dz, later + dz + dy):
+                prefetch(grid, at)
             value = load_quad(sample, p * 4) * (near_side + slope * place[0, p])
             far = value * place[2, p]
             near = value - far
