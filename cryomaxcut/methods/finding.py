@@ -27,6 +27,7 @@ from .posing import matched_to_classes
 from .sampling import Subset
 
 _MATCHING_ROUNDS = 2
+_LEAST_FOR_MOTIONS = 300  # images without angles: the poses that fewer give err so much that all seems to move
 _WIDENING = 1.35  # in shells, which is 1.8 times the pixels
 _LEAST_WIDENING = 1.1  # with motions, whose factors take too long to learn anew for less
 _WIDENING_STEPS = 2  # one learns the new shells, and one uses them
@@ -92,7 +93,9 @@ def search_for(job: Job, found: Pass, most_volumes: int, rng: np.random.Generato
         known = pass_of_references(found, sampling.references_on(job, found.sample)).probabilities
     starts = Starts(maximum_cut(rng, job.options.solver == "exact"), rng, known, sparing)
     fixed_frame = bool(job.mask) or found.sample.folds is not None
-    return Search(starts, near, rng, job.progress.note, fixed_frame, Absorber(near, most_volumes, job.rng(12)))
+    rough_poses = job.particles.rotations is None and found.sample.total < _LEAST_FOR_MOTIONS
+    absorber = None if rough_poses else Absorber(near, most_volumes, job.rng(12))
+    return Search(starts, near, rng, job.progress.note, fixed_frame, absorber)
 
 
 def with_matched_poses(job: Job, subset: Subset, classes: Classes, frames: np.ndarray) -> Classes:

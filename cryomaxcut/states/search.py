@@ -224,6 +224,8 @@ class Search:
             ways, gains, failed = ways[1:], gains + [gain] * bool(halves), failed or fails
             if not ways:
                 break
+        if failed and not gains and consensus.model.rank:  # the factors that were found are a result
+            return States(consensus, Gain(0, 0), (0.0,), "failure")
         if ways or (failed and not gains):
             raise SearchError("every step from the cut predicted the particles far worse than one map does")
         gain = max(gains, key=lambda gain: gain.z, default=Gain(0, 0))
