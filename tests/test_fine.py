@@ -51,14 +51,23 @@ def test_a_window_holds_its_region_and_pastes_it_back_in_place(centre, radius, g
     assert (middle - len(pasted) // 2) / len(pasted) == pytest.approx(centre, abs=0.01)
 
 
-def fine_states():
-    """A molecule of sharp atoms, with a ripple of 37 shells whose sign is the state: nothing else differs."""
-    rng, grid = np.random.default_rng(0), np.arange(BOX) - BOX // 2
-    x, y, z = np.exp(-0.5 * ((grid - rng.normal(0, 0.11 * BOX, (3, 500, 1))) / 0.6) ** 2).astype("f4")
-    molecule = (z.T @ (y[:, :, None] * x[:, None]).reshape(500, -1)).reshape(BOX, BOX, BOX)
-    distance = np.linalg.norm(np.indices(molecule.shape).T - BOX // 2 - SITE[::-1] * BOX, axis=-1).T
-    ripple = (np.sinc(2 * 37 / BOX * distance) * np.exp(-0.5 * (distance / 4.5) ** 2)).astype("f4")
+def fine_states(box=BOX, shells=37):
+    """A molecule of sharp atoms, with a ripple of so many `shells` whose sign is the state: nothing else differs."""
+    rng, grid = np.random.default_rng(0), np.arange(box) - box // 2
+    x, y, z = np.exp(-0.5 * ((grid - rng.normal(0, 0.11 * box, (3, 500, 1))) / 0.6) ** 2).astype("f4")
+    molecule = (z.T @ (y[:, :, None] * x[:, None]).reshape(500, -1)).reshape(box, box, box)
+    distance = np.linalg.norm(np.indices(molecule.shape).T - box // 2 - SITE[::-1] * box, axis=-1).T
+    ripple = (np.sinc(2 * shells / box * distance) * np.exp(-0.5 * (distance / 4.5) ** 2)).astype("f4")
     return [molecule + 6 * ripple, molecule - 6 * ripple]
+
+
+def test_a_mask_in_the_whole_box_reaches_what_the_consensus_hardly_shows(tmp_path):
+    data, log = make_data(tmp_path, 48, maps=fine_states(48, 21), particles=600, snr=0.5), []
+    write_map(tmp_path / "mask.mrc", ball(48, SITE, 0.15), 256 / 48)
+    results = data.classify(2, tmp_path / "out", mask=tmp_path / "mask.mrc", log=log.append)
+    assert data.accuracy(results) > 0.95
+    cuts = [float(line.split("z = ")[1]) for line in log if "z = " in line]
+    assert cuts[0] < 4 < cuts[-1]
 
 
 def test_a_difference_beyond_32_shells_is_found_also_in_particles_outside_the_subset(tmp_path, monkeypatch):

@@ -44,5 +44,6 @@ def _convolved(values: np.ndarray, source: Disc, kernel: np.ndarray, target: Dis
     plane = np.zeros((len(values), (2 * radius + 1) * (radius + 1)), values.dtype)
     plane[:, (ky + radius) * (radius + 1) + kx] = values
     rows = (plane.reshape(-1, radius + 1) @ kernel[:, radius:].T).reshape(len(values), 2 * radius + 1, -1)
-    half, centre = kernel @ rows, target.radius
-    return half[:, centre + jy, centre + jx] + half[:, centre - jy, centre - jx].conj()  # the Friedel mates' part
+    half, places = (kernel @ rows).reshape(len(values), -1), jy * len(kernel) + jx
+    centre = half.shape[1] // 2
+    return half.take(centre + places, 1) + half.take(centre - places, 1).conj()  # with the Friedel mates' part

@@ -143,7 +143,7 @@ def cut_out_subset(job: Job, subset: Subset, whole: Pass, whitening: Whitening, 
 def _scissors(mapper: FineMapper, radius: int, window: Window) -> _Scissors:
     job = mapper.job
     fine = Lattice(max(radius, mapper.consensus.sample.lattice.radius), job.symmetry)
-    side = max(round(window.width * fine.size), 2 * LEAST_RADIUS + 2)
+    side = max(round(window.width * fine.size), 2 * LEAST_RADIUS) | 1  # an even side would lose its last shell
     window = replace(window, width=side / fine.size)
     lattice = Lattice(min(round(fine.radius * window.width), nyquist_radius(side)), job.symmetry)
     width = window.width * job.particles.box_angstrom

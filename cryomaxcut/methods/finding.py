@@ -14,6 +14,7 @@ from ..imaging.poses import Poses
 from ..resources import CLASSES, CONSENSUS, USUAL_RADIUS
 from ..states.assessment import Pass, assess
 from ..states.consensus import Whitening
+from ..states.evidence import SIGNIFICANT
 from ..states.focus import with_outside_as_nuisance
 from ..states.known import pass_of_references
 from ..states.realignment import realigned
@@ -22,11 +23,15 @@ from ..states.search import Search, States
 from ..states.starts import Starts, maximum_cut
 from . import sampling
 from .cutout import Cutout, cut_out_subset, window_for
+from .fine_map import FineMapper, fine_whitening
 from .job import Job
 from .posing import matched_to_classes
 from .sampling import Subset
 
 _MATCHING_ROUNDS = 2
+# In standard errors. Cross-validation takes a particle's noise out of the maps, but not out of a pose that was chosen
+# among all. Experimental picks of one state then give about 2, and this leaves the usual margin above that.
+_WITH_OWN_POSES = SIGNIFICANT + 2
 _LEAST_FOR_MOTIONS = 300  # images without angles: the poses that fewer give err so much that all seems to move
 _WIDENING = 1.35  # in shells, which is 1.8 times the pixels
 _LEAST_WIDENING = 1.1  # with motions, whose factors take too long to learn anew for less
@@ -80,10 +85,30 @@ def searched(job: Job, subset: Subset, poses: Poses, frames: np.ndarray, poses_f
     if window:
         cutout, consensus = cut_out_subset(job, subset, realigned(consensus), whitening, window)
     job.progress.stage(CLASSES)
+    states = _states(job, consensus, frames[in_subset], rng)
+    if job.mask and not window and (finer := _finer_radius(job, subset, states, whitening)):
+        job.progress.note(f"  trying {job.particles.box_angstrom / finer:.1f} Å")
+        wider, continued = sampling.widened(job, subset, states.found, whitening, finer)
+        more = _states(job, refined(wider, _WIDENING_STEPS), frames[in_subset], rng)
+        states, whitening = (more, continued) if more.classes > 1 else (states, whitening)
+    return Classes(states, whitening, rows, poses.with_rows(in_subset, states.found.sample.poses), cutout)
+
+
+def _states(job: Job, consensus: Pass, frames: np.ndarray, rng: np.random.Generator) -> States:
     radius = consensus.sample.lattice.radius
     search = search_for(job, consensus, job.plan.most_volumes(radius), rng)
-    states = search.run(consensus, job.plan.most_classes(radius), frames[in_subset])
-    return Classes(states, whitening, rows, poses.with_rows(in_subset, states.found.sample.poses), cutout)
+    return search.run(consensus, job.plan.most_classes(radius), frames)
+
+
+def _finer_radius(job: Job, subset: Subset, states: States, whitening: Whitening) -> int | None:
+    """The shells that the data support, if the `states` are one that may only differ in those."""
+    found, rows = states.found, subset.loaded.rows
+    least = round(_WIDENING * found.sample.lattice.radius)
+    most = max((r for r in range(least, job.plan.finest + 1) if job.plan.most_volumes(r) > 1), default=None)
+    if most is None or states.classes > 1 or found.model.rank or job.options.resolution_angstrom:
+        return None
+    radius = FineMapper(job, rows, found, fine_whitening(job, rows, whitening, most)).supported_radius(most)
+    return radius if radius >= least else None
 
 
 def search_for(job: Job, found: Pass, most_volumes: int, rng: np.random.Generator, sparing: bool = False) -> Search:
@@ -93,9 +118,13 @@ def search_for(job: Job, found: Pass, most_volumes: int, rng: np.random.Generato
         known = pass_of_references(found, sampling.references_on(job, found.sample)).probabilities
     starts = Starts(maximum_cut(rng, job.options.solver == "exact"), rng, known, sparing)
     fixed_frame = bool(job.mask) or found.sample.folds is not None
-    rough_poses = job.particles.rotations is None and found.sample.total < _LEAST_FOR_MOTIONS
-    absorber = None if rough_poses else Absorber(near, most_volumes, job.rng(12))
-    return Search(starts, near, rng, job.progress.note, fixed_frame, absorber)
+    own_poses = job.particles.rotations is None
+    absorber = (
+        None if own_poses and found.sample.total < _LEAST_FOR_MOTIONS else Absorber(near, most_volumes, job.rng(12))
+    )
+    return Search(
+        starts, near, rng, job.progress.note, fixed_frame, absorber, _WITH_OWN_POSES if own_poses else SIGNIFICANT
+    )
 
 
 def with_matched_poses(job: Job, subset: Subset, classes: Classes, frames: np.ndarray) -> Classes:

@@ -32,6 +32,9 @@ _STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood
 _FAR_SHIFTS, _ALL_SHIFTS = 12, 32  # of those that the rings favour: once in each stage, and for the final poses
 _LEAST_FAR_DEVIATION = 0.025  # of the box
 _SOLVENT_AND_MOLECULE = 0.25, 0.75  # in the envelope: a domain at a quarter of full density is kept whole
+# These have no say in the final poses. Their few pixels hold ice and neighbours, which would choose among a symmetric
+# molecule's equal poses, and so come to look alike in three dimensions.
+_DEAF_SHELLS = 3
 _CENTRING_STAGE = 2  # whose shells tell a shift from a turn
 
 
@@ -146,7 +149,7 @@ class PoseFinder:
     """Poses for any number of particles against a reference, at a fixed cost for each."""
 
     def __init__(self, reference: Reference, ctf_power: np.ndarray, team: Team, quick: bool = False) -> None:
-        """`ctf_power` (P,) is the mean squared CTF. A `quick` one has the grid of the last stage."""
+        """`ctf_power` (P,) is the mean squared CTF. A `quick` one has the grid and the shells of the last stage."""
         lattice, self._centring = Lattice(reference.radius), reference.centring
         shells, degrees = _STAGES[_CENTRING_STAGE]
         coarse = Lattice(min(shells, reference.radius))
@@ -154,6 +157,7 @@ class PoseFinder:
         fine_degrees = _STAGES[-1][1] if quick else FINAL_STEP
         self._fine = Matcher(lattice, reference.volume[None], fine_degrees, ctf_power, team, np.eye(3))
         self._near = near_offsets(lattice, self._centring.reach)
+        self._heard = lattice.disc.shell > (0 if quick else min(_DEAF_SHELLS, lattice.radius // 3))
 
     def __call__(self, spectra: Spectra) -> Match:
         """For whitened images."""
@@ -161,4 +165,5 @@ class PoseFinder:
         if centring.reach:
             offsets = centring.likeliest(spectra, _ALL_SHIFTS)
             shifts = self._coarse.match(spectra, shifts, offsets, centring.deviation).poses.shifts
-        return self._fine.match(spectra, shifts, self._near, centring.deviation)
+        heard = Spectra(spectra.values, spectra.ctf[:, : len(self._heard)] * self._heard)
+        return self._fine.match(heard, shifts, self._near, centring.deviation)

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import SearchError
 from .assessment import Pass, assess, glance
 from .coherence import LEAST_MEMBERS, recruited, without_junk_classes
-from .evidence import Gain, fit_if_joined, gain_over, gain_over_impostors, overall_gain, weakest_pair
+from .evidence import SIGNIFICANT, Gain, fit_if_joined, gain_over, gain_over_impostors, overall_gain, weakest_pair
 from .parting import parted
 from .realignment import on_own_maps, realigned
 from .refinement import refined, settled
@@ -93,6 +93,7 @@ class Search:
     note: Callable[[str], None]
     fixed_frame: bool  # whether a turned state is another state: in a focus mask, or after a symmetry expansion
     continuum: Continuum | None = None  # without one, whatever varies is cut into classes
+    first_z: float = SIGNIFICANT  # the standard errors that it takes to say that there is more than one state
 
     def run(self, consensus: Pass, most_classes: int, frames: np.ndarray | None = None) -> States:
         """At most `most_classes` classes, each pair told apart with evidence. Raises `SearchError` if it fails.
@@ -214,7 +215,7 @@ class Search:
             model = consensus.model
             only = Parent(consensus.sample, replace(model, region=self.near * model.order), None, model)
             (halves, fails), gain = self._tested(ways[0], only)
-            if halves and gain.is_significant:
+            if halves and gain.z > self.first_z:
                 both = replace(halves, model=replace(halves.model, region=model.region))
                 consensus = without_junk_classes(screened(both))
                 if consensus.model.classes > 1:
