@@ -40,7 +40,7 @@ def rarest(bench: Bench) -> None:
     """`lsu-rare` with only some of its 500 rare particles."""
     case = bench.case("lsu-rare")
     is_rare, (optics, table) = np.load(case / "truth.npz")["labels"] == 2, read_star(case / "particles.star")
-    for count in (250, 150, 0):
+    for count in (400, 300, 250, 0):
         kept, folder = ~is_rare | (np.cumsum(is_rare) <= count), bench.work / f"rarest-{count}"
         folder.mkdir(exist_ok=True)
         if not (folder / "particles.mrcs").exists():

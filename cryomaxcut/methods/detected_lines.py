@@ -98,7 +98,7 @@ def _tested(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, poses_fi
     if not poses_fit:
         return States.without_verdict(consensus)
     starts = Starts(cut_between(np.eye(labels.max() + 1)[labels], rng), rng, only_cuts=True)
-    search = Search(starts, near_region(job, consensus), rng, lambda _: None, fixed_frame=True)
+    search = Search(starts, near_region(job, consensus), rng, lambda _: None, fixed_frame=True, first_z=job.first_z)
     return search.run(consensus, job.plan.most_classes(radius))
 
 

@@ -14,7 +14,6 @@ from ..imaging.poses import Poses
 from ..resources import CLASSES, CONSENSUS, USUAL_RADIUS
 from ..states.assessment import Pass, assess
 from ..states.consensus import Whitening
-from ..states.evidence import SIGNIFICANT
 from ..states.focus import with_outside_as_nuisance
 from ..states.known import pass_of_references
 from ..states.realignment import realigned
@@ -29,9 +28,6 @@ from .posing import matched_to_classes
 from .sampling import Subset
 
 _MATCHING_ROUNDS = 2
-# In standard errors. Cross-validation takes a particle's noise out of the maps, but not out of a pose that was chosen
-# among all. Experimental picks of one state then give about 2, and this leaves the usual margin above that.
-_WITH_OWN_POSES = SIGNIFICANT + 2
 _LEAST_FOR_MOTIONS = 300  # images without angles: the poses that fewer give err so much that all seems to move
 _WIDENING = 1.35  # in shells, which is 1.8 times the pixels
 _LEAST_WIDENING = 1.1  # with motions, whose factors take too long to learn anew for less
@@ -122,9 +118,7 @@ def search_for(job: Job, found: Pass, most_volumes: int, rng: np.random.Generato
     absorber = (
         None if own_poses and found.sample.total < _LEAST_FOR_MOTIONS else Absorber(near, most_volumes, job.rng(12))
     )
-    return Search(
-        starts, near, rng, job.progress.note, fixed_frame, absorber, _WITH_OWN_POSES if own_poses else SIGNIFICANT
-    )
+    return Search(starts, near, rng, job.progress.note, fixed_frame, absorber, job.first_z)
 
 
 def with_matched_poses(job: Job, subset: Subset, classes: Classes, frames: np.ndarray) -> Classes:

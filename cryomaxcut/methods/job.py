@@ -20,8 +20,12 @@ from ..options import Options
 from ..parallel import Team
 from ..progress import Progress
 from ..resources import Plan
+from ..states.evidence import SIGNIFICANT
 
 _MOST_SHIFT = 0.25  # of the box: a molecule that is further off lies partly outside it
+# In standard errors. Cross-validation takes a particle's noise out of the maps, but not out of a pose that was chosen
+# among all. Experimental picks of one state then give about 2, and this leaves the usual margin above that.
+_WITH_OWN_POSES = SIGNIFICANT + 2
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,11 @@ class Job:
         if self.options.max_shift_angstrom is not None:
             return min(self.options.max_shift_angstrom / self.particles.box_angstrom, _MOST_SHIFT)
         return 0.0 if self.particles.shifts_known or self.particles.rotations is not None else _MOST_SHIFT
+
+    @property
+    def first_z(self) -> float:
+        """The standard errors that it takes to say that there is more than one state."""
+        return _WITH_OWN_POSES if self.particles.rotations is None else SIGNIFICANT
 
     def load_enough(self, rows: np.ndarray, radius: int) -> Loaded:
         loaded = self.reader.load(rows, radius)
