@@ -29,7 +29,9 @@ _STAGES: tuple[tuple[int, int], ...] = ((6, 18), (8, 15), (10, 14), (12, 13), (1
 FINAL_RADIUS, FINAL_STEP = 14, 7.5
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6  # of all batches, in one stage
 _STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood, or so many nats an image
-_FAR_SHIFTS, _ALL_SHIFTS = 12, 32  # of those that the rings favour: once in each stage, and for the final poses
+# Of the shifts that the rings favour: once in each stage, and for the final poses. Those then reach a tenth of the box,
+# which is how far a lopsided molecule's dense end can draw the rings.
+_FAR_SHIFTS, _ALL_SHIFTS = 12, 64
 _LEAST_FAR_DEVIATION = 0.025  # of the box
 _SOLVENT_AND_MOLECULE = 0.25, 0.75  # in the envelope: a domain at a quarter of full density is kept whole
 # These have no say in the final poses. Their few pixels hold ice and neighbours, which would choose among a symmetric
