@@ -15,7 +15,10 @@ setup(
     keywords="scipion cryo-em electron-microscopy classification scipion-3.0",
     python_requires=">=3.8,<3.13",
     packages=find_packages(include=["cryomaxcut*"]),
-    package_data={"cryomaxcut_plugin": ["protocols.conf", "logo.png", "templates/*.json.template"]},
+    package_data={
+        "cryomaxcut.report": ["*.js"],
+        "cryomaxcut_plugin": ["protocols.conf", "logo.png", "templates/*.json.template"],
+    },
     install_requires=[
         "scipion-pyworkflow>=3.11",
         "scipion-em>=3.11",
@@ -24,6 +27,8 @@ setup(
         "mrcfile",
         "matplotlib",
         "pillow>=9.1",
+        "plotly>=5",
+        "scikit-image",
         "cvxpy>=1.4",
         "numba>=0.58",
         "llvmlite",
@@ -33,6 +38,7 @@ setup(
     ],
     extras_require={
         "mpi": ["mpi4py"],
+        "cryosparc": ["cryosparc-tools"],
         "demo": ["scipion-app"],
         "test": [
             "scipion-app",
@@ -42,6 +48,8 @@ setup(
             "pytest-xdist",
             "hypothesis",
             "h5py",
+            "cryosparc-tools",
+            "selenium",
             "ruff",
             "mypy",
         ],

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Callable
 
 from .errors import InputError, SearchError
-from .options import Options, available_cores
+from .machine import available_cores
+from .options import Options
 from .report.worker import ReportWorker
 
 if TYPE_CHECKING:
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Options", "SearchError", "classify"]
+
+
+def _paths(given: Any) -> tuple[Path, ...]:
+    return tuple(map(Path, [given] if isinstance(given, (str, os.PathLike)) else given))
 
 
 def classify(
@@ -27,16 +32,15 @@ def classify(
     communicator: Any = None,
     **options: Any,
 ) -> Results:
-    """Sort the particles of a STAR file into `classes` states (or "auto"), and write the folder `output`.
+    """Sort the particles of a STAR or .cs file into `classes` states (or "auto"), and write the folder `output`.
 
     `options` are the fields of `Options`. `log` gets lines of progress, and `communicator` is an
     mpi4py communicator whose ranks all make this call. Raises `InputError` for bad input, and
     `SearchError` for a numerical fault.
     """
-    paths = {name: Path(options[name]) for name in ("mask", "scratch") if options.get(name) is not None}
-    given = options.get("references") or ()
-    references = tuple(map(Path, [given] if isinstance(given, (str, os.PathLike)) else given))
-    checked = Options(classes=classes, **{**options, **paths, "references": references})
+    paths = {name: Path(options[name]) for name in ("mask", "scratch", "datadir") if options.get(name) is not None}
+    lists = {name: _paths(options.get(name) or ()) for name in ("references", "passthrough")}
+    checked = Options(classes=classes, **{**options, **paths, **lists})
     rank, ranks = (communicator.rank, communicator.size) if communicator else (0, 1)
     cores = min(checked.threads or available_cores(), available_cores()) * ranks
     with closing(ReportWorker(1 if rank else cores)) as reporter:

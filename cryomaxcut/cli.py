@@ -9,10 +9,11 @@ import sys
 import time
 import traceback
 from pathlib import Path
-from typing import Any, Sequence
+from typing import Any, Sequence, TextIO
 
 from . import __version__, classify
 from .errors import InputError, SearchError
+from .launch import world
 from .options import METHODS, SOLVERS
 
 
@@ -25,7 +26,7 @@ def _classes(text: str) -> int | str:
 
 def _add_classify(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("particles", type=Path, metavar="PARTICLES.star")
+    add("particles", type=Path, metavar="PARTICLES", help="a RELION STAR file, or cryoSPARC's .cs or .csg")
     add("-k", "--classes", type=_classes, required=True, metavar="K", help="number of classes, or 'auto'")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="folder for the results")
     add("--method", choices=METHODS, help="the residual graph (default), or the published method")
@@ -71,6 +72,15 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
         dest="equal_pull",
         action="store_false",
         help="remove the pull toward classes of equal size",
+    )
+    add = parser.add_argument_group("where the input is").add_argument
+    add("--datadir", metavar="DIR", help="look for the stacks here first, with or without the folders in their names")
+    add(
+        "--passthrough",
+        nargs="+",
+        action="extend",
+        metavar="FILE.cs",
+        help="further fields of cryoSPARC's particles (default: the job's passthrough file, if it lies beside them)",
     )
     add = parser.add_argument_group("what the STAR file leaves out").add_argument
     add("--pixel-size", dest="pixel_size_angstrom", type=float, metavar="Å")
@@ -157,19 +167,29 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _say(text: str, stream: TextIO | None = None) -> None:
+    """A log that nobody reads any more, as after `| head` or a lost terminal, is no reason to end the job."""
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except OSError:
+        with open(os.devnull, "w") as nowhere:  # or the interpreter would fail at its last flush
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def _classify(quiet: bool = False, **arguments: Any) -> None:
     if arguments["communicator"]:
         arguments.setdefault("threads", 1)
-    results = classify(log=None if quiet else lambda line: print(line, flush=True), **arguments)
+    results = classify(log=None if quiet else _say, **arguments)
     if not arguments["communicator"] or arguments["communicator"].rank == 0:
-        print("\n".join(results.lines()))
+        _say("\n".join(results.lines()))
 
 
 def _simulate(maps: list[Path], output: Path, states: int, box: int, overwrite: bool, **recipe: Any) -> None:
     from .simulate import simulate_files
 
     simulate_files(maps, output, states, box, overwrite, **recipe)
-    print(f"The particles are in {output / 'particles.star'}, and their true classes in truth.star.")
+    _say(f"The particles are in {output / 'particles.star'}, and their true classes in truth.star.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -183,8 +203,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.pop("command") == "simulate":
             _simulate(**arguments)
         else:
-            from .parallel import world
-
             communicator = world()
             _classify(communicator=communicator, **arguments)
         gc.freeze()  # spares the interpreter a last collection
@@ -211,7 +229,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         status, message = 1, traceback.format_exc()
     if communicator and communicator.rank:
         time.sleep(1)  # when every rank meets the same error, rank 0 ends the job first and it is said once
-    print(f"cryomaxcut: error: {message}", file=sys.stderr, flush=True)
+    _say(f"cryomaxcut: error: {message}", sys.stderr)
     if communicator:
         communicator.Abort(status)  # the other ranks may be waiting for this one
     return status

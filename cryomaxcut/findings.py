@@ -19,6 +19,13 @@ _RESEMBLES = 0.6  # another state of the molecule correlates by 0.8 or more, and
 _STRONG_Z = 10
 _MOTION_STEPS = 4  # as which a motion is checked, when there are no classes
 _MOST_CHECKED = 20_000
+_IN_DOUBT = "the stacks whose pixel size is in doubt"
+_INVERTED = -0.3  # of class 1's density: no state has so much of its negative
+_NO_VERDICT = {
+    "poses": "the poses do not fit the images",
+    "pixel size": "the split follows the defocus or the stacks, and the pixel size is in doubt",
+    "sign": "one class is the negative of another, so some images have the other sign of contrast",
+}
 _CUT_SHORT = {
     "memory": "another class would not fit in memory. Allow more, or give a coarser resolution.",
     "failure": "the division of a class failed. Try another seed, or classify each class again.",
@@ -50,16 +57,46 @@ def confounders(particles: ParticleSet, outcome: Outcome) -> dict[str, float]:
     if particles.groups.any():
         largest = np.argsort(-np.bincount(particles.groups))[:200]
         features["optics group"] = (particles.groups[rows, None] == largest).astype(float)
+    if np.ptp(in_doubt := particles.pixel_size_in_doubt[rows].astype(float)):
+        features[_IN_DOUBT] = in_doubt[:, None]
     labels = outcome.labels
     if outcome.motions.size and not labels.any():
         labels = equal_steps(outcome.motions[:, 0], ~outcome.junk, _MOTION_STEPS)
     return {name: round(explained_share(values, labels[some]), 3) for name, values in features.items()}
 
 
+def withheld(particles: ParticleSet, summary: dict[str, Any]) -> dict[str, Any]:
+    """The keys of `summary` that change if what was found is better put down to a fault in the input."""
+    follows = max(summary["follows"].get(name, 0) for name in (_IN_DOUBT, "defocus"))
+    if particles.pixel_size_in_doubt.any() and follows > _FOLLOWS:
+        cause = "pixel size"
+    elif not summary["subtracted"] and any(
+        entry["map"] and entry["density"] < _INVERTED for entry in summary["classes"]
+    ):
+        cause = "sign"
+    else:
+        return {}
+    changes = {"heterogeneous": False, "evidence": {**summary["evidence"], "supported_classes": 1}}
+    return {**changes, "search_ended_by": cause} if summary["heterogeneous"] else {}
+
+
+def on_inverted(particles: ParticleSet) -> list[str]:
+    """The warning about images of the other sign, if there are any."""
+    rows, stacks = np.flatnonzero(particles.inverted), particles.stacks
+    if not len(rows):
+        return []
+    files = np.bincount(stacks.file_of[rows])
+    where = stacks.files[files.argmax()].path.name + f" and {np.sum(files > 0) - 1:,} more" * int(np.sum(files > 0) > 1)
+    return [
+        f"{len(rows):,} images, in {where}, have the other sign of contrast than the rest. They were inverted as they "
+        "were read, and are marked (cmcInverted). Invert them on disk before a refinement in RELION."
+    ]
+
+
 def verdict(summary: dict[str, Any]) -> str:
     """How many states and motions there are, and what the data leave open."""
-    if summary.get("search_ended_by") == "poses":
-        return "No verdict on states: the poses do not fit the images."
+    if summary.get("search_ended_by") in _NO_VERDICT:
+        return f"No verdict on states: {_NO_VERDICT[summary['search_ended_by']]}."
     sentences = [_on_states(summary), _on_thin_classes(summary), _on_motions(summary)]
     if summary["classes_are_steps"]:
         sentences.append(f"The {len(summary['classes'])} classes are steps along motion 1, in order, and not states.")
@@ -112,8 +149,9 @@ def warnings_about(summary: dict[str, Any]) -> list[str]:
     ended_by = summary.get("search_ended_by")  # a run that an older release began has none
     if summary.get("pose_problem"):
         found.append(summary["pose_problem"])
-    if len(classes) > 1 and ended_by == "poses":
-        found.append(f"With such poses, the {len(classes)} classes should not be read as states.")
+    if len(classes) > 1 and ended_by in _NO_VERDICT:
+        fault = "such poses" if ended_by == "poses" else "that fault"
+        found.append(f"With {fault}, the {len(classes)} classes should not be read as states.")
     elif len(classes) > 1 and not summary["heterogeneous"]:
         found.append(
             f"There is no evidence that the particles are heterogeneous. The {len(classes)} classes are a split "

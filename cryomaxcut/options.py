@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -18,11 +17,6 @@ MAX_PARTICLES = 20_000_000
 MIN_BOX, MAX_BOX = 16, 1024
 MAX_PAPER_PARTICLES = 30_000
 MAX_EXACT_PARTICLES = 200
-
-
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)
@@ -58,6 +52,9 @@ class Options:
     overwrite: bool = False
     # Maps from which the classes start.
     references: tuple[Path, ...] = ()
+    # Where the input is.
+    datadir: Path | None = None
+    passthrough: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         for problem in self._problems():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import json
-import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -16,20 +15,20 @@ from .imaging.disc import centred, disc, to_images
 from .imaging.fsc import resolution_angstrom, shell_correlation
 from .imaging.lattice import resized
 from .io.mrc import write_map
-from .io.star import Table, write_star
-from .methods.class_maps import reconstruct, shown, usable
+from .methods.class_maps import reconstruct, shown, shown_side, usable
 from .methods.job import Job, Outcome
 from .report.results import FORMAT_VERSION
 from .resources import top_radius
 
 _SHOWN_PARTICLES = 20_000
 _THUMBNAILS, _THUMBNAIL_PIXELS, _THUMBNAIL_SHELLS = 30, 48, 12
-_MOTION_COLUMN = re.compile(r"cmcMotion\d+")
-RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite")
+_SURFACE_VOXELS = 56  # a side: such a surface still turns smoothly without a graphics card
+RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite", "datadir")
 
 
 def largest_first(outcome: Outcome, classes: int, sure: np.ndarray) -> Outcome:
-    """With the classes in the order of their sizes, unless they are steps along a motion."""
+    """With so many `classes`, in the order of their sizes, unless they are steps along a motion."""
+    probabilities = np.pad(outcome.probabilities, ((0, 0), (0, classes - outcome.probabilities.shape[1])))
     if outcome.facts["classes_are_steps"]:
         return outcome
     rank = np.argsort(np.argsort(-np.bincount(outcome.labels[sure], minlength=classes), kind="stable"))
@@ -42,6 +41,7 @@ def largest_first(outcome: Outcome, classes: int, sure: np.ndarray) -> Outcome:
         outcome,
         facts={**outcome.facts, "unresolved_pairs": pairs, "references": references},
         labels=rank[outcome.labels],
+        probabilities=probabilities[:, np.argsort(rank)],
         block_labels=rank[outcome.block_labels][order],
         weight_blocks=outcome.weight_blocks[np.ix_(order, order)],
     )
@@ -68,6 +68,7 @@ def write_class(job: Job, outcome: Outcome, members: np.ndarray, number: int) ->
         "fsc": shell_correlation(*maps[1:]),
         "slices": np.array([volume.take(at[axis], axis) for axis in range(3)]),
         "projections": np.array([volume.sum(axis) for axis in range(3)]),
+        "volumes": resized(volume, _SURFACE_VOXELS) if len(volume) > _SURFACE_VOXELS else volume,
     }
     folder.save(stage, details)
     return details
@@ -77,44 +78,6 @@ def _peak(outcome: Outcome) -> np.ndarray:
     """Where the classes differ most, or the centre, as fractions of the box (z, y, x)."""
     volume = outcome.difference
     return np.array(np.unravel_index(volume.argmax(), volume.shape)) / len(volume) if volume.any() else np.full(3, 0.5)
-
-
-def write_tables(job: Job, outcome: Outcome, sure: np.ndarray) -> list[str]:
-    """particles.star, and set_aside.star and unsure.star if they have rows. Each input row is in one of them.
-
-    The rows of particles.star are written again, as class001.star, ... and junk.star.
-    """
-    particles, order = job.particles, np.argsort(outcome.rows)
-    table = particles.table.take(outcome.rows[order])
-    table.set("rlnClassNumber", outcome.labels[order] + 1, "%d")
-    table.set("rlnMaxValueProbDistribution", outcome.probability[order])
-    table.set("cmcJunk", outcome.junk[order], "%d")
-    for axis, values in enumerate(outcome.coordinates[order].T, 1):
-        table.set(f"cmcCoordinate{axis}", values, "%.4f")
-    for name in [name for name in table.columns if _MOTION_COLUMN.fullmatch(name)]:  # of an earlier run
-        del table.columns[name]
-    for number, values in enumerate(outcome.motions.T, 1):
-        table.set(f"cmcMotion{number}", values[order], "%.4f")
-    if particles.halves is None or np.any(
-        particles.halves[outcome.rows[order]] + 1 != table.numbers("rlnRandomSubset")
-    ):
-        table.set("rlnRandomSubset", job.halves[outcome.rows[order]] + 1, "%d")
-    if outcome.facts["poses_changed"]:
-        particles.write_poses(table, outcome.rows[order], outcome.poses[order])
-    aside = particles.table.take(np.setdiff1d(np.arange(len(particles)), outcome.rows))
-    parts: dict[str, Table] = {
-        "particles.star": table if sure.all() else table.take(sure[order]),
-        "unsure.star": table.take(~sure[order]),
-        "set_aside.star": aside,
-        "junk.star": table.take((sure & outcome.junk)[order]),
-    }
-    for label in np.unique(outcome.labels).tolist():
-        parts[f"class{label + 1:03d}.star"] = table.take((sure & ~outcome.junk & (outcome.labels == label))[order])
-    names = [name for name, part in parts.items() if len(part) or name == "particles.star"]
-    for name in names:
-        with open(job.folder.staging / name, "wb") as file:
-            write_star(file, [parts[name] if block is particles.table else block for block in particles.tables])
-    return names
 
 
 def _thumbnails(job: Job, outcome: Outcome, among: np.ndarray) -> np.ndarray:
@@ -139,7 +102,9 @@ def write_diagnostics(
     for name, volume in maps.items():
         write_map(job.folder.staging / name, resized(volume, particles.box), particles.pixel_size_angstrom)
     some = np.sort(job.rng(10).permutation(len(outcome.rows))[:_SHOWN_PARTICLES])
-    pictures = {name: np.array([entry[name] for entry in details.values()]) for name in ("slices", "projections")}
+    pictures = {
+        name: np.array([entry[name] for entry in details.values()]) for name in ("slices", "projections", "volumes")
+    }
     arrays = {
         "numbers": np.array(list(details), int),
         **pictures,
@@ -155,6 +120,10 @@ def write_diagnostics(
         **{f"motion{number}_frames": entry["frames"] for number, entry in enumerate(series, 1)},
         **{f"motion{number}": values[some] for number, values in enumerate(outcome.motions.T, 1)},
     }
+    if job.mask:
+        side = shown_side(job)
+        volume = job.mask.on([(np.arange(side) - side // 2) / side] * 3)
+        arrays["mask"] = np.array([volume.max(axis) for axis in range(3)])
     if outcome.facts["disorder"]:
         volume = shown(job, outcome, outcome.disorder)
         arrays["disorder"] = np.array([volume.max(axis) for axis in range(3)])
@@ -166,8 +135,9 @@ def write_diagnostics(
 def result_options(job_options: Any) -> dict[str, Any]:
     """The options that decide the result, as JSON values."""
     values = {name: value for name, value in asdict(job_options).items() if name not in RUN_OPTIONS}
-    if not values["references"]:  # so that the runs of a release without them are still known as the same
-        del values["references"]
+    for name in ("references", "passthrough"):  # so that the runs of a release without them are still known as the same
+        if not values[name]:
+            del values[name]
     return json.loads(json.dumps(values, default=lambda value: str(value) if isinstance(value, Path) else value.item()))
 
 
@@ -220,14 +190,17 @@ def summarise(
             "unsure": int((~sure).sum()),
             "set_aside": len(particles) - len(sure),
             "junk": int(outcome.junk.sum()),
+            "inverted": int(particles.inverted.sum()),
         },
+        "mended": particles.mended,
         "classes": entries,
         **outcome.facts,
         "expected_accuracy": round(float(real.mean()), 4) if len(real) else 0.0,
         "follows": {**outcome.facts["follows"], **findings.confounders(particles, outcome)},
     }
+    summary.update(findings.withheld(particles, summary))
     summary["verdict"] = findings.verdict(summary)
-    summary["warnings"] = findings.warnings_about(summary) + particles.warnings
+    summary["warnings"] = findings.warnings_about(summary) + findings.on_inverted(particles) + particles.warnings
     summary["warnings"] += [warning for one in (job.mask, *job.references) if one for warning in one.warnings]
     finest = round(particles.box_angstrom / job.plan.radius, 2)
     capped = job.plan.radius < top_radius(particles.box, particles.box_angstrom, job.options)

@@ -2,39 +2,22 @@
 
 from __future__ import annotations
 
-import os
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Callable, Iterable, TypeVar
 
 import numpy as np
 
-from .errors import InputError
-
 T = TypeVar("T")
 R = TypeVar("R")
 
-MPI_HINT = "MPI needs mpi4py. Install it into this environment with: python -m pip install mpi4py"
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_MESSAGE_ITEMS = 1 << 26  # MPI counts are 32-bit, and large reductions allocate a second copy
+_MESSAGE_BYTES = 1 << 28  # MPI counts are 32-bit, and large reductions allocate a second copy
 
 
-def launched_ranks() -> int:
-    """How many copies of this program an MPI launcher started; 1 without a launcher."""
-    return max(int(os.environ.get(name, "1")) for name in _LAUNCHER_SIZES)
-
-
-def world() -> Any:
-    """The MPI communicator when a launcher started several ranks, else None."""
-    ranks = launched_ranks()
-    if ranks == 1:
-        return None
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise InputError(f"{ranks} ranks were started, but {MPI_HINT} ({error})") from error
-    if MPI.COMM_WORLD.size == 1:
-        raise InputError(f"{ranks} ranks were started, but mpi4py was built for another MPI than this launcher's.")
-    return MPI.COMM_WORLD
+def _pieces(flat: np.ndarray) -> list[np.ndarray]:
+    """Views of a vector, each small enough for one message."""
+    step = _MESSAGE_BYTES // flat.itemsize
+    return [flat[start : start + step] for start in range(0, len(flat), step)]
 
 
 class Team:
@@ -85,9 +68,8 @@ class Team:
         if self._comm:
             from mpi4py import MPI
 
-            flat = array.reshape(-1)
-            for start in range(0, flat.size, _MESSAGE_ITEMS):
-                self._comm.Allreduce(MPI.IN_PLACE, flat[start : start + _MESSAGE_ITEMS])
+            for piece in _pieces(array.reshape(-1)):
+                self._comm.Allreduce(MPI.IN_PLACE, piece)
             self.bytes_exchanged += array.nbytes
         return array
 
@@ -95,9 +77,15 @@ class Team:
         """Every rank's rows, joined in rank order."""
         if not self._comm:
             return rows
-        joined = np.concatenate(self._comm.allgather(rows))
+        # What all ranks send is one message to MPI. A rank with more than its share of that sends afterwards.
+        parts = self._comm.allgather(rows if rows.nbytes * self.size < _MESSAGE_BYTES else None)
+        joined = np.concatenate([self._from(rank, rows) if part is None else part for rank, part in enumerate(parts)])
         self.bytes_exchanged += joined.nbytes
         return joined
+
+    def each(self, value: T) -> list[T]:
+        """Every rank's small `value`."""
+        return self._comm.allgather(value) if self._comm else [value]
 
     def own(self, count: int) -> slice:
         """Where this rank's `count` rows lie in what `gather` returns."""
@@ -107,4 +95,13 @@ class Team:
     def from_root(self, compute: Callable[[], T]) -> T:
         """Run `compute` on rank 0 alone and give every rank its result."""
         value = compute() if self.is_root else None
-        return self._comm.bcast(value) if self._comm else value  # type: ignore[return-value]
+        return self._from(0, value) if self._comm else value  # type: ignore[return-value]
+
+    def _from(self, rank: int, value: T) -> T:
+        """That `rank`'s value, of any size."""
+        packed = bytearray(pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if rank == self.rank else b"")
+        size = self._comm.bcast(len(packed), rank)
+        packed = packed or bytearray(size)
+        for piece in _pieces(np.frombuffer(packed, np.uint8)):
+            self._comm.Bcast(piece, rank)
+        return value if rank == self.rank else pickle.loads(packed)

@@ -6,26 +6,30 @@ import hashlib
 import json
 import os
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from . import __version__, motion_series, outputs, resources
+from . import __version__, motion_series, output_tables, outputs, resources
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
 from .io.folder import SUMMARY, ResultFolder
 from .io.known_maps import read_known_map
 from .io.mask import read_mask
 from .io.particles import ParticleSet, read_particles
+from .io.places_of_stacks import places_of
 from .io.reader import Reader
+from .machine import allowance
 from .methods import cut_and_refine, detected_lines
 from .methods.job import Job, Outcome
-from .options import Options, available_cores
+from .methods.one_sign import with_one_sign
+from .options import Options
 from .parallel import Team
 from .progress import Progress, duration
+from .report.chimerax import write_script
 from .report.results import Results
 from .report.worker import ReportWorker
 
@@ -40,24 +44,38 @@ def run(
     log: Callable[[str], None] | None = None,
     communicator: Any = None,
 ) -> Results:
+    memory_bytes, cores = _shares(Team(1, communicator))
     # Our own threads do the parallel work; BLAS threads beside them would only spin.
-    with closing(Team(options.threads or available_cores(), communicator)) as team, threadpool_limits(1):
+    with closing(Team(options.threads or cores, communicator)) as team, threadpool_limits(1):
         progress = Progress(log if team.is_root else None)
         progress.stage("Checking the input")
-        job = _prepare(star, output, options, team, progress)
-        inputs = [star, *(file.path for file in job.particles.stacks.files), *filter(None, [options.mask])]
+        job = _prepare(star, output, options, team, progress, memory_bytes)
+        inputs = [
+            star,
+            *job.particles.files,
+            *(file.path for file in job.particles.stacks.files),
+            *filter(None, [options.mask]),
+        ]
         inputs += options.references
         try:
             if team.from_root(lambda: job.folder.claim(inputs, options.overwrite)):
                 progress.note(f"{output} already holds this run, finished.")
             else:
+                job = with_one_sign(job)
                 _write_results(job, _classify(job), reporter)
         finally:
             job.folder.release()
         return team.from_root(lambda: Results.load(output))
 
 
-def _prepare(star: Path, output: Path, options: Options, team: Team, progress: Progress) -> Job:
+def _shares(team: Team) -> tuple[int, int]:
+    """The bytes and the cores of the rank that has least, since all must follow one plan."""
+    ranks = team.each(allowance())
+    memory, cores = zip(*team.each(ranks[team.rank].share(ranks)))
+    return min(memory), min(cores)
+
+
+def _prepare(star: Path, output: Path, options: Options, team: Team, progress: Progress, memory_bytes: int) -> Job:
     """Everything that can be refused is refused here, before any long work or any writing."""
     symmetry, particles = operators(options.symmetry), read_particles(star, options)
     has_poses = particles.rotations is not None
@@ -69,7 +87,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
         raise InputError(f"{star}: a focus mask needs angles in the mask's frame, and none are used.")
     if options.scratch and not (options.scratch.is_dir() and os.access(options.scratch, os.W_OK)):
         raise InputError(f"{options.scratch}: is not a folder that scratch files can be written to.")
-    mask = read_mask(options.mask, particles.box_angstrom) if options.mask else None
+    mask = read_mask(options.mask, particles.box, particles.box_angstrom) if options.mask else None
     references = [read_known_map(path, particles.box, particles.box_angstrom) for path in options.references]
     try:
         plan = resources.plan(
@@ -81,6 +99,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
             team.threads,
             team.size,
             len(particles.table.columns),
+            memory_bytes,
         )
     except InputError as error:
         raise InputError(f"{star}: {error}") from None
@@ -89,6 +108,8 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
         f"{len(particles):,} particles of {particles.box} px at {particles.pixel_size_angstrom:.3g} Å; expect about "
         f"{duration(plan.total_seconds)} and {plan.memory_bytes / resources.GB:.1f} GB"
     )
+    for path in particles.files[1:]:
+        progress.note(f"  with the fields of {path}")
     input_key = team.from_root(lambda: _input_key(particles, options))
     settings = json.dumps(
         [
@@ -96,7 +117,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
             plan.radius,
             outputs.result_options(options),
             mask and hashlib.sha256(mask.values.data).hexdigest(),
-            mask and mask.voxel,
+            mask and mask.placement,
             *([hashlib.sha256(known.values.data).hexdigest(), known.voxel] for known in references),
         ]
     )
@@ -106,7 +127,9 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
 
 
 def _input_key(particles: ParticleSet, options: Options) -> str:
-    digest = hashlib.sha256(particles.path.read_bytes())
+    digest = hashlib.sha256()
+    for path in particles.files:
+        digest.update(path.read_bytes())
     stacks = [
         (str(file.path), file.path.stat().st_size, file.path.stat().st_mtime_ns) for file in particles.stacks.files
     ]
@@ -151,11 +174,12 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
     entries = [motion_series.summary_entry(outcome, *pair) for pair in zip(motions, series)]
     files += [step["map"] for entry in entries for step in entry["steps"]]
     files += [*outputs.write_diagnostics(job, outcome, details, series), "report.html", SUMMARY]
-    summary = outputs.summarise(
-        job, replace(outcome, facts={**outcome.facts, "motions": entries}), sure, classes, details
-    )
+    places = places_of(job.particles.stacks.paths, job.folder.path)
+    facts = {**outcome.facts, "motions": entries, "stacks": [astuple(place) for place in places]}
+    summary = outputs.summarise(job, replace(outcome, facts=facts), sure, classes, details)
+    files += write_script(Results(staging, summary))
     reporter.start(staging, summary)
-    files += outputs.write_tables(job, outcome, sure)
+    files += output_tables.write_tables(job, outcome, sure, places)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))
     progress.finish()
     summary.update(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from typing import Callable
 
 _QUIET_SECONDS = 10
@@ -41,7 +42,8 @@ class Progress:
         self._last_line = time.monotonic()
         if self._write:
             minutes, seconds = divmod(int(self._last_line - self._start), 60)
-            self._write(f"[{minutes:02d}:{seconds:02d}] {text}")
+            with suppress(BrokenPipeError):  # the job is worth more than its log
+                self._write(f"[{minutes:02d}:{seconds:02d}] {text}")
 
     def finish(self) -> None:
         now = time.monotonic()

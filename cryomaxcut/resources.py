@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 from dataclasses import dataclass
-from pathlib import Path
 
 from .errors import InputError
+from .machine import machine_memory
 from .options import MAX_BOX, MAX_EXACT_PARTICLES, MAX_PAPER_PARTICLES, MAX_PARTICLES, MIN_BOX, Options
 
 GB = 1 << 30
@@ -35,17 +34,6 @@ def top_radius(box: int, box_angstrom: float, options: Options) -> int:
     """The most shells that the classification may use."""
     wanted = USUAL_RADIUS if options.resolution_angstrom is None else round(box_angstrom / options.resolution_angstrom)
     return min(max(wanted, 4), MOST_RADIUS, (box - 1) // 2)
-
-
-def machine_memory() -> int:
-    """Bytes of memory on this machine, or in the container or batch job that we run in."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            total = min(total, int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total
 
 
 @dataclass(frozen=True)
@@ -118,8 +106,12 @@ def plan(
     threads: int,
     ranks: int = 1,
     columns: int = 20,
+    memory_bytes: int | None = None,
 ) -> Plan:
-    """Refuses a job that is past a limit or cannot fit. Times are those of a 2 GHz core, within a factor of 2 or 3."""
+    """Refuses a job that is past a limit or cannot fit. Times are those of a 2 GHz core, within a factor of 2 or 3.
+
+    `memory_bytes` is each rank's share of its machine; by default, all that this process may use.
+    """
     _check_limits(count, box, options, ranks)
     classes, paper = min(options.most_classes, _USUAL_STATES), options.method == "paper"
     radius, subset, own = top_radius(box, box_angstrom, options), min(count, SUBSET), math.ceil(count / ranks)
@@ -139,7 +131,7 @@ def plan(
     seconds[MAPS] = count * (read_seconds + full_pixels * 3e-8 / workers) + classes * box**3 * 4e-7
     seconds[WRITING] = 2 + count * 2e-5
 
-    limit = options.memory_gb * GB if options.memory_gb else 0.9 * machine_memory()
+    limit = options.memory_gb * GB if options.memory_gb else 0.9 * (memory_bytes or machine_memory())
     fixed, parts = _BASE + count * (columns * 20 + 250), max(2, threads)
 
     footprint = _Footprint(min(own, subset), own, parts)
@@ -155,7 +147,7 @@ def plan(
         radius -= 1
     least = fixed + max(count * columns * 70, classifying(radius) + pairs, _map_bytes(box, padding, parts))
     if least > limit:
-        allowed = "the limit of" if options.memory_gb else "what this machine can spare,"
+        allowed = "the limit of" if options.memory_gb else "what this machine or batch job can spare for each process,"
         advice = "Use the default method." if paper else "Allow more memory, use fewer threads, or bin the particles."
         raise InputError(
             f"This job needs about {math.ceil(least / GB * 10) / 10} GB of memory, more than {allowed} "

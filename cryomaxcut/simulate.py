@@ -17,7 +17,7 @@ from .imaging.simulation.atoms import model_maps
 from .io.atomic import replacing
 from .io.atoms import is_atomic_model, read_atoms
 from .io.mrc import read_map, write_map
-from .io.particles import ANGLES, SHIFTS_ANGSTROM
+from .io.optics import ANGLES, SHIFTS_ANGSTROM
 from .io.star import Table, write_star
 from .options import MAX_BOX, MAX_CLASSES, MIN_BOX
 

@@ -15,10 +15,10 @@ from pwem.objects import SetOfAverages, SetOfClasses2D
 from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.poses import from_euler, to_euler
 from cryomaxcut.io.atomic import replacing
+from cryomaxcut.io.locating import plain_name
 from cryomaxcut.io.mrc import open_mrc, write_map
 from cryomaxcut.io.optics import MAGNIFICATION, TILT, ZERNIKE
 from cryomaxcut.io.particles import ANGLES, MICROGRAPH_PIXELS, SHIFTS_ANGSTROM
-from cryomaxcut.io.stacks import plain_name
 from cryomaxcut.io.star import Table, parse_star, write_star
 
 from .sets import MATRIX, read_columns

@@ -10,7 +10,7 @@ from pathlib import Path
 from subprocess import CalledProcessError
 from typing import Any, Iterable
 
-from cryomaxcut.io.stacks import plain_name
+from cryomaxcut.io.locating import plain_name
 
 _ERROR = "cryomaxcut: error: "
 

@@ -19,9 +19,10 @@ from .atomic import replacing
 
 SUMMARY = "summary.json"
 KEPT_STAGE = "common_lines"
+_STAGE_LAYOUT = " 2"  # of what a run keeps for itself: the stages of a release with another are made again
 _RESULTS = re.compile(
-    r"(particles|set_aside|unsure|junk|class\d{3})\.star|class\d{3}(_half[12])?\.mrc|difference\.mrc"
-    r"|motion\d+_step\d+\.mrc|disorder\.mrc|diagnostics\.npz|report\.html|summary\.json"
+    r"(particles|set_aside|unsure|junk|class\d{3})\.(star|csg?)|class\d{3}(_half[12])?\.mrc|difference\.mrc"
+    r"|motion\d+_step\d+\.mrc|disorder\.mrc|diagnostics\.npz|report\.html|maps\.cxc|summary\.json"
 )
 
 
@@ -102,7 +103,7 @@ class ResultFolder:
             return None
         try:
             with np.load(self.work / f"{stage}.npz") as file:
-                if str(file["key"]) == (key or self.fingerprint):
+                if str(file["key"]) == (key or self.fingerprint + _STAGE_LAYOUT):
                     return {name: file[name] for name in file.files if name != "key"}
         except (OSError, ValueError, KeyError, EOFError, BadZipFile):
             pass
@@ -110,7 +111,7 @@ class ResultFolder:
 
     def save(self, stage: str, arrays: dict[str, np.ndarray], key: str = "") -> None:
         with replacing(self.work / f"{stage}.npz") as partial, open(partial, "wb") as file:
-            np.savez(file, key=key or self.fingerprint, **arrays)
+            np.savez(file, key=key or self.fingerprint + _STAGE_LAYOUT, **arrays)
 
     def publish(self, names: Iterable[str]) -> None:
         for name in sorted(names, key=lambda name: (name == SUMMARY, name == "particles.star")):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import mrcfile
@@ -10,6 +10,7 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
 from ..errors import InputError
+from .encoding import compression, read_bytes
 
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 
@@ -40,6 +41,16 @@ class MrcFile:
         return out.astype(np.float32, copy=False)
 
 
+@dataclass(frozen=True)
+class MrcMap:
+    """A volume, with what its header says of its place. Arrays are in the order z, y, x."""
+
+    values: np.ndarray
+    voxel_angstrom: np.ndarray  # (3,), 0 when unknown
+    corner_voxels: np.ndarray  # (3,): where the first voxel lies; from the origin or, if that is 0, from the start
+    is_bytes: bool  # then `values` are signed, though they may not be meant so
+
+
 def open_mrc(path: Path) -> MrcFile:
     """Check the header against the file's size. Only the fields that locate the data are trusted."""
     try:
@@ -48,46 +59,83 @@ def open_mrc(path: Path) -> MrcFile:
             raw = file.read(HEADER_DTYPE.itemsize)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+    try:
+        found = _layout(path, _header(path, raw), size)
+    except InputError:
+        if name := compression(raw):
+            raise InputError(f"{path}: is compressed ({name}). Unpack it: stacks are read in pieces.") from None
+        raise
+    if found.dtype.itemsize > 1:
+        return found
+    # Bytes are signed by the standard and unsigned by old habit; the wrong reading wraps around.
+    sample = np.fromfile(path, np.int8, min(size - found.offset, 1 << 18), offset=found.offset)
+    return replace(found, dtype=np.dtype("u1" if sample.view(np.uint8).std() < sample.std() else "i1"))
+
+
+def _header(path: Path, raw: bytes) -> np.void:
     if len(raw) < HEADER_DTYPE.itemsize:
-        raise InputError(f"{path}: is truncated: {size} bytes are too few for an MRC header.")
+        raise InputError(f"{path}: is truncated: {len(raw)} bytes are too few for an MRC header.")
     # Machine stamps are often wrong; only one byte order gives a sane width.
     for order in "<>":
-        header = np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order))[0]
+        header = np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order), 1)[0]
         if 0 < header["nx"] < 65536 and 0 < header["ny"] < 65536 and header["nz"] > 0:
-            break
-    else:
-        raise InputError(f"{path}: is not an MRC file. Convert other formats to .mrcs, or import them into Scipion.")
+            return header
+    raise InputError(f"{path}: is not an MRC file. Convert other formats to .mrcs, or import them into Scipion.")
+
+
+def _layout(path: Path, header: np.void, size: int) -> MrcFile:
+    """Of a file of `size` bytes."""
     if header["mode"] not in _MODES:
         raise InputError(f"{path}: has MRC mode {header['mode']}; modes 0, 1, 2, 6 and 12 are read.")
-    dtype, shape = np.dtype(order + _MODES[header["mode"]]), (int(header["ny"]), int(header["nx"]))
-    count, extended = int(header["nz"]), int(header["nsymbt"])
-    data_bytes = count * shape[0] * shape[1] * dtype.itemsize
-    if size == len(raw) + data_bytes:
-        extended = 0
-    if extended < 0 or size < len(raw) + extended + data_bytes:
+    dtype = np.dtype(header.dtype["nx"].byteorder + _MODES[header["mode"]])
+    count, shape = int(header["nz"]), (int(header["ny"]), int(header["nx"]))
+    plain_size = HEADER_DTYPE.itemsize + count * shape[0] * shape[1] * dtype.itemsize
+    extended = 0 if size == plain_size else int(header["nsymbt"])
+    if extended < 0 or size < plain_size + extended:
         raise InputError(
             f"{path}: is truncated, or its header is wrong: it claims {count} images of {shape[1]} x "
-            f"{shape[0]} pixels ({len(raw) + extended + data_bytes} bytes), and the file has {size}."
+            f"{shape[0]} pixels ({plain_size + extended} bytes), and the file has {size}."
         )
-    if header["mode"] == 0:
-        # Bytes are signed by the standard and unsigned by old habit; the wrong reading wraps around.
-        sample = np.fromfile(path, np.int8, min(data_bytes, 1 << 18), offset=len(raw) + extended)
-        dtype = np.dtype("u1" if sample.view(np.uint8).std() < sample.std() else "i1")
-    pixel = float(header["cella"]["x"]) / int(header["mx"]) if header["mx"] > 0 else 0.0
-    return MrcFile(path, count, shape, dtype, len(raw) + extended, pixel if 0 < pixel < np.inf else 0.0)
+    return MrcFile(path, count, shape, dtype, HEADER_DTYPE.itemsize + extended, _spacing(header, "x"))
+
+
+def _spacing(header: np.void, axis: str) -> float:
+    """In Å; 0 when the header has none."""
+    spacing = float(header["cella"][axis]) / int(header[f"m{axis}"]) if header[f"m{axis}"] > 0 else 0.0
+    return spacing if 0 < spacing < np.inf else 0.0
+
+
+def read_placed_map(path: Path) -> MrcMap:
+    """Of a file that may be compressed, and may have its axes in any order."""
+    raw = read_bytes(path)
+    header = _header(path, raw)
+    file = _layout(path, header, len(raw))
+    if min(file.count, *file.shape) < 2:
+        raise InputError(f"{path}: is a single image, where a 3D map is needed.")
+    stored = np.frombuffer(raw, file.dtype, file.count * file.shape[0] * file.shape[1], file.offset)
+    axes = [int(header[name]) for name in ("maps", "mapr", "mapc")]
+    order = np.argsort(axes)[::-1] if sorted(axes) == [1, 2, 3] else np.arange(3)
+    values = stored.reshape(file.count, *file.shape).transpose(order).astype(np.float32, order="C")
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: the map holds NaN or infinite values.")
+    voxel = np.array([_spacing(header, axis) or file.pixel_size_angstrom for axis in "zyx"])
+    origin = np.nan_to_num([float(header["origin"][axis]) for axis in "zyx"]) / np.where(voxel > 0, voxel, 1)
+    start = np.array([float(header[f"n{axis}start"]) for axis in "zyx"])[order]  # which is in the file's order
+    return MrcMap(values, voxel, origin if origin.any() else start, file.dtype.itemsize == 1)
 
 
 def read_map(path: Path) -> tuple[np.ndarray, float]:
     """A volume [z, y, x] and its pixel size in Å (0 when unknown)."""
-    file = open_mrc(path)
-    if min(file.count, *file.shape) < 2:
-        raise InputError(f"{path}: is a single image, where a 3D map is needed.")
-    volume = file.read(np.arange(file.count))
-    if not np.isfinite(volume).all():
-        raise InputError(f"{path}: the map holds NaN or infinite values.")
-    return volume, file.pixel_size_angstrom
+    found = read_placed_map(path)
+    unsigned = found.values % 256 if found.is_bytes else found.values
+    is_unsigned = found.is_bytes and unsigned.std() < found.values.std()
+    return unsigned if is_unsigned else found.values, float(found.voxel_angstrom[2])
 
 
-def write_map(path: Path, volume: np.ndarray, pixel_size_angstrom: float) -> None:
+def write_map(
+    path: Path, volume: np.ndarray, pixel_size_angstrom: float, corner_voxels: np.ndarray | None = None
+) -> None:
     with mrcfile.new(path, volume.astype(np.float32, copy=False), overwrite=True) as file:
         file.voxel_size = pixel_size_angstrom
+        if corner_voxels is not None:
+            file.header.origin = tuple(corner_voxels[::-1] * pixel_size_angstrom)

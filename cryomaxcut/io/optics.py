@@ -7,10 +7,14 @@ import numpy as np
 from ..errors import InputError
 from ..imaging.aberrations import Aberrations, coma_of_tilt
 from ..imaging.ctf import wavelength_angstrom
-from .star import Table, unquoted
+from .star import Table, is_blank, unquoted
 
+ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
+SHIFTS_ANGSTROM, SHIFTS_PIXELS = ("rlnOriginXAngst", "rlnOriginYAngst"), ("rlnOriginX", "rlnOriginY")
+INVERTED = "cmcInverted"
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
 TILT, ZERNIKE = ("rlnBeamTiltX", "rlnBeamTiltY"), ("rlnOddZernike", "rlnEvenZernike")
+_MOST_CS_MM = 100  # a refinement at low resolution can end at tens of millimetres
 _MOST_STRETCH = 0.3  # a microscope's is a few percent, and a wrong pixel size that RELION has fitted not much more
 
 
@@ -20,8 +24,11 @@ class Columns:
     def __init__(self, table: Table, optics: Table | None) -> None:
         self.table, self.optics, self.source = table, optics, table.source
         self.optics_rows = np.zeros(len(table), int)
+        self.defaults_used: dict[str, float] = {}  # for the blank cells of these columns
+        self.mended: set[str] = set()  # the quantities, in words
         if optics and "rlnOpticsGroup" in table and "rlnOpticsGroup" in optics:
-            known, wanted = optics.numbers("rlnOpticsGroup"), table.numbers("rlnOpticsGroup")
+            known = optics.numbers("rlnOpticsGroup")
+            wanted = table.numbers("rlnOpticsGroup", known[0] if len(known) == 1 else None)
             if len(np.unique(known)) < len(known):
                 raise InputError(f"{self.source}: data_optics lists an rlnOpticsGroup twice.")
             for row in np.flatnonzero(~np.isin(wanted, known))[:1]:
@@ -35,12 +42,37 @@ class Columns:
     def __contains__(self, name: str) -> bool:
         return name in self.table or bool(self.optics and name in self.optics)
 
-    def get(self, name: str, default: float = 0.0) -> np.ndarray:
-        if name in self.table:
-            return self.table.numbers(name)
+    def get(self, name: str) -> np.ndarray:
+        """A column that every particle needs."""
+        values = self.filled(name)
+        if np.isnan(values).any():
+            (self.table if name in self.table or not self.optics else self.optics).numbers(name)  # which names the cell
+        return values
+
+    def filled(self, name: str) -> np.ndarray:
+        """From the particle's row, or else its group's; NaN where neither has a value."""
+        values = self.table.numbers(name, np.nan) if name in self.table else np.full(len(self.table), np.nan)
         if self.optics and name in self.optics:
-            return self.optics.numbers(name)[self.optics_rows]
-        return np.full(len(self.table), default)
+            values = np.where(np.isnan(values), self.optics.numbers(name, np.nan)[self.optics_rows], values)
+        return values
+
+    def optional(self, name: str, default: float) -> np.ndarray:
+        """A column that may be missing, or have blank cells."""
+        values = self.filled(name)
+        if name in self and np.isnan(values).any():
+            self.defaults_used[name] = default
+        return np.nan_to_num(values, nan=default)
+
+    def mend(self, quantity: str, name: str, values: np.ndarray) -> None:
+        """Put right the column `name`: in the optics table if it is there and can be, and else row by row."""
+        self.mended.add(quantity)
+        if self.optics and name in self.optics and name not in self.table:
+            by_group = self.optics.numbers(name, np.nan)
+            by_group[self.optics_rows] = values
+            if np.array_equal(by_group[self.optics_rows], values):
+                self.optics.set(name, by_group)
+                return
+        self.table.set(name, values)
 
     def tokens(self, name: str) -> np.ndarray:
         """As the file has them, for a column that is there."""
@@ -51,12 +83,12 @@ class Columns:
     def instrument(self, voltage_kv: float | None, cs_mm: float | None) -> tuple[np.ndarray, np.ndarray]:
         """The voltage and Cs, with these in place of any that is missing."""
         voltage = self.required("rlnVoltage", voltage_kv, "--voltage", 10, 3000)
-        return voltage, self.required("rlnSphericalAberration", cs_mm, "--cs", -20, 20)
+        return voltage, self.required("rlnSphericalAberration", cs_mm, "--cs", -_MOST_CS_MM, _MOST_CS_MM)
 
     def required(self, name: str, fallback: float | None, flag: str, low: float, high: float) -> np.ndarray:
         if name not in self and fallback is None:
             raise InputError(f"{self.source}: has defocus values or a beam tilt but no {name}. Give it with {flag}.")
-        return self.within(name, self.get(name, fallback or 0.0), low, high)
+        return self.within(name, self.get(name) if fallback is None else self.optional(name, fallback), low, high)
 
     def within(self, name: str, values: np.ndarray, low: float, high: float) -> np.ndarray:
         for row in np.flatnonzero(~((values >= low) & (values <= high)))[:1]:
@@ -81,10 +113,10 @@ def read_aberrations(
     if not any(name in columns for name in (*MAGNIFICATION, *TILT, *ZERNIKE)):
         return [], np.zeros(count, int)
     numbers = [
-        columns.within(name, columns.get(name, plain), plain - _MOST_STRETCH, plain + _MOST_STRETCH)
+        columns.within(name, columns.optional(name, plain), plain - _MOST_STRETCH, plain + _MOST_STRETCH)
         for name, plain in zip(MAGNIFICATION, np.eye(2).ravel())
     ]
-    tilts = [columns.get(name) for name in TILT]
+    tilts = [columns.optional(name, 0) for name in TILT]
     voltage, cs = columns.instrument(voltage_kv, cs_mm) if np.any(tilts) else (np.ones(count), np.zeros(count))
     (odd, odd_of), (even, even_of) = (_lists(columns, name) for name in ZERNIKE)
     rows, kinds = np.unique(np.stack([*numbers, *tilts, voltage, cs, odd_of, even_of], 1), return_inverse=True, axis=0)
@@ -105,7 +137,8 @@ def _lists(columns: Columns, name: str) -> tuple[list[np.ndarray], np.ndarray]:
     if name not in columns:
         return [np.zeros(0)], np.zeros(len(columns.table), int)
     tokens, which = np.unique(columns.tokens(name), return_inverse=True)
-    return [_list(unquoted(token), name, columns.source) for token in tokens], which
+    texts = ["" if blank else unquoted(token) for token, blank in zip(tokens, is_blank(tokens))]
+    return [_list(text, name, columns.source) for text in texts], which
 
 
 def _list(text: str, name: str, source: str) -> np.ndarray:

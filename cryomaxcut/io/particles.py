@@ -1,4 +1,4 @@
-"""What a particle STAR file means, in any RELION dialect."""
+"""What a table of particles means, in any RELION dialect."""
 
 from __future__ import annotations
 
@@ -13,13 +13,15 @@ from ..imaging.ctf import Ctf
 from ..imaging.poses import Poses, from_euler, to_euler
 from ..options import Options
 from .copies import Places, find_copies
-from .optics import Columns, read_aberrations
+from .cryosparc import Dataset
+from .locating import Locator
+from .microscope import read_microscope
+from .optics import ANGLES, INVERTED, SHIFTS_ANGSTROM, SHIFTS_PIXELS, Columns, read_aberrations
+from .other_data import refuse_tilt_series, refuse_tomography_and_helices
 from .stacks import Stacks, find_stacks
-from .star import Table, read_star
+from .star import Table, is_blank
+from .table_file import read_table_file
 
-ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
-SHIFTS_ANGSTROM, SHIFTS_PIXELS = ("rlnOriginXAngst", "rlnOriginYAngst"), ("rlnOriginX", "rlnOriginY")
-_TOMOGRAPHY = ("rlnTomoName", "rlnTomoParticleName", "rlnTomoParticleId", "rlnTomoSubTomosAre2DStacks", "rlnCtfImage")
 _COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 MICROGRAPH_PIXELS = ("rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize")
 
@@ -48,6 +50,10 @@ class ParticleSet:
     has_originals: bool  # whether the images were made from others, as by signal subtraction
     aberrations: list[Aberrations]  # the distinct ones, if any
     aberrations_of: np.ndarray  # an index into those
+    inverted: np.ndarray  # booleans: the images whose contrast has the other sign than most
+    pixel_size_in_doubt: np.ndarray  # booleans: see `Microscope`
+    mended: list[str]  # what was put right in `tables`, in words
+    dataset: Dataset | None  # the same rows, if they came from cryoSPARC
     warnings: list[str]
 
     def __len__(self) -> int:
@@ -56,6 +62,11 @@ class ParticleSet:
     @property
     def box_angstrom(self) -> float:
         return self.box * self.pixel_size_angstrom
+
+    @property
+    def files(self) -> list[Path]:
+        """That the tables were read from."""
+        return self.dataset.files if self.dataset else [self.path]
 
     def poses(self, rows: np.ndarray) -> Poses:
         if self.rotations is None:
@@ -93,34 +104,27 @@ def _optics(tables: list[Table]) -> Table | None:
 
 
 def read_particles(path: Path, options: Options) -> ParticleSet:
-    tables = read_star(path)
-    table = _particle_table(tables, path)
-    columns, warnings = Columns(table, _optics(tables)), _text_warnings(table, path)
-    _refuse_other_kinds(tables, columns)
+    warnings: list[str] = []
+    file = read_table_file(path, options.passthrough, warnings)
+    table, columns = file.particles, Columns(file.particles, _optics(file.tables))
+    _check_spelling(table)
+    refuse_tomography_and_helices(file.tables, columns)
     rotations = _rotations(columns, options, warnings)
-    ctf = _ctf(columns, options, warnings)
-    stacks = find_stacks(table, path)
-    boxes, pixel_sizes = stacks.boxes, _pixel_sizes(columns, stacks, options, ctf is not None, warnings)
-    if "rlnImageSize" in columns:
-        for row in np.flatnonzero(columns.get("rlnImageSize") != boxes)[:1]:
-            raise InputError(
-                f"{path}: rlnImageSize is {columns.get('rlnImageSize')[row]:g} for row {row + 1}, but "
-                f"{stacks.files[stacks.file_of[row]].path} holds images of {boxes[row]} pixels."
-            )
+    refuse_tilt_series(columns, rotations)
+    locator = Locator(path, options.datadir, file.places)
+    stacks = find_stacks(table, locator)
+    _check_boxes(columns, stacks)
+    microscope = read_microscope(columns, stacks, options, warnings)
+    boxes, pixel_sizes, ctf = stacks.boxes, microscope.pixel_sizes, microscope.ctf
     kinds, counts = np.unique(pixel_sizes + 1j * boxes, return_counts=True)
     pixel, box = float(kinds[counts.argmax()].real), int(kinds[counts.argmax()].imag)
-    shifts = None
-    if columns.together(SHIFTS_ANGSTROM):
-        shifts = np.stack([columns.get(name) for name in SHIFTS_ANGSTROM], 1) / (box * pixel)
-    elif columns.together(SHIFTS_PIXELS):
-        shifts = np.stack([columns.get(name) * pixel_sizes for name in SHIFTS_PIXELS], 1) / (box * pixel)
-    if rotations is None and shifts is not None and not shifts.any():
-        shifts = None  # placeholders from extraction, not measurements
-    premultiplied = (columns.get("rlnCtfDataAreCtfPremultiplied") != 0) | options.premultiplied
+    shifts = _shifts_angstrom(columns, pixel_sizes, rotations is not None)
+    shifts = None if shifts is None else shifts / (box * pixel)
+    premultiplied = (columns.optional("rlnCtfDataAreCtfPremultiplied", 0) != 0) | options.premultiplied
     if premultiplied.any() and ctf is None:
         raise InputError(f"{path}: the images are CTF-premultiplied, but there are no defocus values.")
     aberrations, aberrations_of = read_aberrations(columns, options.voltage_kv, options.cs_mm)
-    originals = table.columns.get("rlnImageOriginalName")
+    originals = _names(table, "rlnImageOriginalName")
     image_ids, duplicates = find_copies(
         _image_ids(stacks), originals, _places(columns, pixel_sizes, box * pixel, shifts), rotations
     )
@@ -133,44 +137,75 @@ def read_particles(path: Path, options: Options) -> ParticleSet:
         shifts = np.einsum(
             "ni,nij->nj", shifts, np.linalg.inv([kind.magnification for kind in aberrations])[aberrations_of]
         )
-    instruments = np.unique(pixel_sizes + 1j * (boxes + 1e4 * columns.get("rlnVoltage")), return_inverse=True)[1]
+    instruments = pixel_sizes + 1j * (boxes + 1e4 * np.nan_to_num(columns.filled("rlnVoltage")))
+    groups = np.nan_to_num(columns.filled("rlnOpticsGroup")) + 1j * np.unique(instruments, return_inverse=True)[1]
+    is_2d = ANGLES[2] in columns and not np.nan_to_num(columns.filled(ANGLES[1])).any()
     return ParticleSet(
         path,
-        tables,
+        file.tables,
         table,
         stacks,
         box,
         pixel,
         pixel_sizes,
         ctf,
-        phase_flipped=(columns.get("rlnCtfDataArePhaseFlipped") != 0) | options.phase_flipped,
+        phase_flipped=(columns.optional("rlnCtfDataArePhaseFlipped", 0) != 0) | options.phase_flipped,
         premultiplied=premultiplied,
         rotations=rotations,
         shifts=shifts,
-        shifts_known=shifts is not None and (ANGLES[2] not in columns or bool(columns.get(ANGLES[1]).any())),
-        groups=np.unique(columns.get("rlnOpticsGroup") + 1j * instruments, return_inverse=True)[1],
+        shifts_known=shifts is not None and not is_2d,
+        groups=np.unique(groups, return_inverse=True)[1],
         halves=_halves(columns, image_ids, warnings),
         image_ids=image_ids,
         duplicates=duplicates,
         has_originals=originals is not None,
         aberrations=aberrations,
         aberrations_of=aberrations_of,
-        warnings=warnings,
+        inverted=columns.optional(INVERTED, 0) != 0,
+        pixel_size_in_doubt=microscope.in_doubt,
+        mended=sorted(columns.mended),
+        dataset=file.dataset,
+        warnings=warnings + locator.warnings() + _on_blank_cells(columns),
     )
 
 
-def _particle_table(tables: list[Table], path: Path) -> Table:
-    found = [table for table in tables if "rlnImageName" in table]
-    if not found:
-        raise InputError(f"{path}: has no rlnImageName column, so it lists no particles. Is it truncated?")
-    if len(found) > 1:
-        raise InputError(f"{path}: has {len(found)} blocks with particles. Join them, or keep one.")
-    if not len(found[0]):
-        raise InputError(f"{path}: the particle table has no rows.")
-    return found[0]
+def _on_blank_cells(columns: Columns) -> list[str]:
+    values = ", ".join(f"{default:g} in {name}" for name, default in columns.defaults_used.items())
+    return [f"Cells that are empty or <NA> were read as {values}."] * bool(values)
 
 
-def _text_warnings(table: Table, path: Path) -> list[str]:
+def _check_boxes(columns: Columns, stacks: Stacks) -> None:
+    listed, boxes = columns.filled("rlnImageSize"), stacks.boxes
+    for row in np.flatnonzero(np.abs(listed - boxes) > 0)[:1]:
+        raise InputError(
+            f"{columns.source}: rlnImageSize is {listed[row]:g} for row {row + 1}, but "
+            f"{stacks.files[stacks.file_of[row]].path} holds images of {boxes[row]} pixels."
+        )
+
+
+def _shifts_angstrom(columns: Columns, pixel_sizes: np.ndarray, has_angles: bool) -> np.ndarray | None:
+    """(n, 2). A table that was merged from two dialects has each row's in one unit."""
+    units = [names for names in (SHIFTS_ANGSTROM, SHIFTS_PIXELS) if columns.together(names)]
+    shifts = np.full((len(pixel_sizes), 2), np.nan)
+    for names in units:
+        if np.isnan(shifts).any():
+            scale = 1 if names == SHIFTS_ANGSTROM else pixel_sizes
+            shifts = np.where(np.isnan(shifts), np.stack([columns.filled(name) * scale for name in names], 1), shifts)
+    if units and has_angles and np.isnan(shifts).any():
+        columns.get(units[0][np.isnan(shifts).any(0).argmax()])  # which refuses the cell
+    shifts = np.nan_to_num(shifts)
+    return shifts if units and (has_angles or shifts.any()) else None  # zeros from extraction are no measurements
+
+
+def _names(table: Table, column: str) -> np.ndarray | None:
+    """In which each blank cell has a name of its own; None if all are blank, or the column is missing."""
+    tokens = table.columns.get(column)
+    if tokens is None or (blank := is_blank(tokens)).all():
+        return None
+    return np.where(blank, np.char.add(b"\1", np.arange(len(tokens)).astype("S")), tokens) if blank.any() else tokens
+
+
+def _check_spelling(table: Table) -> None:
     used = (
         *ANGLES,
         *SHIFTS_ANGSTROM,
@@ -185,29 +220,11 @@ def _text_warnings(table: Table, path: Path) -> list[str]:
     spelling = {name.lower(): name for name in used}
     for name in table.columns:
         if spelling.get(name.lower(), name) != name:
-            raise InputError(f"{path}: the column {name} must be spelled {spelling[name.lower()]}.")
-    with open(path, "rb") as file:
-        file.seek(-1, 2)
-        complete = file.read() in b"\n\r\t \0"
-    return [] if complete else [f"{path.name} does not end with a line break. Check that it is not truncated."]
-
-
-def _refuse_other_kinds(tables: list[Table], columns: Columns) -> None:
-    marks = [name for name in _TOMOGRAPHY for table in tables if name in table]
-    if marks or (columns.get("rlnImageDimensionality", 2) != 2).any():
-        raise InputError(
-            f"{columns.source}: holds tomography data ({marks[0] if marks else 'rlnImageDimensionality'}), "
-            "and only single-particle images are supported."
-        )
-    if (columns.get("rlnHelicalTubeID") > 0).any():
-        raise InputError(
-            f"{columns.source}: holds helical segments (rlnHelicalTubeID). They overlap, and would vouch "
-            "for each other; only single particles are supported."
-        )
+            raise InputError(f"{table.source}: the column {name} must be spelled {spelling[name.lower()]}.")
 
 
 def _rotations(columns: Columns, options: Options, warnings: list[str]) -> np.ndarray | None:
-    if options.ab_initio:
+    if options.ab_initio or all(np.isnan(columns.filled(name)).all() for name in ANGLES):
         return None
     if columns.together(ANGLES[:2]) and columns.together(ANGLES):
         angles = np.stack([columns.get(name) for name in ANGLES], 1)
@@ -228,86 +245,25 @@ def _rotations(columns: Columns, options: Options, warnings: list[str]) -> np.nd
     return None
 
 
-def _ctf(columns: Columns, options: Options, warnings: list[str]) -> Ctf | None:
-    if "rlnDefocusU" not in columns:
-        columns.together(("rlnDefocusU", "rlnDefocusV"))
-        return None
-    defocus_u = columns.get("rlnDefocusU")
-    defocus_v = columns.get("rlnDefocusV") if "rlnDefocusV" in columns else defocus_u
-    phase = columns.get("rlnPhaseShift")
-    if not (defocus_u.any() or defocus_v.any() or phase.any()):
-        warnings.append("Every defocus is 0, so no CTF was applied.")
-        return None
-    if np.abs(defocus_u).max() < 20 and not phase.any():
-        raise InputError(
-            f"{columns.source}: rlnDefocusU is at most {np.abs(defocus_u).max():g}, which looks like "
-            "micrometres; RELION's unit is Å."
-        )
-    return Ctf.from_parameters(
-        defocus_u,
-        defocus_v,
-        columns.get("rlnDefocusAngle"),
-        *columns.instrument(options.voltage_kv, options.cs_mm),
-        columns.required("rlnAmplitudeContrast", options.amplitude_contrast, "--amplitude-contrast", 0, 1),
-        phase,
-        columns.get("rlnCtfBfactor"),
-        _scales(columns, warnings),
-    )
-
-
-def _scales(columns: Columns, warnings: list[str]) -> np.ndarray | None:
-    scales = columns.get("rlnCtfScalefactor", 1)
-    if not scales.any():
-        warnings.append("Every rlnCtfScalefactor is 0, so it was not applied.")
-    return scales if scales.any() and np.any(scales != 1) else None
-
-
 def _places(columns: Columns, pixel_sizes: np.ndarray, box_angstrom: float, shifts: np.ndarray | None) -> Places | None:
-    if not all(name in columns.table for name in ("rlnMicrographName", *_COORDINATES)):
+    micrographs = _names(columns.table, "rlnMicrographName")
+    if micrographs is None or not all(name in columns.table for name in _COORDINATES):
         return None
     try:
-        sizes = next((columns.get(name) for name in MICROGRAPH_PIXELS if name in columns), pixel_sizes)
-        picked = np.stack([columns.get(name) * sizes / box_angstrom for name in _COORDINATES], 1)
+        sizes = next((columns.filled(name) for name in MICROGRAPH_PIXELS if name in columns), pixel_sizes)
+        sizes = np.where(np.isnan(sizes), pixel_sizes, sizes)
+        picked = np.stack([columns.filled(name) * sizes / box_angstrom for name in _COORDINATES], 1)
     except InputError:  # they are no reason to refuse a table
         return None
-    return Places(
-        columns.table.columns["rlnMicrographName"], picked, np.zeros_like(picked) if shifts is None else shifts
-    )
-
-
-def _pixel_sizes(columns: Columns, stacks: Stacks, options: Options, has_ctf: bool, warnings: list[str]) -> np.ndarray:
-    given = options.pixel_size_angstrom
-    if "rlnImagePixelSize" in columns:
-        sizes = columns.get("rlnImagePixelSize")
-    elif "rlnDetectorPixelSize" in columns and "rlnMagnification" in columns:
-        magnification = columns.within("rlnMagnification", columns.get("rlnMagnification"), 1, 1e8)
-        sizes = columns.get("rlnDetectorPixelSize") * 1e4 / magnification
-    elif given:
-        sizes = np.full(len(columns.table), given)
-    else:
-        sizes = np.array([file.pixel_size_angstrom for file in stacks.files])[stacks.file_of]
-        if np.isin(sizes, (0, 1)).any():  # 1 is what programs write when they do not know
-            if has_ctf or SHIFTS_ANGSTROM[0] in columns:
-                raise InputError(
-                    f"{columns.source}: gives no pixel size, nor do its stacks. Give it with --pixel-size."
-                )
-            sizes = np.ones(len(sizes))
-        warnings.append(
-            f"The STAR file gives no pixel size; {sizes[0]:.4g} Å was taken from the stack's header or "
-            "assumed. Use --pixel-size to change it."
-        )
-    if given and not np.allclose(sizes, given, rtol=1e-3):
-        raise InputError(
-            f"{columns.source}: gives a pixel size of {sizes[0]:.5g} Å, and --pixel-size gives {given:g}. "
-            "The option only fills in a missing value: correct the file, or drop the option."
-        )
-    return columns.within("the pixel size", sizes, 0.05, 1000)
+    apart = -2.0 * np.arange(1, len(picked) + 1)[:, None] - np.nan_to_num(np.abs(picked)).max()  # from every other pick
+    picked = np.where(np.isnan(picked), apart, picked)
+    return Places(micrographs, picked, np.zeros_like(picked) if shifts is None else shifts)
 
 
 def _halves(columns: Columns, image_ids: np.ndarray, warnings: list[str]) -> np.ndarray | None:
     if "rlnRandomSubset" not in columns:
         return None
-    subsets = columns.get("rlnRandomSubset")
+    subsets = np.nan_to_num(columns.filled("rlnRandomSubset"))
     if set(np.unique(subsets)) == {1, 2}:
         return subsets[np.unique(image_ids, return_index=True)[1]].astype(int)[image_ids] - 1  # copies stay together
     warnings.append("rlnRandomSubset does not divide the particles into halves 1 and 2, so new halves were drawn.")
@@ -316,5 +272,4 @@ def _halves(columns: Columns, image_ids: np.ndarray, warnings: list[str]) -> np.
 
 def _image_ids(stacks: Stacks) -> np.ndarray:
     """Images numbered by the stack's name and their place in it, whatever the order of the rows."""
-    rank = np.argsort(np.argsort([str(file.path) for file in stacks.files]))
-    return np.unique(rank[stacks.file_of] * (stacks.index.max() + 1) + stacks.index, return_inverse=True)[1]
+    return np.unique(stacks.rank_of * (stacks.index.max() + 1) + stacks.index, return_inverse=True)[1]

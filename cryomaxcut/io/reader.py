@@ -73,6 +73,7 @@ class Reader:
         stretch = extent * (np.linalg.inv(aberrations.magnification) if aberrations else np.eye(2))
         stretched = aberrations and aberrations.is_stretched
         values = transform_stretched(images, pixels, stretch) if stretched else transform(images, pixels, extent)
+        values[particles.inverted[rows]] *= -1
         if aberrations:
             values *= np.exp(-1j * aberrations.odd_phase(frequencies)).astype(np.complex64)
         ctf, flipped = self._ctf(rows, frequencies, aberrations), particles.phase_flipped[rows] & ~premultiplied

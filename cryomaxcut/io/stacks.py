@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from .locating import Locator
 from .mrc import MrcFile, open_mrc
 from .star import Table
 
@@ -17,10 +18,16 @@ class Stacks:
     files: list[MrcFile]
     file_of: np.ndarray  # (n,) into `files`
     index: np.ndarray  # (n,) from 0
+    paths: dict[str, Path]  # of each name in the table
 
     @property
     def boxes(self) -> np.ndarray:
         return np.array([file.shape[0] for file in self.files])[self.file_of]
+
+    @property
+    def rank_of(self) -> np.ndarray:
+        """(n,) the place of each row's stack among all, by name."""
+        return np.argsort(np.argsort([str(file.path) for file in self.files]))[self.file_of]
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """(rows, box, box) float32 images, for rows of one box size."""
@@ -33,23 +40,24 @@ class Stacks:
         return images
 
 
-def find_stacks(table: Table, star_path: Path) -> Stacks:
+def find_stacks(table: Table, locator: Locator) -> Stacks:
     """Find and check every stack that `table` names, before any image is read."""
+    star_path = locator.table
     numbers: dict[str, int] = {}
     stack_numbers, positions = [], []
     for row, text in enumerate(table.texts("rlnImageName")):
         position, at, name = text.partition("@")
         if at and position.isdecimal() and 0 < (number := int(position)) < 2**62:
             positions.append(number - 1)
-        elif at and "/" not in position:
+        elif (at and "/" not in position) or not text.strip("/.>"):
             raise InputError(f"{star_path}: rlnImageName '{text}' in row {row + 1} is not N@stack with N from 1.")
         else:
             name = text
             positions.append(-1)
         stack_numbers.append(numbers.setdefault(name, len(numbers)))
     file_of, index = np.array(stack_numbers), np.array(positions)
-    folders = [star_path.absolute().parent, *star_path.absolute().parent.parents, *star_path.resolve().parents]
-    paths = [_resolve(name, folders, star_path) for name in numbers]
+    found = dict(zip(numbers, locator.paths(numbers)))
+    paths = [path.resolve() for path in found.values()]
     distinct = {path: number for number, path in enumerate(dict.fromkeys(paths))}
     files = [open_mrc(path) for path in distinct]
     file_of = np.array([distinct[path] for path in paths], np.int32)[file_of]
@@ -64,39 +72,4 @@ def find_stacks(table: Table, star_path: Path) -> Stacks:
                 f"{star_path}: row {row + 1} gives no image number (N@) for {stack}. Subtomograms are not supported."
             )
         raise InputError(f"{star_path}: row {row + 1} asks for image {index[row] + 1} of {stack}.")
-    return Stacks(files, file_of, np.maximum(index, 0))
-
-
-def plain_name(name: str) -> str:
-    """A file name without Scipion's format hint."""
-    return name.rpartition(":")[0] if name.endswith((":mrc", ":mrcs")) else name
-
-
-def _resolve(name: str, folders: list[Path], star_path: Path) -> Path:
-    name = plain_name(name)
-    here = Path(name) if _is_file(Path(name)) else None
-    near = next((folder / name for folder in folders if _is_file(folder / name)), None)
-    if here and near and not here.samefile(near) and _start(here) != _start(near):
-        raise InputError(
-            f"{star_path}: the stack '{name}' is ambiguous: {here.absolute()} and {near} differ. "
-            "Run from the folder that holds the right one, or give full paths."
-        )
-    found = here or near
-    if found is None:
-        raise InputError(
-            f"{star_path}: the stack '{name}' is missing. It was looked for in the working directory, "
-            "the STAR file's folder and its parents."
-        )
-    return found.resolve()
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:
-        return False
-
-
-def _start(path: Path) -> bytes:
-    with open(path, "rb") as file:
-        return file.read(1 << 16)
+    return Stacks(files, file_of, np.maximum(index, 0), found)

@@ -10,6 +10,7 @@ from ..imaging.disc import centred, disc, nyquist_radius
 from ..imaging.lattice import resized
 from ..imaging.poses import Poses
 from ..imaging.reconstruction import Accumulator
+from ..report.results import SHOWN_BLUR
 from .job import Job, Outcome
 
 _SHOWN_PIXELS = 128
@@ -28,10 +29,15 @@ def reconstruct(job: Job, outcome: Outcome, members: np.ndarray, with_halves: bo
     return reconstruct_class(job, outcome.rows[own], outcome.poses[own], job.halves[outcome.rows[own]], with_halves)
 
 
+def shown_side(job: Job) -> int:
+    """The voxels across a map for pictures."""
+    return min(job.particles.box, _SHOWN_PIXELS)
+
+
 def shown(job: Job, outcome: Outcome, volume: np.ndarray) -> np.ndarray:
     """A map for pictures, which is filtered to the resolution at which the particles were told apart."""
-    width = 0.25 * outcome.facts["working_resolution_angstrom"] / job.particles.box_angstrom
-    return resized(volume, min(job.particles.box, _SHOWN_PIXELS), width)
+    width = SHOWN_BLUR * outcome.facts["working_resolution_angstrom"] / job.particles.box_angstrom
+    return resized(volume, shown_side(job), width)
 
 
 def reconstruct_class(

@@ -101,6 +101,7 @@ def _pose_facts(job: Job, assigned: _Assigned) -> dict[str, Any]:
 
 def _outcome(job: Job, classes: Classes, picture: Picture, assigned: _Assigned, check: PoseCheck) -> Outcome:
     found, states, gather = assigned.found, classes.states, job.team.gather
+    copies = classes_of_noise(job, classes) or 1  # of the one state, which are equally likely
     blocks, block_labels = weight_blocks(picture.view.graph, picture.labels, _WEIGHT_BLOCKS)
     facts = {
         **model_facts(job, replace(states, found=found), classes.cutout.whole.model if classes.cutout else None),
@@ -116,7 +117,7 @@ def _outcome(job: Job, classes: Classes, picture: Picture, assigned: _Assigned, 
     return Outcome(
         rows=gather(assigned.rows),
         labels=assigned.labels,
-        probability=gather(found.probabilities.max(1)) / (classes_of_noise(job, classes) or 1),
+        probabilities=np.repeat(gather(found.probabilities.astype(np.float32)), copies, 1) / copies,
         junk=gather(found.junk),
         coordinates=assigned.coordinates,
         rotations=gather(found.poses.rotations),

@@ -63,7 +63,7 @@ def classify(job: Job) -> Outcome:
     return Outcome(
         rows=loaded.rows,
         labels=labels,
-        probability=_probability(labels, states.found.probabilities),
+        probabilities=_of_classes(labels, states.found.probabilities),
         junk=states.found.junk | ~kept,
         coordinates=coordinates,
         rotations=poses.rotations,
@@ -102,10 +102,16 @@ def _tested(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, poses_fi
     return search.run(consensus, job.plan.most_classes(radius))
 
 
-def _probability(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Of each particle's class in `labels`: that of the state which the class mostly holds, shared with its like."""
-    matched = (np.eye(labels.max() + 1)[labels].T @ probabilities).argmax(1)
-    return probabilities[np.arange(len(labels)), matched[labels]] / np.bincount(matched)[matched[labels]]
+def _of_classes(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """The `probabilities` of the states, for the classes in `labels`.
+
+    Each class takes the state that it mostly holds, and shares it with its like. Any other state is divided as its
+    particles are.
+    """
+    held = np.eye(labels.max() + 1)[labels].T @ probabilities
+    matched = np.eye(probabilities.shape[1])[held.argmax(1)]
+    shares = np.where(matched.any(0), matched, held + 1e-30)
+    return (probabilities @ (shares / shares.sum(0)).T).astype(np.float32)
 
 
 def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, np.ndarray]:

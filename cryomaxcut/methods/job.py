@@ -93,7 +93,7 @@ class Outcome:
 
     rows: np.ndarray
     labels: np.ndarray  # from 0
-    probability: np.ndarray  # of the particle's own class
+    probabilities: np.ndarray  # (n, classes) float32
     junk: np.ndarray
     coordinates: np.ndarray  # (n, 3), in the relaxation
     rotations: np.ndarray
@@ -108,6 +108,11 @@ class Outcome:
     def __post_init__(self) -> None:
         still: dict[str, Any] = {"motions": [], "disorder": None, "unresolved_pairs": [], "classes_are_steps": False}
         self.facts.update({**still, "molecules": 1, "references": [], **self.facts})
+
+    @property
+    def probability(self) -> np.ndarray:
+        """Of each particle's own class."""
+        return self.probabilities[np.arange(len(self.labels)), self.labels].astype(float)
 
     @property
     def poses(self) -> Poses:

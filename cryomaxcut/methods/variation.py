@@ -49,7 +49,7 @@ def with_variation(job: Job, outcome: Outcome, variation: Variation, found: Pass
         equal_steps(coordinates[:, 0], ~outcome.junk, steps),
         variation.step_probabilities(found, steps),
     )
-    return replace(outcome, labels=labels, probability=gather(probabilities)[np.arange(len(labels)), labels])
+    return replace(outcome, labels=labels, probabilities=gather(probabilities.astype(np.float32)))
 
 
 def _place(deviation: np.ndarray) -> list[float]:

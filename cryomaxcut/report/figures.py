@@ -49,6 +49,16 @@ def _mosaic(figure: Figure, results: Results, name: str) -> None:
         axes.tick_params(length=0)
 
 
+def _mask(figure: Figure, results: Results) -> None:
+    """Its outline on the projections of the first class."""
+    outlines, projections = results.diagnostics["mask"], results.diagnostics["projections"]
+    for index, (axis, outline) in enumerate(zip("zyx", outlines)):
+        axes = figure.add_axes((0.02 + 0.33 * index, 0.03, 0.3, 0.86), title=f"along {axis}", xticks=(), yticks=())
+        axes.imshow(projections[0, index] if len(projections) else 0 * outline, cmap="gray", origin="lower")
+        if outline.min() < 0.5 < outline.max():
+            axes.contour(outline, [0.5], colors=colour(2), linewidths=2)
+
+
 def _gallery(figure: Figure, results: Results) -> None:
     """Kept particles beside those that were set apart, on one grey scale."""
     data, counts = results.diagnostics, results.summary["particles"]
@@ -169,6 +179,13 @@ def _probabilities(figure: Figure, results: Results) -> None:
     legend(axes, "upper left")
 
 
+MASK = View(
+    "The mask on the map",
+    "The outline of the focus mask, as it was placed, on the projections of class 1. It should lie on the part that "
+    "you meant.",
+    _mask,
+    lambda _: 3.3,
+)
 VIEWS = {
     "slices": View(
         "Slices and differences",

@@ -1,4 +1,4 @@
-"""report.html: one file with the verdict and every figure, which needs no network and runs no script."""
+"""report.html: one file with the verdict and every figure, which needs no network."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ from functools import partial
 from html import escape
 from typing import Callable
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .figures import VIEWS
+from .figures import MASK, VIEWS
 from .motion_figures import variation_views
 from .results import Results
+from .surfaces import mesh, surfaces_html
 from .view import FRAME_MILLISECONDS, Frames, View, colour
 
 _STYLE = """
@@ -26,9 +28,13 @@ table { border-collapse: collapse; margin: 1em 0 }
 th, td { padding: .25em 1em; border-bottom: 1px solid #ddd; text-align: right }
 .facts th, .facts td { text-align: left; overflow-wrap: anywhere }
 .figures { display: flex; flex-wrap: wrap; gap: 20px } figure { margin: 0; width: 480px; max-width: 100% }
-.wide { width: 100% }
+.wide { width: 100% } .scene:empty, .js-plotly-plot { height: 520px }
+button { font: inherit; margin: 0 6px 6px 0; padding: 2px 10px; border: 1px solid #bbb; background: #fff }
+button[aria-pressed=true] { border-color: #222; background: #eee }
 img { max-width: 100% } figcaption { color: #555; font-size: 14px } h2 { font-size: 19px; margin: 1em 0 .2em }
 """
+# The browser itself then keeps the page off the network.
+_POLICY = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline' 'unsafe-eval'"
 
 
 def png(view: View, results: Results) -> bytes:
@@ -57,18 +63,22 @@ def _gif(canvas: FigureCanvasAgg, frames: Frames) -> bytes:
 
 
 def warm_up() -> None:
-    """Load the fonts and the image writer."""
+    """Load the fonts, the image writer and the libraries of the surfaces."""
+    mesh(np.arange(8.0).reshape(2, 2, 2), np.zeros((2, 2, 2)))
     figure = Figure((1, 1))
     figure.add_subplot(title="Å").imshow([[0]])
     FigureCanvasAgg(figure).print_png(io.BytesIO())
 
 
 def _views(results: Results) -> list[View]:
-    return [*variation_views(results), *VIEWS.values()]
+    return [*[MASK] * ("mask" in results.diagnostics), *variation_views(results), *VIEWS.values()]
 
 
 def _figure(results: Results, index: int) -> str:
-    view = _views(results)[index]
+    """The surfaces, and from 1 on the views."""
+    if index == 0:
+        return surfaces_html(results)
+    view = _views(results)[index - 1]
     canvas, frames = _drawn(view, results)
     kind, content = ("gif", _gif(canvas, frames)) if frames else ("png", _png(canvas))
     data = base64.b64encode(content).decode()
@@ -103,6 +113,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width">'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
             f"<title>cryomaxcut report</title><style>{_STYLE}</style></head><body><h1>Max-cut 3D classification</h1>",
             f'<p class="{"verdict" if results.heterogeneous else "warning"}">{escape(summary["verdict"])}</p>',
             *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
@@ -110,7 +121,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
             "probability</th><th>Junk</th>"
             f"<th>Map</th></tr>{rows}</table>",
             '<div class="figures">',
-            *mapper(partial(_figure, results), range(len(_views(results)))),
+            *mapper(partial(_figure, results), range(1 + len(_views(results)))),
             '</div><h2>The run</h2><table class="facts">',
             *(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in facts.items()),
             "</table></body></html>\n",

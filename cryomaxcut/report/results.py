@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..io.star import read_particle_table
 
 FORMAT_VERSION = 1
+SHOWN_BLUR = 0.25  # the standard deviation by which pictures are blurred, over the resolution of the classification
 
 
 @dataclass
@@ -56,6 +57,17 @@ class Results:
         """rlnClassNumber of each row of particles.star."""
         table = read_particle_table(self.folder / "particles.star")
         return table.numbers("rlnClassNumber").astype(int)
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        """(rows of particles.star, classes): each particle's probability for class 1, 2, ... A row sums to 1."""
+        table, count = read_particle_table(self.folder / "particles.star"), len(self.summary["classes"])
+        if f"cmcProbability{count}" in table:
+            return np.stack([table.numbers(f"cmcProbability{number}") for number in range(1, count + 1)], 1)
+        if count > 2:
+            raise InputError(f"{self.folder}: an older release kept only each particle's own class's probability.")
+        own = table.numbers("rlnMaxValueProbDistribution")[:, None]
+        return np.where(self.labels[:, None] == np.arange(1, count + 1), own, 1 - own)
 
     @cached_property
     def diagnostics(self) -> dict[str, np.ndarray]:

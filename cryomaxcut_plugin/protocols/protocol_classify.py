@@ -24,10 +24,11 @@ from pyworkflow.object import Float
 from cryomaxcut import resources
 from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.symmetry import operators
-from cryomaxcut.io.stacks import plain_name
+from cryomaxcut.io.locating import plain_name
 from cryomaxcut.io.star import read_particle_table
+from cryomaxcut.launch import MPI_HINT
+from cryomaxcut.machine import machine_memory
 from cryomaxcut.options import Options
-from cryomaxcut.parallel import MPI_HINT
 from cryomaxcut.progress import duration
 from cryomaxcut.report.results import Results
 from cryomaxcut_plugin import convert, outputs, running, sets
@@ -346,11 +347,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
                     "3D refinement give better classes, sooner."
                 )
         plan = self._plan()
-        if (
-            warnings
-            or plan.total_seconds > _WORTH_A_WARNING_SECONDS
-            or plan.memory_bytes > resources.machine_memory() / 2
-        ):
+        if warnings or plan.total_seconds > _WORTH_A_WARNING_SECONDS or plan.memory_bytes > machine_memory() / 2:
             warnings.append(self.estimate())
         return warnings
 

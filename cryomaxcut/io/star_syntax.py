@@ -1,0 +1,175 @@
+"""From the text of a STAR file to tokens.
+
+It is read line by line, as RELION reads it. A CIF parser would take values such as Data_2021/a.mrc for keywords,
+and let a row that lacks a value borrow from the next.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Iterator, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+
+EMPTY = b'""'  # as RELION writes it
+_TOKEN = re.compile(rb"""'.*?'(?=\s|$)|".*?"(?=\s|$)|#(?!N/A).*|\S+""")
+_KEYWORD_LINE = re.compile(rb"\n[ \t]*((?:data_|loop_|stop_|_)[^\n]*)", re.IGNORECASE)
+_CONTENT = re.compile(rb"\n[ \t]*(?:[^\s#]|#N/A)")
+_NUMERIC = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\[.*\]")
+_CHUNK_BYTES = 1 << 20  # of rows that are Python objects at one time
+_MOST_INFERRED = 2  # empty cells in a row whose spacing does not show them
+_OFTEN_EMPTY = b"rlnMtfFileName"
+
+
+class Block(NamedTuple):
+    """A loop, or the pairs of a block."""
+
+    name: bytes
+    columns: dict[bytes, np.ndarray]
+    is_loop: bool
+
+
+def tokens_of(line: bytes) -> list[bytes]:
+    """With their quotes, and without a comment."""
+    if not (b"#" in line or b'"' in line or b"'" in line):
+        return line.split()
+    return [token for token in _TOKEN.findall(line) if token[:1] != b"#" or token == b"#N/A"]
+
+
+@dataclass
+class _Loop:
+    """The rows under one header. Places are offsets in `text`."""
+
+    text: bytes
+    source: str
+    names: list[bytes] = field(default_factory=list)
+    _example: bytes | None = None  # a line that has every value; empty if none has
+    _gaps: dict[tuple[bool, ...], tuple[int, ...] | None] = field(default_factory=dict)
+
+    def columns(self, start: int, stop: int) -> dict[bytes, np.ndarray]:
+        """Of the rows between two places."""
+        width, parts = len(self.names), []
+        if len(set(self.names)) < width:
+            twice = next(name for name in self.names if self.names.count(name) > 1)
+            raise InputError(f"{self.source}: has the column {twice.decode(errors='replace')} twice.")
+        for place, chunk in self._chunks(start, stop):
+            lines = chunk.split(b"\n")
+            is_plain = not any(mark in chunk for mark in (b"#", b'"', b"'"))
+            rows = list(map(bytes.split if is_plain else tokens_of, lines))
+            if not set(map(len, rows)) <= {0, width}:
+                self._example = self._first_whole(start, stop) if self._example is None else self._example
+                rows = [self._completed(row, lines, index, place) for index, row in enumerate(rows)]
+            if any(rows):
+                parts.append([np.array(column, "S") for column in zip(*filter(None, rows))])
+        columns = map(np.concatenate, zip(*parts)) if parts else [np.zeros(0, "S1")] * width
+        return dict(zip(self.names, columns))
+
+    def _chunks(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
+        while start < stop:
+            end = self.text.find(b"\n", start + _CHUNK_BYTES, stop)
+            end = stop if end < 0 else end
+            yield start, self.text[start:end]
+            start = end
+
+    def _first_whole(self, start: int, stop: int) -> bytes:
+        lines = (line for _, chunk in self._chunks(start, stop) for line in chunk.split(b"\n"))
+        return next((line for line in lines if len(tokens_of(line)) == len(self.names)), b"")
+
+    def _completed(self, row: list[bytes], lines: list[bytes], index: int, place: int) -> list[bytes]:
+        """The `row` of `lines[index]` with its empty cells, if it is clear where they are."""
+        width = len(self.names)
+        if len(row) in (0, width):
+            return row
+        is_cut = index == len(lines) - 1 and self.text.find(b"\n", place + sum(map(len, lines)) + index) < 0
+        cells = None if is_cut or len(row) > width else self._by_spacing(lines[index]) or self._by_kinds(row)
+        if cells:
+            return cells
+        number = self.text.count(b"\n", 0, place) + index
+        if len(row) > width:
+            cause = "A path with spaces needs quotes."
+        else:
+            cause = "Is the file truncated?" if is_cut else "If a cell is empty, write <NA> there, or drop its column."
+        raise InputError(f"{self.source}: line {number} has {len(row)} values for {width} columns. {cause}")
+
+    def _by_spacing(self, line: bytes) -> list[bytes] | None:
+        """Where a single tab or space parts the values, as pandas writes them, an empty cell leaves two in a row."""
+        separator, width = b"\t" if b"\t" in line else b" ", len(self.names)
+        cells = line.split(separator)
+        if self._example:
+            usual = self._example.split(separator)
+            is_alike = len(cells) == len(usual) >= width and all(usual[:width]) and not any(cells[width:])
+        else:  # then a space at either end may be padding
+            is_alike = len(cells) == width and (separator == b"\t" or bool(cells[0] and cells[-1]))
+        if not is_alike:
+            return None
+        tokens = [tokens_of(cell) or [EMPTY] for cell in cells[:width]]
+        return [one[0] for one in tokens] if all(len(one) == 1 for one in tokens) else None
+
+    def _by_kinds(self, row: list[bytes]) -> list[bytes] | None:
+        """Where values are padded, as Scipion writes them, a missing text shows by the numbers around it."""
+        kinds = tuple(bool(_NUMERIC.fullmatch(token)) for token in row)
+        if kinds not in self._gaps:
+            self._gaps[kinds] = self._gaps_for(kinds)
+        gaps, values = self._gaps[kinds], iter(row)
+        return [EMPTY if index in gaps else next(values) for index in range(len(self.names))] if gaps else None
+
+    def _gaps_for(self, kinds: tuple[bool, ...]) -> tuple[int, ...] | None:
+        usual = [bool(_NUMERIC.fullmatch(token)) for token in tokens_of(self._example or b"")]
+        usual, missing = usual or [not name.endswith(b"Name") for name in self.names], len(self.names) - len(kinds)
+        texts = [index for index, is_number in enumerate(usual) if not is_number and missing <= _MOST_INFERRED]
+        fitting = [
+            gaps
+            for gaps in combinations(texts, missing)
+            if kinds == tuple(kind for index, kind in enumerate(usual) if index not in gaps)
+        ]
+        likely = [gaps for gaps in fitting if any(self.names[index] == _OFTEN_EMPTY for index in gaps)] or fitting
+        return likely[0] if len(likely) == 1 else None
+
+
+def _keyword_lines(text: bytes) -> Iterator[tuple[list[bytes], int, int]]:
+    """The tokens, start and end of each line that is no row, and last an end mark."""
+    for match in _KEYWORD_LINE.finditer(text):
+        tokens = tokens_of(match[1])
+        first = tokens[0].lower()
+        is_block = first.startswith(b"data_") and len(tokens) == 1 and b"/" not in first
+        is_header = all(token[:1] == b"_" or token.lower() in (b"loop_", b"stop_") for token in tokens)
+        if is_block or is_header or (first[:1] == b"_" and len(tokens) == 2):
+            yield tokens, match.start(), match.end()
+    yield [b"stop_"], len(text), len(text)
+
+
+def blocks_of(text: bytes, source: str) -> list[Block]:
+    """Of a text with line feeds."""
+    text, name, end = b"\n" + text, b"", 0
+    found: list[Block] = []
+    loop: _Loop | None = None
+    pairs: Block | None = None
+    for tokens, start, stop in _keyword_lines(text):
+        content, first = _CONTENT.search(text, end, start), tokens[0].lower()
+        is_column = first[:1] == b"_" and (tokens[-1][:1] == b"_" or tokens[-1].isdigit())
+        if loop and (content or not is_column):
+            found += [Block(name, loop.columns(end, start), True)] * bool(loop.names)
+            loop = None
+        elif content:
+            _add_late_value(pairs, tokens_of(text[end:start].strip()), source, text.count(b"\n", 0, content.end()))
+        loop, end = _Loop(text, source) if first == b"loop_" else loop, stop
+        if loop:
+            loop.names += [token[1:] for token in tokens if token[:1] == b"_"]
+        elif first.startswith(b"data_"):
+            name, pairs = tokens[0][5:], None
+        elif first[:1] == b"_":
+            if pairs is None:
+                found.append(pairs := Block(name, {}, False))
+            pairs.columns[tokens[0][1:]] = np.array(tokens[1:2] or [EMPTY], "S")
+    return found
+
+
+def _add_late_value(pairs: Block | None, tokens: list[bytes], source: str, line: int) -> None:
+    """Text outside a loop can only be the value of the name on the line before."""
+    if pairs is None or len(tokens) != 1 or list(pairs.columns.values())[-1][0] != EMPTY:
+        raise InputError(f"{source}: is not valid STAR: line {line} is in no table, and is no comment (#).")
+    pairs.columns[list(pairs.columns)[-1]] = np.array(tokens, "S")
