@@ -8,6 +8,7 @@ import os
 import sys
 import time
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Sequence, TextIO
 
@@ -163,7 +164,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("simulate", "make particles whose states are known", _add_simulate),
     ):
         # Defaults live in Options and Recipe alone.
-        add(commands.add_parser(name, help=text, description=text, argument_default=argparse.SUPPRESS))
+        add(command := commands.add_parser(name, help=text, description=text, argument_default=argparse.SUPPRESS))
+        command.add_argument("--error-file", type=Path, metavar="FILE", help="if it fails, write the cause here too")
     return parser
 
 
@@ -195,6 +197,7 @@ def _simulate(maps: list[Path], output: Path, states: int, box: int, overwrite: 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 for success, 2 for bad input, 1 for a fault of the machine or of the numerics."""
     arguments, communicator = vars(build_parser().parse_args(argv)), None
+    error_file = arguments.pop("error_file", None)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads: idle BLAS threads spin
     gc.set_threshold(50_000)  # the libraries make a great many objects on import, and none of them is garbage
     if hasattr(sys.stdout, "reconfigure"):
@@ -224,12 +227,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         status, message = 130, "Interrupted. The same command resumes."
     except Exception:
-        if not communicator:
+        if not (communicator or error_file):
             raise
         status, message = 1, traceback.format_exc()
     if communicator and communicator.rank:
         time.sleep(1)  # when every rank meets the same error, rank 0 ends the job first and it is said once
     _say(f"cryomaxcut: error: {message}", sys.stderr)
+    if error_file:
+        with suppress(OSError):
+            error_file.write_text(message.strip().splitlines()[-1] + "\n", "utf-8", "replace")
     if communicator:
         communicator.Abort(status)  # the other ranks may be waiting for this one
     return status

@@ -16,9 +16,10 @@ from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.poses import from_euler, to_euler
 from cryomaxcut.io.atomic import replacing
 from cryomaxcut.io.locating import plain_name
-from cryomaxcut.io.mrc import open_mrc, write_map
-from cryomaxcut.io.optics import MAGNIFICATION, TILT, ZERNIKE
-from cryomaxcut.io.particles import ANGLES, MICROGRAPH_PIXELS, SHIFTS_ANGSTROM
+from cryomaxcut.io.mask import mask_values
+from cryomaxcut.io.mrc import open_mrc, read_map, read_placed_map, write_map
+from cryomaxcut.io.optics import ANGLES, MAGNIFICATION, SHIFTS_ANGSTROM, TILT, ZERNIKE
+from cryomaxcut.io.particles import MICROGRAPH_PIXELS
 from cryomaxcut.io.star import Table, parse_star, write_star
 
 from .sets import MATRIX, read_columns
@@ -37,6 +38,7 @@ _ACQUISITION = {
 _PASSED_ON = ("rlnRandomSubset", "rlnHelicalTubeID", "rlnCtfBfactor")
 _COORDINATES = {"rlnCoordinateX": "_coordinate._x", "rlnCoordinateY": "_coordinate._y"}
 _MICROGRAPH = ("_coordinate._micName", "_micId", "_coordinate._micId")  # a set may have any of them
+_AVERAGES = (SetOfAverages, SetOfClasses2D)  # whose CTF is already corrected
 _ORIGINAL, _SCALE = "rlnImageOriginalName", "rlnCtfScalefactor"
 _LISTED = (*MAGNIFICATION, *TILT, *MICROGRAPH_PIXELS)  # what only RELION's table of optics groups knows
 
@@ -62,12 +64,24 @@ def _is_mrc(name: str) -> bool:
     return name.lower().endswith((".mrc", ".mrcs", ".map", ".st", ":mrc", ":mrcs"))
 
 
-def read_volume(volume: Any) -> np.ndarray:
+def _own_mrc(volume: Any) -> Path | None:
+    """The volume's file, if that is MRC and holds no other."""
     name = volume.getFileName()
-    if _is_mrc(name) and volume.getIndex() <= 1:
-        file = open_mrc(Path(plain_name(name)))
-        return file.read(np.arange(file.count))
-    return np.array(ImageHandler().read(volume.getLocation()).getData(), np.float32)
+    return Path(plain_name(name)) if _is_mrc(name.replace(".gz", "")) and volume.getIndex() <= 1 else None
+
+
+def read_volume(volume: Any) -> np.ndarray:
+    path = _own_mrc(volume)
+    return read_map(path)[0] if path else np.array(ImageHandler().read(volume.getLocation()).getData(), np.float32)
+
+
+def export_mask(mask: Any, path: Path) -> None:
+    """As `export_volume`, with the place that its header gives it."""
+    if not (source := _own_mrc(mask)):
+        return export_volume(mask, path)
+    found = read_placed_map(source)
+    with replacing(path) as partial:
+        write_map(partial, mask_values(found), mask.getSamplingRate(), found.corner_voxels)
 
 
 def export_volume(volume: Any, path: Path) -> None:
@@ -115,8 +129,7 @@ def write_input(source: Any, path: Path) -> None:
     if f"_{_SCALE}" in columns:
         table.set(_SCALE, _numbers(columns[f"_{_SCALE}"], 1), "%g")
     _add_origins(table, columns)
-    averages = isinstance(source, (SetOfAverages, SetOfClasses2D))  # their CTF is already corrected
-    if not averages and any(value is not None for value in columns.get(_CTF["rlnDefocusU"], ())):
+    if not isinstance(source, _AVERAGES) and any(value is not None for value in columns.get(_CTF["rlnDefocusU"], ())):
         for name, label in _CTF.items():
             table.set(
                 name,
@@ -196,7 +209,7 @@ def _optics(source: Any, columns: dict[str, list], boxes: np.ndarray, table: Tab
     groups = _numbers(columns.get("_rlnOpticsGroup", [1] * count), 1)
     known = _listed_optics(acquisition, groups)
     numeric = (*_ACQUISITION, *_LISTED, "rlnImagePixelSize", "rlnCtfDataAreCtfPremultiplied")
-    listed = {name: known.numbers(name) for name in numeric if name in known}
+    listed = {name: known.numbers(name, np.nan) for name in numeric if name in known}
     values = {"group": groups, "rlnImageSize": boxes, "rlnImageDimensionality": np.full(count, 2)}
     for name, attribute in _ACQUISITION.items():
         usual = getattr(acquisition, attribute).get()
@@ -207,7 +220,8 @@ def _optics(source: Any, columns: dict[str, list], boxes: np.ndarray, table: Tab
     sizes = listed.get("rlnImagePixelSize", np.full(count, pixel))
     # After resizing, the table can be stale while the set is right.
     values["rlnImagePixelSize"] = sizes if np.isclose(sizes, pixel, rtol=1e-3).any() else np.full(count, pixel)
-    values["rlnCtfDataAreCtfPremultiplied"] = listed.get("rlnCtfDataAreCtfPremultiplied", np.zeros(count))
+    premultiplied = listed.get("rlnCtfDataAreCtfPremultiplied", np.zeros(count)) == 1
+    values["rlnCtfDataAreCtfPremultiplied"] = premultiplied & (not isinstance(source, _AVERAGES))
     values["rlnCtfDataArePhaseFlipped"] = np.full(count, bool(images.isPhaseFlipped()))
     values.update({name: listed[name] for name in _LISTED if name in listed})
     values = {name: column for name, column in values.items() if not np.isnan(column).any()}
@@ -227,7 +241,12 @@ def _listed_optics(acquisition: Any, groups: np.ndarray) -> Table:
     text = acquisition.opticsGroupInfo.get() if hasattr(acquisition, "opticsGroupInfo") else None
     optics = (
         next(
-            (table for table in parse_star(text.encode(), "The set's optics groups") if "rlnOpticsGroup" in table), None
+            (
+                table
+                for table in parse_star(text.encode() + b"\n", "The set's optics groups")
+                if "rlnOpticsGroup" in table
+            ),
+            None,
         )
         if text
         else None

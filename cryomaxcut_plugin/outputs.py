@@ -11,7 +11,7 @@ from pwem.objects import SetOfClasses2D
 from cryomaxcut.io.star import Table
 
 from .convert import table_matrices
-from .sets import MATRIX, MOTION, Selection, read_columns
+from .sets import MATRIX, OF_ONE_RUN, Selection, read_columns
 
 PROGRAM = "cryomaxcut"  # as Scipion's Flex sets name their maker
 _ATTRIBUTES = {
@@ -22,23 +22,24 @@ _ATTRIBUTES = {
 }
 
 
-def selections(source: Any, table: Table, classified: bool, new_poses: bool, flex: bool = False) -> list[Selection]:
+def selections(
+    source: Any, table: Table, classified: bool, new_poses: bool, pixel_size: float, flex: bool = False
+) -> list[Selection]:
     """The particles that the rows of `table` stand for. The members of a 2D class follow its average.
 
     With `flex` they have their coordinates as a `ParticleFlex` does.
     """
     ids = table.numbers("rlnImageId").astype(int).tolist()
-    motions = {f"_{name}": (name, float) for name in table.columns if MOTION.fullmatch(f"_{name}")}
-    attributes = {**_ATTRIBUTES, **motions} if classified else {}
+    further = {f"_{name}": (name, float) for name in table.columns if OF_ONE_RUN.fullmatch(f"_{name}")}
+    attributes = {**_ATTRIBUTES, **further} if classified else {}
     changes = {label: table.numbers(name).astype(kind).tolist() for label, (name, kind) in attributes.items()}
     if flex:
+        motions = [label for label in further if label.startswith("_cmcMotion")]
         points = [",".join(map(str, point)) for point in zip(*(changes[label] for label in motions))]
         changes.update({"_zFlex": points, "_zRed": points, "_flexInfo._progName": [PROGRAM] * len(ids)})
     if not isinstance(source, SetOfClasses2D):
         if new_poses:
-            changes[MATRIX] = [
-                json.dumps(matrix) for matrix in table_matrices(table, source.getSamplingRate()).round(8).tolist()
-            ]
+            changes[MATRIX] = [json.dumps(matrix) for matrix in table_matrices(table, pixel_size).round(8).tolist()]
         return [Selection.of(source, ids, changes)]
     found, row_of = [], {identifier: row for row, identifier in enumerate(ids)}
     for item in source:

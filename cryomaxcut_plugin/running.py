@@ -12,20 +12,30 @@ from typing import Any, Iterable
 
 from cryomaxcut.io.locating import plain_name
 
-_ERROR = "cryomaxcut: error: "
 
+def run_command(protocol: Any, arguments: Iterable[Any], last_file: Path, **job: Any) -> None:
+    """Run `cryomaxcut` in Scipion's own Python. If it fails, its message becomes the protocol's.
 
-def run_command(protocol: Any, arguments: Iterable[Any], **job: Any) -> None:
-    """Run `cryomaxcut` in Scipion's own Python. If it fails, its message becomes the protocol's."""
-    log = Path(protocol.getStderrLog())
-    start = log.stat().st_size if log.exists() else 0
+    A step that went to a queue gives no status, and a log of the site's choosing. So the command leaves its message in
+    a file, and has succeeded only if it wrote its `last_file`.
+    """
+    error_file, failure = Path(protocol._getLogsPath("error.txt")), None
+    for path in (error_file, last_file):
+        path.unlink(missing_ok=True)
+    words = ["-m", "cryomaxcut", *map(str, arguments), "--error-file", str(error_file)]
     try:
-        protocol.runJob(shlex.quote(sys.executable), shlex.join(["-m", "cryomaxcut", *map(str, arguments)]), **job)
+        protocol.runJob(shlex.quote(sys.executable), shlex.join(words), **job)
     except CalledProcessError as error:
-        text = log.read_bytes()[start:].decode(errors="replace") if log.exists() else ""
-        if _ERROR in text:
-            raise RuntimeError(text.partition(_ERROR)[2].splitlines()[0]) from error
-        raise
+        failure = error
+    if error_file.exists():
+        raise RuntimeError(error_file.read_text("utf-8").strip()) from failure
+    if failure:
+        raise failure
+    if not last_file.exists():
+        raise RuntimeError(
+            "The job ended with neither a result nor an error. The queue may have stopped it, for its time or memory: "
+            f"see its log in {error_file.parent}."
+        )
 
 
 def fingerprint(values: Any, files: Iterable[str] = (), contents: Iterable[str] = ()) -> str:

@@ -17,7 +17,7 @@ from pwem.objects import Class3D, ParticleFlex, SetOfParticles, SetOfParticlesFl
 from pyworkflow.object import Float, Integer
 
 MATRIX = "_transform._matrix"
-MOTION = re.compile(r"_cmcMotion\d+")
+OF_ONE_RUN = re.compile(r"_cmc(Motion|Probability)\d+")  # of which another run has more or fewer
 
 
 def _uri(path: str) -> str:
@@ -66,7 +66,7 @@ def _start(target: SetOfParticles, selections: Sequence[Selection]) -> Callable[
     """Let Scipion create the table of `target`. Returns what fills it, to be called once it is written."""
     first = selections[0]
     example = ParticleFlex() if isinstance(target, SetOfParticlesFlex) else type(first.example)()
-    stale = [name for name, _ in first.example.getAttributes() if MOTION.fullmatch(name)]  # an earlier run's
+    stale = [name for name, _ in first.example.getAttributes() if OF_ONE_RUN.fullmatch(name)]  # an earlier run's
     example.copy(first.example, ignoreAttrs=stale)
     for label, values in first.changes.items():
         if label == MATRIX:

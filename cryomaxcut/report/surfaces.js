@@ -30,6 +30,7 @@
       showscale: buttons.length > 1,
       colorbar: { title: { text: "Difference (% of the level)", side: "right" }, len: 0.6, thickness: 14 },
       lighting: { ambient: 0.5, diffuse: 0.7, specular: 0.1, roughness: 0.8 },
+      lightposition: { x: 300, y: 600, z: -100000 },
       hoverinfo: "skip",
     };
   }
@@ -37,10 +38,11 @@
   const [xaxis, yaxis, zaxis] = meshes.centre.map((middle) => (
     { visible: false, range: [middle - meshes.reach, middle + meshes.reach] }
   ));
+  const [x, y, z] = meshes.view.map((part) => 1.5 * part);
   const layout = {
     margin: { l: 0, r: 0, t: 0, b: 0 },
     uirevision: "kept",
-    scene: { xaxis, yaxis, zaxis, aspectmode: "cube", dragmode: "orbit", camera: { eye: { x: 0.9, y: 0.9, z: 0.9 } } },
+    scene: { xaxis, yaxis, zaxis, aspectmode: "cube", dragmode: "orbit", camera: { eye: { x, y, z } } },
   };
 
   async function show(index) {

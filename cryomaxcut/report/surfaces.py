@@ -16,7 +16,8 @@ from .results import Results
 from .view import colour
 
 _STEPS_A_VOXEL = 256  # in which a vertex's place is stored
-_FULL_COLOUR = 0.5  # of the level: a difference that is smaller everywhere stays pale, as noise should
+# Of the level: the largest difference has the full colour, but no more than this is needed, and noise stays pale.
+_FULL_COLOUR = (0.5, 1.0)
 _CAPTION = (
     "Drag to turn, and scroll to zoom. All classes are filtered to the resolution of the classification, and drawn at "
     "one level. Red is where a class has more density than the mean of the others, and blue where it has less."
@@ -51,11 +52,14 @@ def _scene(results: Results) -> dict[str, Any]:
     others = (volumes.sum(0) - volumes) / (len(volumes) - 1) if len(volumes) > 1 else volumes
     meshes = [mesh(volume, volume - mean) for volume, mean in zip(volumes, others)]
     places = np.concatenate([np.full((1, 3), volumes.shape[1] // 2), *(one[0] for one in meshes)])
+    sizes, centre = np.abs(np.concatenate([[0], *(one[2] for one in meshes)])), (places.min(0) + places.max(0)) / 2
+    towards = places[sizes.argmax()] - centre + 0.1  # the first view is onto the largest difference
     return {
         "steps": _STEPS_A_VOXEL,
-        "centre": ((places.min(0) + places.max(0)) / 2).tolist(),
+        "centre": centre.tolist(),
         "reach": float(np.ptp(places, axis=0).max()) / 2 + 1,
-        "limit": round(100 * max(_FULL_COLOUR, *(float(np.abs(one[2]).max(initial=0)) for one in meshes))),
+        "view": (towards / np.linalg.norm(towards)).tolist(),
+        "limit": round(100 * float(np.clip(sizes.max(), *_FULL_COLOUR))),
         "classes": [
             {
                 "points": _packed((vertices.T * _STEPS_A_VOXEL).round().astype("<u2").tobytes()),

@@ -4,6 +4,7 @@ import importlib.util
 import os
 from dataclasses import replace
 from enum import Enum
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +32,11 @@ from cryomaxcut.machine import machine_memory
 from cryomaxcut.options import Options
 from cryomaxcut.progress import duration
 from cryomaxcut.report.results import Results
-from cryomaxcut_plugin import convert, outputs, running, sets
+from cryomaxcut_plugin import convert, outputs, provenance, running, sets
 from cryomaxcut_plugin.protocols.classify_form import PAPER, define_form
 
 _WORTH_A_WARNING_SECONDS = 600
+_HELICAL = "These are helical segments, and only single particles are supported."
 # The arguments with which Scipion makes a protocol that it then fills from a project, and from a workflow.
 _LOADING: tuple[set[str], ...] = (set(), {"project", "objLabel", "objComment"})
 
@@ -96,6 +98,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def convertInputStep(self, fingerprint: str) -> str:
         self._forgetResults()
+        if provenance.is_helical(self):  # a scheduled run was checked before it had an input
+            raise InputError(_HELICAL)
         convert.write_input(self.inputParticles.get(), self._inputStar())
         return str(self._inputStar())
 
@@ -103,7 +107,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         self._forgetResults()
         options = self.options()
         if options.mask:
-            convert.export_volume(self._mask(), options.mask)
+            convert.export_mask(self._mask(), options.mask)
         for volume, path in zip(self._references(), options.references):
             convert.export_volume(volume, path)
         values = {
@@ -131,22 +135,22 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         }
         arguments = [word for flag, value in values.items() if value is not None for word in (flag, value)]
         arguments += [word for path in options.references for word in ("--reference", path)]
-        running.run_command(
-            self, ["classify", self._inputStar(), *arguments, *(flag for flag, on in switches.items() if on)]
-        )
+        arguments += [flag for flag, on in switches.items() if on]
+        running.run_command(self, ["classify", self._inputStar(), *arguments], self.resultFolder() / "summary.json")
         return str(self.resultFolder() / "summary.json")
 
     def createOutputStep(self, fingerprint: str) -> None:
         running.forget_outputs(self)
         results, source = Results.load(self.resultFolder()), self.inputParticles.get()
         new_poses = results.summary["poses_changed"] and not isinstance(source, SetOfClasses2D)
+        select = partial(outputs.selections, source, pixel_size=self._pixelSize())
         everything = read_particle_table(results.folder / "particles.star")
         junk = everything.numbers("cmcJunk") == 1
         kept = everything.take(~junk) if self.leaveOutJunk.get() else everything
         members = {
             number: chosen
             for number, table in outputs.by_class(kept).items()
-            if (chosen := outputs.selections(source, table, True, new_poses))
+            if (chosen := select(table, True, new_poses))
         }
         created = {
             f"outputParticles_{number:03d}": self._particles(f"_{number:03d}", chosen, new_poses)
@@ -166,7 +170,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
                 maps.append(volume)
             created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
         if results.motions and members:
-            chosen = outputs.selections(source, kept, True, new_poses, flex=True)
+            chosen = select(kept, True, new_poses, flex=True)
             flex = self._filled(SetOfParticlesFlex.create(self._getPath()), chosen, new_poses)
             flex.setFlexInfo(FlexInfo(outputs.PROGRAM))  # in the place of the input's, if that had one
             created[Outputs.outputParticlesFlex.name] = flex
@@ -179,7 +183,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         }
         for name, table in {**others, "Junk": everything.take(junk)}.items():
             classified = name != "SetAside"
-            if len(table) and (chosen := outputs.selections(source, table, classified, classified and new_poses)):
+            if len(table) and (chosen := select(table, classified, classified and new_poses)):
                 created[f"output{name}"] = self._particles(f"_{name.lower()}", chosen, classified and new_poses)
         self._defineOutputs(**created)
         for output in created.values():
@@ -194,6 +198,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         particles.setDim(self._images().getDim())  # which is not copied between sets of two types
         particles.setHasCTF(self._images().hasCTF())
         particles.setObjLabel("")
+        if not isinstance(source, SetOfClasses2D):
+            particles.setSamplingRate(self._pixelSize())
         if isinstance(source, SetOfClasses2D):
             particles.setAlignment(source.getFirstItem().getAlignment())
         if new_poses:
@@ -233,6 +239,12 @@ class ProtMaxCutClassify3D(ProtClassify3D):
     def _images(self) -> SetOfParticles:
         source = self.inputParticles.get()
         return source.getImages() if isinstance(source, SetOfClasses2D) else source
+
+    def _pixelSize(self) -> float:
+        """Of the finished run's particles: the input's, unless their stacks and images showed another."""
+        summary = Results.load(self.resultFolder()).summary
+        is_mended = "pixel size" in summary.get("mended", ())
+        return summary["pixel_size_angstrom"] if is_mended else self._images().getSamplingRate()
 
     def _mask(self) -> Any:
         return None if self.method == PAPER else self.focusMask.get()
@@ -324,8 +336,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             errors.append(str(error))
         if self._mask() and not self._hasAngles():
             errors.append("A focus mask needs particles with 3D angles in the mask's frame.")
-        if self._images().getFirstItem().getAttributeValue("_rlnHelicalTubeID", 0) > 0:
-            errors.append("These are helical segments, and only single particles are supported.")
+        if self._images().getFirstItem().getAttributeValue("_rlnHelicalTubeID", 0) > 0 or provenance.is_helical(self):
+            errors.append(_HELICAL)
         if self.numberOfMpi.get() > 1 and importlib.util.find_spec("mpi4py") is None:
             errors.append(MPI_HINT)
         return errors

@@ -96,7 +96,9 @@ class ProtMaxCutSimulate(EMProtocol):
         running.forget_outputs(self)
         for number, volume in enumerate(self._volumes()):
             convert.export_volume(volume, Path(self._getExtraPath(f"state_{number}.mrc")))
-        running.run_command(self, ["simulate", *self._arguments()], numberOfMpi=1)
+        running.run_command(
+            self, ["simulate", *self._arguments()], Path(self._getExtraPath("particles.star")), numberOfMpi=1
+        )
 
     def createOutputStep(self, fingerprint: str) -> None:
         running.forget_outputs(self)

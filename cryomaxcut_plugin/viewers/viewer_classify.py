@@ -10,7 +10,8 @@ from pwem.viewers import Chimera, ChimeraView, EmPlotter
 from pyworkflow.protocol import params
 from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
-from cryomaxcut.report.figures import VIEWS
+from cryomaxcut.report.chimerax import SCRIPT
+from cryomaxcut.report.figures import MASK, VIEWS
 from cryomaxcut.report.motion_figures import DISORDER, motion_views
 from cryomaxcut.report.view import FRAME_MILLISECONDS, View
 from cryomaxcut_plugin.protocols import ProtMaxCutClassify3D
@@ -42,8 +43,12 @@ class MaxCutViewer(ProtocolViewer):
         form.addParam("report", params.LabelParam, label="All figures, in a web browser")
         form.addParam("scipion", params.LabelParam, label="Classes and particles, in Scipion's viewer")
         form.addParam(
-            "chimera", params.LabelParam, label="Maps, in ChimeraX", help="With the map of where the classes differ."
+            "chimera",
+            params.LabelParam,
+            label="Maps, in ChimeraX",
+            help="At one level, with the map of their differences.",
         )
+        form.addParam("mask", params.LabelParam, label=MASK.title, help=MASK.caption)
         for title, names in _GROUPS.items():
             group = form.addGroup(title)
             for name in names:
@@ -66,7 +71,7 @@ class MaxCutViewer(ProtocolViewer):
         words = f"Evidence of {states} states" if states > 1 else "No evidence of states"
         if motions := len(results.motions):
             words = f"{words if states > 1 else 'One state'} and {motions} motion{'s' * (motions > 1)}"
-        words = "No verdict: the poses do not fit" if results.summary.get("search_ended_by") == "poses" else words
+        words = "No verdict" if results.summary["verdict"].startswith("No verdict") else words
         return words + f" ({count} warning{'s' * (count > 1)})" * bool(count)
 
     def _getVisualizeDict(self) -> dict[str, Callable[..., list]]:
@@ -81,6 +86,7 @@ class MaxCutViewer(ProtocolViewer):
             "seriesInScipion": partial(self._of_motion, lambda number: self._table(f"outputMotion_{number:03d}")),
             "flex": partial(self._of_motion, lambda _: self._table("outputParticlesFlex")),
             "disorder": self._disorder,
+            "mask": self._mask,
         }
         return {name: partial(self._if_finished, show) for name, show in shows.items()}
 
@@ -121,6 +127,11 @@ class MaxCutViewer(ProtocolViewer):
             return self._figure(DISORDER)
         return [self.infoMessage("This run found no disorder.", "No disorder")]
 
+    def _mask(self) -> list:
+        if "mask" in self.protocol.results().diagnostics:
+            return self._figure(MASK)
+        return [self.infoMessage("This run had no focus mask, or kept no picture of it.", "No mask")]
+
     def _report(self) -> list:
         path = (self.protocol.resultFolder() / "report.html").resolve()
         return (
@@ -139,6 +150,8 @@ class MaxCutViewer(ProtocolViewer):
 
     def _chimera(self) -> list:
         results = self.protocol.results()
+        if SCRIPT in results.summary["files"]:
+            return self._in_chimera([SCRIPT])
         others = [name for name in ("difference.mrc", "disorder.mrc") if name in results.summary["files"]]
         return self._in_chimera([*(entry["map"] for entry in results.classes), *others])
 
