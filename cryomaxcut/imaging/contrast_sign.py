@@ -1,4 +1,4 @@
-"""Which images have the other sign of contrast, from one amplitude each: how much of the mean image it holds.
+"""Which images have the other sign of contrast, from one amplitude each: how much of a template it holds.
 
 A sign belongs to a stack or a run of images, so it is a Markov chain in the order on disk; one that switches at
 random covers a shuffled set. Junk has amplitudes around 0, of any spread, and so cannot make a second peak.
@@ -26,6 +26,7 @@ class Chain(NamedTuple):
     unit: float
     weights: np.ndarray  # of the Gaussians
     switches: np.ndarray  # (2,) the probability of leaving the plain sign, and the other
+    nats: float  # by which it explains the amplitudes better than one sign does
 
 
 @kernel
@@ -63,10 +64,15 @@ def _expected(densities: np.ndarray, switches: np.ndarray) -> tuple[np.ndarray, 
     return posterior, counts[[0, 1], [1, 0]] / counts.sum(1), likelihood
 
 
+def has_negatives(amplitudes: np.ndarray) -> bool:
+    """Whether there are enough to be worth a closer look."""
+    return bool(np.sum(amplitudes < -np.median(np.abs(amplitudes)) / 2) >= _LEAST_NEGATIVE)
+
+
 def mixed_signs(amplitudes: np.ndarray) -> Chain | None:
     """If `amplitudes`, most of which are positive, are clearly better explained with two signs than with one."""
     unit = float(np.median(np.abs(amplitudes)))
-    if np.sum(amplitudes < -unit / 2) < _LEAST_NEGATIVE:
+    if not (unit and has_negatives(amplitudes)):
         return None
     both = np.stack([_gaussians(sign * amplitudes / unit) for sign in (1, -1)], 1)
     weights, plain, switches = (
@@ -78,7 +84,8 @@ def mixed_signs(amplitudes: np.ndarray) -> Chain | None:
         plain = plain * ((1 / (both[:, 0] @ plain)) @ both[:, 0]) / len(both)
         posterior, switches, likelihood = _expected(both @ weights, switches)
         weights = weights * np.einsum("ns,nsg->g", posterior / (both @ weights), both) / len(both)
-    return Chain(unit, weights, switches) if likelihood > np.log(both[:, 0] @ plain).sum() + _CLEAR_NATS else None
+    nats = float(likelihood - np.log(both[:, 0] @ plain).sum())
+    return Chain(unit, weights, switches, nats) if nats > _CLEAR_NATS else None
 
 
 def inverted_probability(chain: Chain, amplitudes: np.ndarray) -> np.ndarray:
