@@ -17,8 +17,8 @@ from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import from_euler, to_euler
 from cryomaxcut.imaging.simulation import Recipe, Simulation
 from cryomaxcut.imaging.symmetry import operators
-from cryomaxcut.io.particles import ANGLES
-from cryomaxcut.io.star import read_star, write_star
+from cryomaxcut.io.particles import ANGLES, read_particles
+from cryomaxcut.io.star import Table, read_star, write_star
 from cryomaxcut.simulate import simulate
 
 
@@ -76,6 +76,34 @@ def write_stack(path, images):
         file.set_data(np.zeros_like(images))
         file.set_image_stack() if images.ndim == 3 else None
         file.data[:] = images
+
+
+def relion30(optics, table, block="images"):
+    old = Table(
+        block, {name: column for name, column in table.columns.items() if "Angst" not in name and "Optics" not in name}
+    )
+    for name in ("rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"):
+        old.columns[name] = np.repeat(optics.columns[name], len(table))
+    pixel = optics.numbers("rlnImagePixelSize")[0]
+    for axis in "XY":
+        old.set(f"rlnOrigin{axis}", table.numbers(f"rlnOrigin{axis}Angst") / pixel)
+    old.set("rlnMagnification", [140_000 / pixel] * len(table))
+    old.set("rlnDetectorPixelSize", [14] * len(table))
+    return old
+
+
+def without(table, *names):
+    return Table(table.name, {name: column for name, column in table.columns.items() if name not in names})
+
+
+def assert_same_particles(particles, data):
+    """That the `particles` were read as those of the clean `data` are."""
+    clean = read_particles(data.star, cryomaxcut.Options())
+    assert np.allclose(particles.pixel_sizes, clean.pixel_sizes)
+    assert np.allclose(particles.rotations, clean.rotations, atol=1e-5)
+    assert np.allclose(particles.shifts, clean.shifts, atol=1e-5)
+    assert np.allclose(particles.ctf.coefficients, clean.ctf.coefficients, rtol=1e-4, atol=1e-3)
+    assert np.array_equal(particles.stacks.index, clean.stacks.index)
 
 
 def output_table(results, name="particles.star"):

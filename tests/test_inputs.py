@@ -5,7 +5,7 @@ import io
 import mrcfile
 import numpy as np
 import pytest
-from helpers import command, correlation, low_pass, make_data, output_table, save_star, write_stack
+from helpers import command, correlation, low_pass, make_data, output_table, relion30, save_star, without, write_stack
 from hypothesis import given
 from hypothesis import strategies as st
 from mrcfile.dtypes import HEADER_DTYPE
@@ -17,23 +17,6 @@ from cryomaxcut.imaging.ctf import Ctf
 from cryomaxcut.imaging.poses import Poses, random_rotations
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.star import Table, parse_star, write_star
-
-
-def relion30(optics, table, block="images"):
-    old = Table(
-        block, {name: column for name, column in table.columns.items() if "Angst" not in name and "Optics" not in name}
-    )
-    for name in ("rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"):
-        old.columns[name] = np.repeat(optics.columns[name], len(table))
-    for axis in "XY":
-        old.set(f"rlnOrigin{axis}", table.numbers(f"rlnOrigin{axis}Angst") / 8)
-    old.set("rlnMagnification", [17500] * len(table))
-    old.set("rlnDetectorPixelSize", [14] * len(table))
-    return old
-
-
-def without(table, *names):
-    return Table(table.name, {name: column for name, column in table.columns.items() if name not in names})
 
 
 def ctf_of(star, box=32):

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -87,3 +89,36 @@ def test_without_mpi4py_the_message_says_what_to_install(data, tmp_path):
     )
     assert done.returncode == 2
     assert "pip install mpi4py" in done.stderr
+
+
+def test_the_ranks_of_a_node_share_its_memory(data, tmp_path):
+    environment = {**os.environ, "SLURM_MEM_PER_NODE": "400"}
+    done = command("classify", data.star, "-k", 3, "-o", tmp_path, launcher=MPIRUN, env=environment)
+    assert done.returncode == 2
+    assert f"{0.9 * 200 / 1024:.3g} GB" in done.stderr
+
+
+LARGE_MESSAGES = """
+import pickle
+import numpy as np
+from mpi4py import MPI
+from cryomaxcut import parallel
+
+class Watched:
+    def __getattr__(self, name):
+        found = getattr(MPI.COMM_WORLD, name)
+        def call(*arguments):
+            assert all(len(pickle.dumps(one)) < 2000 for one in arguments if one is not MPI.IN_PLACE), name
+            return found(*arguments)
+        return call if callable(found) else found
+
+parallel._MESSAGE_BYTES = 1000
+team, values = parallel.Team(1, Watched()), np.arange(3001) * (1 + 1j)
+assert np.array_equal(team.sum(values * (team.rank + 1)), 3 * values)
+assert np.array_equal(team.gather(values[5:] if team.rank else values[:5]), values)
+assert np.array_equal(team.from_root(lambda: {"a": values})["a"], values)
+"""
+
+
+def test_what_is_too_large_for_one_message_goes_in_pieces():
+    subprocess.run([*MPIRUN, sys.executable, "-m", "mpi4py", "-c", LARGE_MESSAGES], check=True, timeout=120)

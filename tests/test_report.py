@@ -3,11 +3,14 @@ import io
 import re
 from dataclasses import replace
 
+import mrcfile
 import numpy as np
 import pytest
+from helpers import make_data, output_table
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 from cryomaxcut.agreement import compare
 from cryomaxcut.progress import Progress
@@ -39,8 +42,34 @@ def test_names_stay_text(small_result):
             },
         )
     )
-    assert "<script" not in page
+    assert name not in page
     assert page.count("&lt;script&gt;") == 3
+
+
+def test_the_chimerax_script_opens_every_map_at_one_level(small_result):
+    script = (small_result.folder / "maps.cxc").read_text()
+    assert re.findall(r"^open (.*)", script, re.MULTILINE) == ["class001.mrc", "class002.mrc", "difference.mrc"]
+    (level,) = set(map(float, re.findall(r" level (\S+)", script)))
+    (blur,) = set(map(float, re.findall(r" sDev (\S+)", script)))
+    for name in ("class001.mrc", "class002.mrc"):
+        shown = gaussian_filter(mrcfile.read(small_result.folder / name), blur / 8)
+        assert 0.2 < level / shown.max() < 0.6
+
+
+def test_each_particle_has_a_probability_for_every_class(tmp_path, undrawn):
+    data = make_data(tmp_path, box=24, states=3, particles=1500, snr=0.2)
+    results = data.classify(4, tmp_path / "out")
+    probabilities, table = results.probabilities, output_table(results)
+    assert probabilities.shape == (1500, 4)
+    assert np.allclose(probabilities.sum(1), 1, atol=1e-4)
+    assert not probabilities[:, 3].any()
+    assert np.array_equal(probabilities.argmax(1) + 1, results.labels)
+    assert np.allclose(probabilities.max(1), table.numbers("rlnMaxValueProbDistribution"), atol=1e-5)
+    truth = np.zeros(1500, int)
+    for found, true in compare(results.labels, data.labels).matches:
+        truth[data.labels == true] = found - 1
+    second, third = np.argsort(-probabilities, 1)[:, 1:3].T
+    assert np.sum(truth == second) > 2 * np.sum(truth == third) + 10
 
 
 def test_agreement_on_a_row_of_the_papers_table():

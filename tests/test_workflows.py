@@ -1,11 +1,14 @@
 """Whole workflows: beside RELION, and from a template."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
 
+import mrcfile
 import numpy as np
-from helpers import accuracy_by_id, import_star, make_data, new_classification, point, require
+import pytest
+from helpers import accuracy_by_id, correlation, import_star, make_data, new_classification, point, require
 from pwem.protocols import ProtImportVolumes
 from pyworkflow.object import Integer
 from pyworkflow.project import Manager
@@ -90,22 +93,20 @@ def test_between_two_runs_of_relion(project, tmp_path):
     assert np.median(angles_between(found, truth[[p.getObjId() - 1 for p in arrived]])) < 5
 
 
-def test_a_template_runs_headless(small, tmp_path):
-    scipion = [sys.executable, "-m", "scipion"]
-    with open(tmp_path / "log", "w") as log:  # not a pipe: the scheduled runs would hold it open
+def run_template(name, log_path, timeout_seconds, **fields):
+    """Returns what `cryomaxcut_plugin.wait` printed, and the runs."""
+    scipion, fields = (
+        [sys.executable, "-m", "scipion"],
+        dict(fields, project_name=name, voltage=300, cs=2.7, contrast=0.1),
+    )
+    with open(log_path, "w") as log:  # not a pipe: the scheduled runs would hold it open
         subprocess.run(
             [
                 *scipion,
                 "template",
-                "cryomaxcut_plugin-classify",
+                f"cryomaxcut_plugin-{name}",
                 "--nogui",
-                "project_name=headless",
-                f"particles={small.star}",
-                "pixel=8",
-                "classes=2",
-                "voltage=300",
-                "cs=2.7",
-                "contrast=0.1",
+                *map("{0[0]}={0[1]}".format, fields.items()),
             ],
             check=True,
             stdout=log,
@@ -113,11 +114,26 @@ def test_a_template_runs_headless(small, tmp_path):
             stdin=subprocess.DEVNULL,
         )
     waited = subprocess.run(
-        [*scipion, "python", "-m", "cryomaxcut_plugin.wait", "headless", "--timeout", "400"],
+        [*scipion, "python", "-m", "cryomaxcut_plugin.wait", name, "--timeout", str(timeout_seconds)],
         capture_output=True,
         text=True,
     )
     assert waited.returncode == 0, waited.stdout + waited.stderr
-    assert "evidence of 2 distinct states" in waited.stdout
-    protocol = Manager().loadProject("headless").getRuns()[-1]
-    assert accuracy_by_id(protocol.outputClasses, small.labels) > 0.98
+    return waited.stdout, Manager().loadProject(name).getRuns()
+
+
+def test_a_template_runs_headless(small, tmp_path):
+    printed, runs = run_template("classify", tmp_path / "log", 400, particles=small.star, pixel=8, classes=2)
+    assert "evidence of 2 distinct states" in printed
+    assert accuracy_by_id(runs[-1].outputClasses, small.labels) > 0.98
+
+
+@pytest.mark.skipif(not os.environ.get("CRYOMAXCUT_SLOW"), reason="two global refinements; set CRYOMAXCUT_SLOW=1")
+def test_the_relion_template_runs_to_its_end(tmp_path):
+    require("relion_refine_mpi", "relion")
+    data = make_data(tmp_path, particles=1000, snr=1.0, shares=(3, 2), pixel_size_angstrom=5)
+    fields = dict(particles=tmp_path / "no_poses.star", reference=tmp_path / "true_map_1.mrc", pixel=5, classes=2)
+    *_, ours, refined = run_template("relion", tmp_path / "log", 3000, **fields)[1]
+    assert accuracy_by_id(ours.outputClasses, data.labels) > 0.95
+    assert refined.outputParticles.getIdSet() == ours.outputParticles_001.getIdSet()
+    assert correlation(mrcfile.read(refined.outputVolume.getFileName()), data.simulation.maps[0]) > 0.8

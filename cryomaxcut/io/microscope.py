@@ -74,6 +74,8 @@ def _mend_defocus(columns: Columns, warnings: list[str]) -> bool:
         warnings.append("Every defocus is 0, so no CTF was applied.")
         return False
     small = defocus.all(0) & (np.abs(defocus).max(0) < _MOST_MICROMETRES)
+    if np.sum(small & has_plate) < has_plate.sum() / 2:
+        small &= ~has_plate  # these few are in focus
     factors = np.where(small, 1e4, 1)
     negative = defocus.max(0) * factors < -_NEAR_FOCUS_ANGSTROM * has_plate
     if small.any():

@@ -1,0 +1,188 @@
+"""cryoSPARC's files, written and read back by cryosparc-tools."""
+
+import numpy as np
+import pytest
+from helpers import assert_same_particles, command, make_data, output_table, require, rotations_of, write_stack
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import cryomaxcut
+from cryomaxcut import InputError, Options
+from cryomaxcut.imaging.poses import Poses, angles_between, random_rotations
+from cryomaxcut.io.cryosparc_columns import tables_of, with_poses_of
+from cryomaxcut.io.optics import ANGLES, SHIFTS_ANGSTROM
+from cryomaxcut.io.particles import read_particles
+from cryomaxcut.io.table_file import read_table_file
+from cryomaxcut.report.results import Results
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _tools():
+    require(module="cryosparc")
+
+
+def fields_of(data, folder, binning=2):
+    """The case as a refinement of `binning` times coarser images would list it; its stack is put in `folder`."""
+    (optics, table), count = data.tables(), len(data.labels)
+    (folder / "J1/extract").mkdir(parents=True, exist_ok=True)
+    write_stack(folder / "J1/extract/stack.mrc", data.images())
+    angles, shifts = (np.stack([table.numbers(name) for name in names], 1) for names in (ANGLES, SHIFTS_ANGSTROM))
+    pixel = optics.numbers("rlnImagePixelSize")[0]
+    floats = {
+        "blob/psize_A": np.full(count, pixel),
+        "blob/sign": np.full(count, -1),
+        "ctf/accel_kv": np.full(count, 300),
+        "ctf/cs_mm": np.full(count, 2.7),
+        "ctf/amp_contrast": np.full(count, 0.1),
+        "ctf/df1_A": table.numbers("rlnDefocusU"),
+        "ctf/df2_A": table.numbers("rlnDefocusV"),
+        "ctf/df_angle_rad": np.radians(table.numbers("rlnDefocusAngle")),
+        "ctf/phase_shift_rad": np.zeros(count),
+        "alignments3D/pose": Rotation.from_euler("ZYZ", angles, degrees=True).as_rotvec(),
+        "alignments3D/shift": shifts / pixel / binning,
+        "alignments3D/psize_A": np.full(count, pixel * binning),
+        "pick_stats/ncc_score": np.linspace(0, 1, count),
+    }
+    return {
+        "uid": np.random.default_rng(0).integers(2**62, 2**64, count, np.uint64),
+        "blob/path": np.array([">J1/extract/stack.mrc"] * count, object),
+        "blob/idx": np.arange(count, dtype="u4"),
+        "blob/shape": np.tile(np.array(data.images().shape[1:], "u4"), (count, 1)),
+        **{name: values.astype("f4") for name, values in floats.items()},
+    }
+
+
+def saved(path, fields, slots=None, rows=slice(None), **options):
+    from cryosparc.dataset import Dataset
+
+    path.parent.mkdir(exist_ok=True)
+    chosen = [name for name in fields if slots is None or name.partition("/")[0] in ("uid", *slots)]
+    Dataset([(name, np.ascontiguousarray(fields[name][rows])) for name in chosen]).save(str(path), **options)
+    return path
+
+
+def loaded(path):
+    from cryosparc.dataset import Dataset
+
+    return Dataset.load(str(path))
+
+
+def test_a_job_gives_the_classes_of_its_star_form_and_every_field_goes_back(small, small_result, tmp_path):
+    fields = fields_of(small, tmp_path)
+    table = saved(tmp_path / "J7/J7_005_particles.cs", fields, ["alignments3D", "ctf"])
+    saved(tmp_path / "J7/J7_passthrough_particles.cs", fields, ["blob", "pick_stats"], slice(None, None, -1))
+    done = command("classify", table, "-k", 2, "-o", tmp_path / "out", "--threads", 2)
+    assert done.returncode == 0, done.stderr
+    results = Results.load(tmp_path / "out")
+    assert np.array_equal(results.labels, small_result.labels)
+    assert output_table(results).texts("cmcUid") == list(map(str, fields["uid"]))
+    for number in (1, 2):
+        back, rows = loaded(results.folder / f"class{number:03d}.cs"), results.labels == number
+        assert set(back.fields()) == set(fields)
+        for name, values in fields.items():
+            assert back[name].dtype == values.dtype
+            assert np.array_equal(back[name], values[rows])
+    for name in ("class002.cs", "class002.csg", "class002.star"):
+        again = read_particles(results.folder / name, Options())
+        assert np.array_equal(again.stacks.index, np.flatnonzero(results.labels == 2))
+
+
+def test_refined_poses_go_back_as_cryosparcs(tmp_path):
+    data = make_data(tmp_path, box=24, particles=400, snr=1.5, angle_error_degrees=10)
+    fields, truth = fields_of(data, tmp_path), data.simulation.poses.rotations
+    results = cryomaxcut.classify(saved(tmp_path / "particles.cs", fields), 2, tmp_path / "out")
+    back = loaded(results.folder / "particles.cs")
+    assert results.summary["poses_changed"]
+    assert np.median(angles_between(Rotation.from_rotvec(back["alignments3D/pose"]).as_matrix(), truth)) < 4
+    assert np.median(np.abs(back["alignments3D/shift"] - fields["alignments3D/shift"])) < 0.1
+    assert np.array_equal(back["ctf/df1_A"], fields["ctf/df1_A"])
+
+
+@given(seed=st.integers(0, 10**6), had_poses=st.booleans())
+def test_poses_survive_a_cs_round_trip(small, tmp_path_factory, seed, had_poses):
+    rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("trip")
+    slots = ["blob", "ctf", *["alignments3D"] * had_poses]
+    particles = read_particles(saved(folder / "a.cs", fields_of(small, folder), slots), Options())
+    poses, table = Poses(random_rotations(300, rng), rng.normal(0, 0.05, (300, 2))), particles.table
+    particles.write_poses(table, np.arange(300), poses)
+    table.set("rlnRandomSubset", np.arange(300) % 2 + 1, "%d")
+    with_poses_of(particles.dataset, table, particles.pixel_sizes).write(folder / "b.cs")
+    again = read_particles(folder / "b.cs", Options())
+    assert np.allclose(again.rotations, poses.rotations, atol=1e-5)
+    assert np.allclose(again.shifts, poses.shifts, atol=1e-5)
+    assert np.array_equal(again.halves, np.arange(300) % 2)
+
+
+def test_the_compressed_format(small, tmp_path):
+    from cryosparc.dataset import CSDAT_FORMAT
+
+    path = saved(tmp_path / "particles.cs", fields_of(small, tmp_path), format=CSDAT_FORMAT)
+    assert_same_particles(read_particles(path, Options()), small)
+
+
+def test_a_passthrough_file_that_is_named_missing_or_another_jobs(small, tmp_path):
+    fields = fields_of(small, tmp_path)
+    path = saved(tmp_path / "J7/J7_particles.cs", fields, ["alignments3D"])
+    stale = {**fields, "alignments3D/pose": fields["alignments3D/pose"][::-1]}
+    assert_same_particles(read_particles(path, Options(passthrough=[saved(tmp_path / "rest.cs", stale)])), small)
+    saved(tmp_path / "J7/J6_passthrough_particles.cs", fields)
+    with pytest.raises(InputError, match=r"names no particle images.*--passthrough"):
+        read_particles(path, Options())
+    with pytest.raises(InputError, match="lacks some particles"):
+        read_particles(path, Options(passthrough=[saved(tmp_path / "few.cs", fields, rows=slice(200))]))
+
+
+def test_optics_signs_and_halves(small, tmp_path):
+    fields, second = fields_of(small, tmp_path), np.arange(300) >= 200
+    fields["ctf/exp_group_id"] = (5 * second).astype("u4")
+    fields["ctf/accel_kv"][second], fields["blob/sign"][second] = 200, 1
+    fields["ctf/anisomag"] = np.outer(second, [0.01, 0.002, 0.003, -0.01]).astype("f4")
+    fields["ctf/tilt_A"] = np.outer(second, [27_000, -13_500]).astype("f4")
+    fields["ctf/tetra_A"] = np.ones((300, 4), "f4")
+    fields["alignments3D/split"] = np.arange(300, dtype="u4") % 2
+    particles = read_particles(saved(tmp_path / "a.cs", fields), Options())
+    expected = dict(Voltage=(300, 200), MagMat00=(1, 1.01), MagMat10=(0, 0.003), BeamTiltX=(0, 1), BeamTiltY=(0, -0.5))
+    for name, values in expected.items():
+        assert particles.tables[0].numbers(f"rln{name}") == pytest.approx(values)
+    assert np.array_equal(particles.groups, second)
+    assert np.array_equal(particles.inverted, second)
+    assert np.array_equal(particles.halves, np.arange(300) % 2)
+    assert "ctf/tetra_A" in particles.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda path, _: path.write_bytes(path.read_bytes()[:-500]), "truncated"),
+        (lambda path, fields: saved(path, {**fields, "filament/filament_uid": fields["uid"]}), "helical"),
+        (lambda path, fields: saved(path, fields, ["pick_stats"]), "names no particle images"),
+    ],
+)
+def test_bad_files(spoil, words, small, tmp_path):
+    fields = fields_of(small, tmp_path)
+    spoil(path := saved(tmp_path / "a.cs", fields), fields)
+    with pytest.raises(InputError, match=words):
+        read_particles(path, Options())
+
+
+def test_a_public_file_has_the_ctf_of_the_star_file_that_cryosparc_imported(samples):
+    ours, theirs = (read_table_file(samples / f"empiar_10076_7.{kind}", [], []).particles for kind in ("cs", "star"))
+    for name in ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"):
+        assert ours.numbers(name) == pytest.approx(theirs.numbers(name), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["cryosparc_J2_particles_exported.cs", "cryosparc_P12_J24_001_particles.cs"])
+def test_public_tables_are_read_and_written_back_whole(name, samples, tmp_path):
+    theirs, dataset = loaded(samples / name), read_table_file(samples / name, [], []).dataset
+    table = tables_of(dataset, [])[-1]
+    if "exported" in name:  # of 2D classes
+        assert not set(ANGLES) & set(table.columns)
+    else:
+        rotations = Rotation.from_rotvec(theirs["alignments3D/pose"]).as_matrix()
+        assert np.allclose(rotations_of(table), rotations, atol=1e-5)
+        assert set(table.numbers("rlnRandomSubset")) == {1, 2}
+    dataset.write(tmp_path / "back.cs")
+    assert loaded(tmp_path / "back.cs") == theirs
