@@ -12,6 +12,7 @@ import pytest
 from scipy.ndimage import affine_transform
 
 import cryomaxcut
+from cryomaxcut import pipeline
 from cryomaxcut.agreement import compare
 from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import from_euler, to_euler
@@ -19,6 +20,9 @@ from cryomaxcut.imaging.simulation import Recipe, Simulation
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.particles import ANGLES, read_particles
 from cryomaxcut.io.star import Table, read_star, write_star
+from cryomaxcut.machine import machine_memory
+from cryomaxcut.parallel import Team
+from cryomaxcut.progress import Progress
 from cryomaxcut.simulate import simulate
 
 
@@ -223,3 +227,9 @@ def write_model(path, places):
     water = "HETATM 9999  O   HOH W   1     500.000   0.000   0.000  1.00 30.00           O"
     path.write_text("\n".join([*lines, water, "END", ""]))
     return path
+
+
+def job_of(star, **options):
+    """For tests of single stages. Nothing is written."""
+    checked = cryomaxcut.Options(**options)
+    return pipeline._prepare(star, star.parent / "unused", checked, Team(), Progress(), machine_memory())

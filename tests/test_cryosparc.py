@@ -179,7 +179,7 @@ def test_public_tables_are_read_and_written_back_whole(name, samples, tmp_path):
     theirs, dataset = loaded(samples / name), read_table_file(samples / name, [], []).dataset
     table = tables_of(dataset, [])[-1]
     if "exported" in name:  # of 2D classes
-        assert not set(ANGLES) & set(table.columns)
+        assert set(ANGLES) & set(table.columns) == {"rlnAnglePsi"}
     else:
         rotations = Rotation.from_rotvec(theirs["alignments3D/pose"]).as_matrix()
         assert np.allclose(rotations_of(table), rotations, atol=1e-5)

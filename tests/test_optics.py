@@ -5,19 +5,17 @@ import subprocess
 import mrcfile
 import numpy as np
 import pytest
-from helpers import correlation, low_pass, make_data, require
+from helpers import correlation, job_of, low_pass, make_data, require
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import cryomaxcut
-from cryomaxcut import InputError, Options, pipeline
+from cryomaxcut import InputError, Options
 from cryomaxcut.imaging.disc import disc, measured, to_images, transform_stretched
 from cryomaxcut.io.optics import MAGNIFICATION
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.methods.class_maps import reconstruct_class
-from cryomaxcut.parallel import Team
-from cryomaxcut.progress import Progress
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -59,7 +57,7 @@ def test_maps_follow_the_optics_as_relion_reconstructs_do(kind, clean, tmp_path)
         images[::2] = images[::2, ::-1]
         table.set("rlnCtfScalefactor", np.tile([0.4, 1.5], 300))
     plain, star = clean.variant(tmp_path / "plain", None, images), clean.variant(tmp_path, [optics, table], images)
-    job, rows = pipeline._prepare(star, tmp_path / "unused", Options(), Team(), Progress()), np.arange(len(table))
+    job, rows = job_of(star), np.arange(len(table))
     maps = [reconstruct_class(job, rows, job.particles.poses(rows), rows % 2)[0]]
     for source in (star, plain):
         run = ["relion_reconstruct", "--i", source, "--o", tmp_path / "relion.mrc", "--ctf"]

@@ -2,14 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import make_data
+from helpers import job_of, make_data
 
-from cryomaxcut import Options, pipeline
 from cryomaxcut.agreement import compare
 from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.methods import finding, sampling
-from cryomaxcut.parallel import Team
-from cryomaxcut.progress import Progress
 from cryomaxcut.states.assessment import assess
 from cryomaxcut.states.misfits import rare_halves
 from cryomaxcut.states.splitting import evidence_for
@@ -19,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def job_and_consensus(data, radius):
-    job = pipeline._prepare(data.star, data.folder / "unused", Options(), Team(), Progress())
+    job = job_of(data.star)
     subset = sampling.read_subset(job)
     return job, sampling.consensus_of(job, subset, job.particles.poses(subset.loaded.rows), radius, True)[0]
 

@@ -6,15 +6,13 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from helpers import make_data, symmetric
+from helpers import job_of, make_data, symmetric
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cryomaxcut import Options, SearchError, cli, pipeline
+from cryomaxcut import SearchError, cli
 from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.methods import sampling
-from cryomaxcut.parallel import Team
-from cryomaxcut.progress import Progress
 from cryomaxcut.states import denoise, splitting, starts
 from cryomaxcut.states.assessment import assess
 from cryomaxcut.states.cutting import exploring_graph
@@ -28,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def consensus_pass(star, radius, **options):
-    job = pipeline._prepare(star, star.parent / "unused", Options(**options), Team(), Progress())
+    job = job_of(star, **options)
     subset = sampling.read_subset(job)
     return sampling.consensus_of(job, subset, job.particles.poses(subset.loaded.rows), radius, True)[0]
 

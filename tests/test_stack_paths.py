@@ -3,6 +3,7 @@
 import os
 import shutil
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,7 +101,9 @@ def test_a_second_round_finds_the_same_stack_and_no_other(small, tmp_path):
     shutil.move("moved/data", "archive")
     with pytest.raises(InputError, match="is missing"):
         stacks_of(tmp_path / "moved/round1/particles.star")
-    assert stacks_of(tmp_path / "round2/class001.star", datadir="archive") == [tmp_path / "archive/particles.mrcs"]
+    assert stacks_of(tmp_path / "round2/class001.star", datadir=Path("archive")) == [
+        tmp_path / "archive/particles.mrcs"
+    ]
     (tmp_path / "moved/data").mkdir()
     write_stack(tmp_path / "moved/data/particles.mrcs", small.images()[::-1])
     with pytest.raises(InputError, match="no longer the stack that was classified"):

@@ -49,7 +49,7 @@ def define_form(form: Any) -> None:
         condition=residual,
         label="Focus mask (optional)",
         help="Classify only by what differs inside this mask. It must be in the frame of the particles' angles, "
-        "with the same centre; its box and pixel size may differ. No signal subtraction is needed, and the "
+        "centred or placed by its origin; its box and pixel size may differ. No signal subtraction is needed, and the "
         "classification goes to the resolution that the data support.",
     )
     form.addParam(
