@@ -1,6 +1,7 @@
 """Whole workflows: beside RELION, and from a template."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from pyworkflow.object import Integer
 from pyworkflow.project import Manager
 from scipion_home import launch
 
+import cryomaxcut_plugin
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.io.star import read_star
 
@@ -128,12 +130,23 @@ def test_a_template_runs_headless(small, tmp_path):
     assert accuracy_by_id(runs[-1].outputClasses, small.labels) > 0.98
 
 
+@pytest.mark.parametrize("name", ["classify", "demo", "relion"])
+def test_a_template_has_one_first_protocol(name, project):
+    """Scipion schedules all that follows each, so with two, a refinement would run twice at once in one folder."""
+    require(module="relion")
+    text = (Path(cryomaxcut_plugin.__file__).parent / "templates" / f"{name}.json.template").read_text()
+    with_defaults = re.sub(r"~[^|]*\|([^|]*)[^~]*~", r"\1", text[text.index("[") :])
+    runs = list(project.loadProtocols(jsonStr=with_defaults).values())
+    assert len(project.getGraphFromRuns(runs).getRoot().getChildren()) == 1
+
+
 @pytest.mark.skipif(not os.environ.get("CRYOMAXCUT_SLOW"), reason="two global refinements; set CRYOMAXCUT_SLOW=1")
 def test_the_relion_template_runs_to_its_end(tmp_path):
     require("relion_refine_mpi", "relion")
-    data = make_data(tmp_path, particles=1000, snr=1.0, shares=(3, 2), pixel_size_angstrom=5)
+    data = make_data(tmp_path, particles=700, snr=1.0, shares=(3, 2), pixel_size_angstrom=5)
     fields = dict(particles=tmp_path / "no_poses.star", reference=tmp_path / "true_map_1.mrc", pixel=5, classes=2)
     *_, ours, refined = run_template("relion", tmp_path / "log", 3000, **fields)[1]
     assert accuracy_by_id(ours.outputClasses, data.labels) > 0.95
+    assert Path(refined.getProject().path, refined.getScheduleLog()).read_text().count("Launching the protocol") == 1
     assert refined.outputParticles.getIdSet() == ours.outputParticles_001.getIdSet()
     assert correlation(mrcfile.read(refined.outputVolume.getFileName()), data.simulation.maps[0]) > 0.8
