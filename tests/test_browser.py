@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import shutil
 
 import numpy as np
@@ -16,8 +17,13 @@ def browser():
     from selenium import webdriver
 
     options = webdriver.ChromeOptions()
-    # Software WebGL, and no sandbox, which root and containers cannot have. No name can be resolved.
-    for flag in ("headless=new", "no-sandbox", "use-angle=swiftshader", "enable-unsafe-swiftshader"):
+    # Software WebGL. Root cannot have a sandbox. No name can be resolved.
+    for flag in (
+        "headless=new",
+        "use-angle=swiftshader",
+        "enable-unsafe-swiftshader",
+        *["no-sandbox"] * (os.geteuid() == 0),
+    ):
         options.add_argument(f"--{flag}")
     for flag in ("disable-dev-shm-usage", "window-size=1100,1300", "host-resolver-rules=MAP * ~NOTFOUND"):
         options.add_argument(f"--{flag}")

@@ -106,7 +106,7 @@ def read_particle_table(path: Path) -> Table:
 def parse_star(text: bytes, source: str) -> list[Table]:
     """Of a `plain_text`."""
     if b"\0" in text or not re.search(rb"^[ \t]*data_", text, re.MULTILINE | re.IGNORECASE):
-        raise InputError(f"{source}: is not a STAR file: it is binary, or has no data_ block.")
+        raise InputError(f"{source}: is not a STAR file: it is empty or binary, or has no data_ block.")
     return [
         Table(unquoted(name), {unquoted(column): tokens for column, tokens in columns.items()}, is_loop, source)
         for name, columns, is_loop in blocks_of(text, source)
