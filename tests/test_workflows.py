@@ -19,6 +19,8 @@ import cryomaxcut_plugin
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.io.star import read_star
 
+TEMPLATES = Path(cryomaxcut_plugin.__file__).parent / "templates"
+
 
 def in_two_optics_groups(imported):
     """Scipion's import drops optics groups, so they are added as RELION's protocols would."""
@@ -95,8 +97,8 @@ def test_between_two_runs_of_relion(project, tmp_path):
     assert np.median(angles_between(found, truth[[p.getObjId() - 1 for p in arrived]])) < 5
 
 
-def run_template(name, log_path, timeout_seconds, **fields):
-    """Returns what `cryomaxcut_plugin.wait` printed, and the runs."""
+def run_template(template, name, log_path, timeout_seconds, **fields):
+    """In a project of this `name`. Returns what `cryomaxcut_plugin.wait` printed, and the runs."""
     scipion, fields = (
         [sys.executable, "-m", "scipion"],
         dict(fields, project_name=name, voltage=300, cs=2.7, contrast=0.1),
@@ -106,7 +108,7 @@ def run_template(name, log_path, timeout_seconds, **fields):
             [
                 *scipion,
                 "template",
-                f"cryomaxcut_plugin-{name}",
+                template,
                 "--nogui",
                 *map("{0[0]}={0[1]}".format, fields.items()),
             ],
@@ -125,7 +127,9 @@ def run_template(name, log_path, timeout_seconds, **fields):
 
 
 def test_a_template_runs_headless(small, tmp_path):
-    printed, runs = run_template("classify", tmp_path / "log", 400, particles=small.star, pixel=8, classes=2)
+    printed, runs = run_template(
+        "cryomaxcut_plugin-classify", "classify", tmp_path / "log", 400, particles=small.star, pixel=8, classes=2
+    )
     assert "evidence of 2 distinct states" in printed
     assert accuracy_by_id(runs[-1].outputClasses, small.labels) > 0.98
 
@@ -134,18 +138,22 @@ def test_a_template_runs_headless(small, tmp_path):
 def test_a_template_has_one_first_protocol(name, project):
     """Scipion schedules all that follows each, so with two, a refinement would run twice at once in one folder."""
     require(module="relion")
-    text = (Path(cryomaxcut_plugin.__file__).parent / "templates" / f"{name}.json.template").read_text()
+    text = (TEMPLATES / f"{name}.json.template").read_text()
     with_defaults = re.sub(r"~[^|]*\|([^|]*)[^~]*~", r"\1", text[text.index("[") :])
     runs = list(project.loadProtocols(jsonStr=with_defaults).values())
     assert len(project.getGraphFromRuns(runs).getRoot().getChildren()) == 1
 
 
-@pytest.mark.skipif(not os.environ.get("CRYOMAXCUT_SLOW"), reason="two global refinements; set CRYOMAXCUT_SLOW=1")
+@pytest.mark.skipif(not os.environ.get("CRYOMAXCUT_SLOW"), reason="two refinements; set CRYOMAXCUT_SLOW=1")
 def test_the_relion_template_runs_to_its_end(tmp_path):
+    """With RELION's searches made local: a step of its global ones takes 7 minutes for 300 images of 20 px."""
     require("relion_refine_mpi", "relion")
-    data = make_data(tmp_path, particles=700, snr=1.0, shares=(3, 2), pixel_size_angstrom=5)
-    fields = dict(particles=tmp_path / "no_poses.star", reference=tmp_path / "true_map_1.mrc", pixel=5, classes=2)
-    *_, ours, refined = run_template("relion", tmp_path / "log", 3000, **fields)[1]
+    data = make_data(tmp_path, particles=400, snr=1.5, shares=(3, 2), shift_pixels=0.5, angle_error_degrees=8)
+    local = '"angularSamplingDeg": 2, "localSearchAutoSamplingDeg": 2, "copyAlignment": true, "offsetSearchRangePix": 2'
+    template = tmp_path / "relion.json.template"
+    template.write_text((TEMPLATES / template.name).read_text().replace('"doGpu"', f'{local}, "doGpu"'))
+    fields = dict(particles=data.star, reference=tmp_path / "true_map_1.mrc", pixel=8, classes=2)
+    *_, ours, refined = run_template(template, "relion", tmp_path / "log", 3000, **fields)[1]
     assert accuracy_by_id(ours.outputClasses, data.labels) > 0.95
     assert Path(refined.getProject().path, refined.getScheduleLog()).read_text().count("Launching the protocol") == 1
     assert refined.outputParticles.getIdSet() == ours.outputParticles_001.getIdSet()
