@@ -24,7 +24,7 @@ from ..states.evidence import SIGNIFICANT
 
 _MOST_SHIFT = 0.25  # of the box: a molecule that is further off lies partly outside it
 # In standard errors. Cross-validation takes a particle's noise out of the maps, but not out of a pose that was chosen
-# among all. Experimental picks of one state then give about 2, and this leaves the usual margin above that.
+# among all. Experimental picks of one state then give 2 on average, and up to 6; and up to 4 with maps of other folds.
 _WITH_OWN_POSES = SIGNIFICANT + 2
 
 

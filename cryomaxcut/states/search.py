@@ -214,7 +214,7 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             model = consensus.model
             only = Parent(consensus.sample, replace(model, region=self.near * model.order), None, model)
-            (halves, fails), gain = self._tested(ways[0], only)
+            (halves, fails), gain = self._tested(ways[0], only, self.first_z)
             if halves and gain.z > self.first_z:
                 both = replace(halves, model=replace(halves.model, region=model.region))
                 consensus = without_junk_classes(screened(both))
@@ -257,9 +257,9 @@ class Search:
         split = Split.of(halves, gain, members) if halves and gain.is_significant else None
         return replace(attempt, split=split, failed=attempt.failed or failed)
 
-    def _tested(self, way: Way, parent: Parent) -> tuple[Proposal, Gain]:
+    def _tested(self, way: Way, parent: Parent, needed_z: float = SIGNIFICANT) -> tuple[Proposal, Gain]:
         proposal = way(parent)
-        gain = evidence_for(proposal.halves) if proposal.halves else Gain(0, 0)
+        gain = evidence_for(proposal.halves, needed_z) if proposal.halves else Gain(0, 0)
         if proposal.halves or proposal.failed:
             outcome = f"{_in_words(proposal.halves)}, evidence z = {gain.z:.1f}" if proposal.halves else "failed"
             self.note(f"  cutting {parent.sample.total:,} particles in two: {outcome}")

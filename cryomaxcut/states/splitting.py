@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .assessment import Pass, assess
-from .evidence import Gain, gain_over_impostors, overall_gain
+from .evidence import SIGNIFICANT, Gain, gain_over_impostors, overall_gain
 from .model import Model
 from .refinement import proposed, settled, step
 from .sample import FOLDS, Sample
 from .update import update
 
-# In standard errors. This is a second test, and its maps have a fifth fewer particles, so it asks less than the first.
-_CONFIRMED = 3
+# In standard errors, less than the first test asks: the check is a second, and its maps have a fifth fewer particles.
+_ALLOWANCE = 1
 _CHECKING_STEPS = 2  # the first can overshoot
 # A particle's first probability for the side on which the cut did not put it. From 0.01 to 0.2 gives the same accuracy.
 _WRONG_SIDE = 0.05
@@ -80,7 +80,7 @@ def settled_around(whole: Model, halves: Pass) -> Pass:
     return settled(halves, lambda found: around(whole, proposed(found)))
 
 
-def evidence_for(halves: Pass) -> Gain:
+def evidence_for(halves: Pass, needed_z: float = SIGNIFICANT) -> Gain:
     """The gain of two classes over one map; or, if it does not hold with maps made from other folds, that lesser gain.
 
     `Model.own` is an estimate, and its errors, of either sign, look like a difference between the particles. So a gain
@@ -97,7 +97,7 @@ def evidence_for(halves: Pass) -> Gain:
     for _ in range(_CHECKING_STEPS):
         folded = assess(sample, around(whole, update(folded)))
         check = overall_gain(folded)
-        if check.z > _CONFIRMED:
+        if check.z > needed_z - _ALLOWANCE:
             return gain
     return check
 
