@@ -9,9 +9,10 @@ import numpy as np
 
 from ..imaging.lattice import Lattice
 from ..imaging.molecule import spherical_mean
+from ..imaging.poses import angles_between, registered
 from ..imaging.spectra import Spectra
 from ..io.known_maps import KnownMap
-from ..orientation.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Aligner, PoseFinder, Reference
+from ..orientation.ab_initio import FINAL_RADIUS, LEAST_IMAGES, OTHER_POSE_DEGREES, Aligner, PoseFinder, Reference
 from ..orientation.centring import Centring, ring_shifts
 from ..orientation.matching import Match, best_of
 from ..states.assessment import Pass, assess
@@ -44,12 +45,12 @@ class MoleculeFinder:
         """At most so many. The first are those of the `known` maps, in their frames, but made from the images alone."""
         found = self._like(known) if known else [self.aligner.from_nothing(self.images, report)]
         if len(found) > 1:
-            return self._on_own_images(found, self._matched(found))
+            return self._needed(self._on_own_images(found, self._matched(found)))
         (first,), sieved = found, self._screened(found[0])
         if np.mean(junk := sieved.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
             first = self.aligner.improved(self.images.take(~junk), sieved.poses[~junk])
             sieved = self._screened(first)
-        return self._with_others(first, sieved, most)
+        return self._needed(self._with_others(first, sieved, most))
 
     def _matched(self, molecules: list[Reference], rows: np.ndarray | slice = slice(None)) -> list[Match]:
         ctf_power, images = np.mean(self.images.ctf**2, 0), self.images.take(rows)
@@ -64,6 +65,19 @@ class MoleculeFinder:
             for label in np.argsort(-counts, kind="stable")
             if counts[label] >= min(LEAST_IMAGES, counts.max())
         ]
+
+    def _needed(self, molecules: list[Reference]) -> list[Reference]:
+        """Without those whose images get the same poses from another map. They are states, and belong in its frame."""
+        if len(molecules) == 1:
+            return molecules
+        matches = self._matched(molecules)
+        labels, kept = best_of(matches)[1], list(range(len(molecules)))
+        for label in reversed(range(len(molecules))):
+            found = {other: matches[other].poses.rotations[labels == label] for other in kept}
+            own = found.pop(label)
+            if any(_are_same_poses(rotations, own) for rotations in found.values()):
+                kept.remove(label)
+        return [molecules[label] for label in kept]
 
     def _shared(self, candidate: Reference, others: list[Reference]) -> float:
         """How much the `others` explain of the images that fit the `candidate` best; all, if those are too few."""
@@ -130,6 +144,12 @@ class MoleculeFinder:
         spectra, signs = self.images.take(slice(None), len(lattice.disc)), self.aligner.rng.choice([-1.0, 1.0], count)
         sample = Sample(spectra, self._matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.team)
         return fit_consensus(sample, lattice.sphere, np.zeros(count, int), 1)[0]
+
+
+def _are_same_poses(rotations: np.ndarray, others: np.ndarray) -> bool:
+    """Nearly all of them, up to a frame and a hand."""
+    differs = angles_between(registered(rotations, others), others) > OTHER_POSE_DEGREES
+    return bool(differs.sum() <= (1 - _NEARLY_ALL) * len(differs))
 
 
 def _pools(model: Model) -> list[np.ndarray]:

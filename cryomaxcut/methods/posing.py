@@ -12,14 +12,14 @@ from ..imaging.poses import Poses, angles_between
 from ..imaging.spectra import Spectra
 from ..io.reader import Loaded
 from ..orientation import ab_initio
-from ..orientation.matching import Matcher, best_of
+from ..orientation.matching import Matcher
 from ..resources import BLOCK, POSES
 from ..states.assessment import Pass
 from ..states.consensus import Whitening
 from .job import Job
 from .molecules import MoleculeFinder
 
-_FAR_DEGREES, _WORTH_TURNING = 25, 0.005
+_WORTH_TURNING = 0.005  # of the particles
 
 
 def own_poses(job: Job) -> tuple[Poses, np.ndarray]:
@@ -68,15 +68,14 @@ def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
     molecules, gains, ctf_power = job.team.from_root(start)
     if len(molecules) > 1:
         job.progress.note(f"  {len(molecules)} different molecules each have a map and poses of their own")
-    finders = [ab_initio.PoseFinder(molecule, ctf_power, job.team) for molecule in molecules]
+    sorter = ab_initio.MoleculeSorter(molecules, ctf_power, job.team)
     poses = Poses(np.tile(np.eye(3), (len(rows), 1, 1)), particles.known_shifts(rows))
     frames = np.zeros(len(rows), int)
     for first in range(0, len(rows), BLOCK):
         loaded = job.reader.load(rows[first : first + BLOCK], pixels.radius)
         if len(loaded.rows):
             places = first + np.flatnonzero(np.isin(rows[first : first + BLOCK], loaded.rows))
-            spectra = prepared(loaded, gains)
-            found, frames[places] = best_of([finder(spectra) for finder in finders])
+            found, frames[places] = sorter(prepared(loaded, gains))
             poses.rotations[places] = found.rotations
             poses.shifts[places] += found.shifts
         job.progress.advance((first + BLOCK) / len(rows))
@@ -101,7 +100,7 @@ def matched_to_classes(job: Job, poses: Poses, found: Pass, whitening: Whitening
         return matcher.match(spectra, shifts[np.isin(rows, chosen)], np.zeros((1, 2)), 1.0).poses.rotations
 
     rotations, matched = poses.rotations.copy(), rotations_of(sample.spectra, fitted)
-    if sample.mean(angles_between(matched, found.poses.rotations) > _FAR_DEGREES) < _WORTH_TURNING:
+    if sample.mean(angles_between(matched, found.poses.rotations) > ab_initio.OTHER_POSE_DEGREES) < _WORTH_TURNING:
         return None
     rotations[np.isin(rows, fitted)], others = matched, rows[~np.isin(rows, fitted)]
     for first in range(0, len(others), BLOCK):

@@ -14,7 +14,7 @@ from ..imaging.spectra import Spectra
 from ..parallel import Team
 from .centring import Centring, ring_shifts
 from .first_poses import by_common_lines, by_small_batches
-from .matching import Match, Matcher, near_offsets
+from .matching import Match, Matcher, best_of, near_offsets
 from .working_map import reconstruct
 
 SUBSET, RAY_RADIUS = 3000, 18
@@ -27,6 +27,7 @@ _BATCHES = 4
 # (shells, degrees between rotations): coarse to fine, so that early errors are smoothed over.
 _STAGES: tuple[tuple[int, int], ...] = ((6, 18), (8, 15), (10, 14), (12, 13), (14, 11))
 FINAL_RADIUS, FINAL_STEP = 14, 7.5
+OTHER_POSE_DEGREES = 25  # two matches that are nearer differ only by their grids and by noise
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6  # of all batches, in one stage
 _STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood, or so many nats an image
 # Of the shifts that the rings favour: once in each stage, and for the final poses. Those then reach a tenth of the box,
@@ -169,3 +170,21 @@ class PoseFinder:
             shifts = self._coarse.match(spectra, shifts, offsets, centring.deviation).poses.shifts
         heard = Spectra(spectra.values, spectra.ctf[:, : len(self._heard)] * self._heard)
         return self._fine.match(heard, shifts, self._near, centring.deviation)
+
+
+class MoleculeSorter:
+    """Each particle's molecule among some references, and its pose there."""
+
+    def __init__(self, references: list[Reference], ctf_power: np.ndarray, team: Team) -> None:
+        self._finders = [PoseFinder(one, ctf_power, team) for one in references]
+        # These hear the lowest shells, in which molecules differ most.
+        self._judges = [PoseFinder(one, ctf_power, team, quick=True) for one in references if len(references) > 1]
+
+    def __call__(self, spectra: Spectra) -> tuple[Poses, np.ndarray]:
+        """For whitened images."""
+        if not self._judges:
+            return self._finders[0](spectra).poses, np.zeros(len(spectra), int)
+        poses, labels = best_of([judge(spectra) for judge in self._judges])
+        for label in np.unique(labels):
+            poses = poses.with_rows(labels == label, self._finders[label](spectra.take(labels == label)).poses)
+        return poses, labels
