@@ -8,13 +8,11 @@ from typing import Callable, Sequence
 import numpy as np
 
 from ..imaging.lattice import Lattice
-from ..imaging.molecule import spherical_mean
-from ..imaging.poses import angles_between, registered
-from ..imaging.spectra import Spectra
 from ..io.known_maps import KnownMap
-from ..orientation.ab_initio import FINAL_RADIUS, LEAST_IMAGES, OTHER_POSE_DEGREES, Aligner, PoseFinder, Reference
+from ..orientation.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Reference
 from ..orientation.centring import Centring, ring_shifts
-from ..orientation.matching import Match, best_of
+from ..orientation.comparison import Comparison
+from ..orientation.matching import best_of
 from ..states.assessment import Pass, assess
 from ..states.coherence import recruited
 from ..states.consensus import fit_consensus
@@ -22,10 +20,6 @@ from ..states.model import Model
 from ..states.parting import parted
 from ..states.sample import Sample
 
-# Of what a map gains over a ball on its own images, the share that the other maps gain. The same molecule, found twice,
-# gains nearly all. Once each map is made from its own images alone, different molecules gain under the second number.
-# States that share more are found in one frame, by the search for states.
-_NEARLY_ALL, _MOST_SHARED = 0.9, 0.55
 _MUCH_JUNK = 0.1  # with more, the first map is made again without it
 # A molecule of the same size is not taken for junk, but what the map leaves of it reads as noise. Ice alone spreads the
 # logarithm of the noise by about 0.06. With more than the first number, the second's share of the images is looked at.
@@ -34,31 +28,25 @@ _LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint 
 
 
 @dataclass(frozen=True)
-class MoleculeFinder:
+class MoleculeFinder(Comparison):
     """For some whitened `images`, which one rank holds."""
 
-    images: Spectra
-    aligner: Aligner
     note: Callable[[str], None]
 
     def molecules(self, known: Sequence[KnownMap], most: int, report: Callable[[float], None]) -> list[Reference]:
         """At most so many. The first are those of the `known` maps, in their frames, but made from the images alone."""
         found = self._like(known) if known else [self.aligner.from_nothing(self.images, report)]
         if len(found) > 1:
-            return self._needed(self._on_own_images(found, self._matched(found)))
+            return self.needed(self._on_own_images(found))
         (first,), sieved = found, self._screened(found[0])
         if np.mean(junk := sieved.model.real < 0.5) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
             first = self.aligner.improved(self.images.take(~junk), sieved.poses[~junk])
             sieved = self._screened(first)
-        return self._needed(self._with_others(first, sieved, most))
+        return self.needed(self._with_others(first, sieved, most))
 
-    def _matched(self, molecules: list[Reference], rows: np.ndarray | slice = slice(None)) -> list[Match]:
-        ctf_power, images = np.mean(self.images.ctf**2, 0), self.images.take(rows)
-        return [PoseFinder(one, ctf_power, self.aligner.team, quick=True)(images) for one in molecules]
-
-    def _on_own_images(self, molecules: list[Reference], matches: list[Match]) -> list[Reference]:
+    def _on_own_images(self, molecules: list[Reference]) -> list[Reference]:
         """Each map made anew from the images that fit it best, in order of their number, if they are enough."""
-        poses, labels = best_of(matches)
+        poses, labels = best_of(self.matched(molecules))
         counts = np.bincount(labels, minlength=len(molecules))
         return [
             self.aligner.improved(self.images.take(labels == label), poses[labels == label])
@@ -66,37 +54,16 @@ class MoleculeFinder:
             if counts[label] >= min(LEAST_IMAGES, counts.max())
         ]
 
-    def _needed(self, molecules: list[Reference]) -> list[Reference]:
-        """Without those whose images get the same poses from another map. They are states, and belong in its frame."""
-        if len(molecules) == 1:
-            return molecules
-        matches = self._matched(molecules)
-        labels, kept = best_of(matches)[1], list(range(len(molecules)))
-        for label in reversed(range(len(molecules))):
-            found = {other: matches[other].poses.rotations[labels == label] for other in kept}
-            own = found.pop(label)
-            if any(_are_same_poses(rotations, own) for rotations in found.values()):
-                kept.remove(label)
-        return [molecules[label] for label in kept]
-
-    def _shared(self, candidate: Reference, others: list[Reference]) -> float:
-        """How much the `others` explain of the images that fit the `candidate` best; all, if those are too few."""
-        ball = replace(candidate, volume=spherical_mean(Lattice(candidate.radius), candidate.volume))
-        blob, own, *rest = (match.log_likelihood for match in self._matched([ball, candidate, *others]))
-        best = np.max(rest, 0)
-        wins = own > np.maximum(best, blob)
-        return float(np.sum((best - blob)[wins]) / np.sum((own - blob)[wins])) if wins.sum() >= LEAST_IMAGES else 1.0
-
     def _like(self, known: Sequence[KnownMap]) -> list[Reference]:
         reach, lattice = self.aligner.max_shift, Lattice(min(FINAL_RADIUS, self.aligner.radius))
         centring = Centring.of(self.images, ring_shifts(self.images, reach), reach)
         volumes = self._as_in_images(lattice, np.array([one.on(lattice) for one in known]), centring)
         starts = [Reference(volume, lattice.radius, centring) for volume in volumes]
-        first, *others = self._on_own_images(starts, self._matched(starts))
+        first, *others = self._on_own_images(starts)
         found = [first]
         for other in others:
-            found += [other] if self._shared(other, found) < _MOST_SHARED else []
-        return self._on_own_images(found, self._matched(found)) if others and len(found) == 1 else found
+            found += [other] if self.is_unlike(other, found) else []
+        return self._on_own_images(found) if others and len(found) == 1 else found
 
     def _as_in_images(self, lattice: Lattice, volumes: np.ndarray, centring: Centring) -> np.ndarray:
         """`volumes` with the sign of the images, and their power in each shell, whatever their scale and sharpening."""
@@ -125,31 +92,25 @@ class MoleculeFinder:
         """The pass and the `molecules` with one more, or None."""
         self.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
         candidate = self.aligner.from_nothing(self.images.take(pool))
-        if self._shared(candidate, molecules) > _NEARLY_ALL:
+        if self.is_repeat(candidate, molecules):
             return None
-        poses = found.sample.poses.with_rows(pool, self._matched([candidate], pool)[0].poses)
+        poses = found.sample.poses.with_rows(pool, self.matched([candidate], pool)[0].poses)
         model = replace(found.model.disowned(pool), real=found.model.real * ~pool)
         if recruited(assess(replace(found.sample, poses=poses), model)) is None:
             return None
         # A map that was made from both molecules resembles both, until they have parted.
-        more = self._on_own_images([*molecules, candidate], self._matched([*molecules, candidate]))
-        shares = (self._shared(one, more[:k] + more[k + 1 :]) for k, one in enumerate(more))
-        if len(more) <= len(molecules) or any(share > _MOST_SHARED for share in shares):
+        more = self._on_own_images([*molecules, candidate])
+        unlike = (self.is_unlike(one, more[:k] + more[k + 1 :]) for k, one in enumerate(more))
+        if len(more) <= len(molecules) or not all(unlike):
             return None
-        poses, labels = best_of(self._matched(more))
+        poses, labels = best_of(self.matched(more))
         return parted(replace(found, sample=replace(found.sample, poses=poses)), labels), more
 
     def _screened(self, molecule: Reference) -> Pass:
         lattice, count = Lattice(molecule.radius), len(self.images)
         spectra, signs = self.images.take(slice(None), len(lattice.disc)), self.aligner.rng.choice([-1.0, 1.0], count)
-        sample = Sample(spectra, self._matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.team)
+        sample = Sample(spectra, self.matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.team)
         return fit_consensus(sample, lattice.sphere, np.zeros(count, int), 1)[0]
-
-
-def _are_same_poses(rotations: np.ndarray, others: np.ndarray) -> bool:
-    """Nearly all of them, up to a frame and a hand."""
-    differs = angles_between(registered(rotations, others), others) > OTHER_POSE_DEGREES
-    return bool(differs.sum() <= (1 - _NEARLY_ALL) * len(differs))
 
 
 def _pools(model: Model) -> list[np.ndarray]:

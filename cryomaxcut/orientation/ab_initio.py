@@ -112,9 +112,9 @@ class Aligner:
                 before = likelihood
             report((number + 1) / len(stages))
         lattice, centring = Lattice(min(FINAL_RADIUS, self.radius)), Centring.of(spectra, poses.shifts, self.max_shift)
-        return Reference(self._map(lattice, spectra, poses), lattice.radius, centring)
+        return Reference(self.map_from(lattice, spectra, poses), lattice.radius, centring)
 
-    def _map(self, lattice: Lattice, spectra: Spectra, poses: Poses) -> np.ndarray:
+    def map_from(self, lattice: Lattice, spectra: Spectra, poses: Poses) -> np.ndarray:
         """In the last stages, without the solvent.
 
         Of a symmetric molecule's equal poses, each image would else take the one that puts its neighbours on a haze
@@ -136,7 +136,7 @@ class Aligner:
         for number in range(_BATCHES):
             # A batch is matched against a map of the others, so that no image holds itself in place.
             batch = np.arange(len(spectra)) % _BATCHES == number
-            volume = self._map(lattice, spectra.take(known & ~batch), poses[known & ~batch])
+            volume = self.map_from(lattice, spectra.take(known & ~batch), poses[known & ~batch])
             matcher = Matcher(lattice, volume[None], degrees, ctf_power, self.team, random_rotations(1, self.rng)[0])
             images, shifts = spectra.take(batch), poses.shifts[batch]
             offsets = np.tile(near, (len(images), 1, 1))
