@@ -16,7 +16,7 @@ from cryomaxcut.methods import sampling
 from cryomaxcut.states import denoise, splitting, starts
 from cryomaxcut.states.assessment import assess
 from cryomaxcut.states.cutting import exploring_graph
-from cryomaxcut.states.evidence import fit_if_joined, gain_over
+from cryomaxcut.states.evidence import fit_if_joined, gain_over, overall_gain
 from cryomaxcut.states.model import Model
 from cryomaxcut.states.placing import best_single_map
 from cryomaxcut.states.refinement import refine, refined
@@ -109,6 +109,15 @@ def test_few_particles_with_many_shells_give_no_evidence(radius, tmp_path):
         sample, model = whole.sample.take(members), whole.model.take(members)
         sides = starts.maximum_cut(rng, False)(exploring_graph(sample, model, rng), members, None)
         assert not splitting.evidence_for(splitting.bisect(sample, model, sides, hold_mean=True)).is_significant
+
+
+def test_the_check_on_folds_asks_more_when_the_split_needs_more(tmp_path):
+    data = make_data(tmp_path, particles=800, snr=0.15)
+    whole = consensus_pass(data.star, 15)
+    halves = splitting.bisect(whole.sample, whole.model, data.labels, hold_mean=True)
+    usual, strict = splitting.evidence_for(halves), splitting.evidence_for(halves, needed_z=100)
+    assert usual == overall_gain(halves) != strict, "a check that falls short gives its own gain"
+    assert strict.z == pytest.approx(usual.z, rel=0.1)
 
 
 @pytest.mark.parametrize("group", ["C3", "D7"])
