@@ -22,12 +22,19 @@ class Cost:
     seconds: float
     cpu_seconds: float
     peak_gb: float
+    read_gb: float  # from files, cached or not
+
+
+def _bytes_read() -> int:
+    """By this process and the children that have ended; 0 where the system does not say."""
+    counters = Path("/proc/self/io")
+    return int(counters.read_text().split()[1]) if counters.exists() else 0
 
 
 def timed(command: Sequence[Any], cwd: Path | None = None, env: dict[str, str] | None = None) -> tuple[Cost, str]:
     """Run `command`, and return its cost and what it printed."""
     with tempfile.TemporaryFile("w+") as log:
-        start = time.perf_counter()
+        start, read = time.perf_counter(), _bytes_read()
         process = subprocess.Popen(
             [str(word) for word in command],
             cwd=cwd,
@@ -36,7 +43,8 @@ def timed(command: Sequence[Any], cwd: Path | None = None, env: dict[str, str] |
             stderr=subprocess.STDOUT,
         )
         _, status, usage = os.wait4(process.pid, 0)
-        cost = Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20)
+        seconds, read = time.perf_counter() - start, _bytes_read() - read
+        cost = Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20, read / 2**30)
         process.returncode = status
         log.seek(0)
         output = log.read()
@@ -103,7 +111,7 @@ class Bench:
     ) -> dict[str, Any]:
         """Run the whole command. Returns its cost, its score if the truth is known, and its summary."""
         out = case / name
-        cost, _ = timed(
+        cost, log = timed(
             [
                 *launcher,
                 sys.executable,
@@ -124,7 +132,8 @@ class Bench:
             env=env,
         )
         score = self.score(case, out / "particles.star") if (case / "truth.npz").exists() else {}
-        return {**asdict(cost), **score, "summary": json.loads((out / "summary.json").read_text()), "folder": out}
+        summary, expected = json.loads((out / "summary.json").read_text()), log.partition("expect about ")[2]
+        return {**asdict(cost), **score, "summary": summary, "folder": out, "expected": expected.partition(" and")[0]}
 
     def relion(self, case: Path, classes: int, t: int = 4, again: bool = False) -> dict[str, float]:
         """RELION's fixed-pose classification. It takes minutes, so the last result is reused unless `again`."""

@@ -15,6 +15,7 @@ from typing import Any, Sequence, TextIO
 from . import __version__, classify
 from .errors import InputError, SearchError
 from .launch import world
+from .machine import keep_freed_memory
 from .options import METHODS, SOLVERS
 
 
@@ -63,6 +64,13 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="Å",
         help="search for shifts this far (default: a quarter of the box if the file has none, else 0)",
+    )
+    add(
+        "--map-pixel",
+        dest="map_pixel_angstrom",
+        type=float,
+        metavar="Å",
+        help="make the maps at about this pixel size, for a quick look (default: the input's)",
     )
     add("--solver", choices=SOLVERS, help="'exact' solves the semidefinite programs with cvxpy, for small sets")
     add = parser.add_argument_group("the paper's method").add_argument
@@ -200,6 +208,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     error_file = arguments.pop("error_file", None)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads: idle BLAS threads spin
     gc.set_threshold(50_000)  # the libraries make a great many objects on import, and none of them is garbage
+    keep_freed_memory()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:

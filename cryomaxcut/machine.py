@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import re
@@ -12,6 +13,8 @@ from typing import Iterator, Mapping, Sequence
 
 _MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")  # past the second, a job is slowed to a crawl
 _MEGABYTE = 1 << 20
+# For glibc's mallopt: how much may lie free at the top of a heap, and the largest block that comes from one.
+_KEPT_BY_MALLOC = {-1: 64 * _MEGABYTE, -3: 32 * _MEGABYTE}
 
 
 @dataclass(frozen=True)
@@ -104,3 +107,10 @@ def _granted_bytes(environment: Mapping[str, str]) -> int:
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
     )
     return (node or per_cpu * cpus) * _MEGABYTE
+
+
+def keep_freed_memory() -> None:
+    """Have the C library reuse the arrays of one pass in the next. Fresh pages cost up to a second a gigabyte."""
+    with suppress(OSError, AttributeError):  # other libraries lack it
+        for setting in _KEPT_BY_MALLOC.items():
+            ctypes.CDLL(None).mallopt(*setting)

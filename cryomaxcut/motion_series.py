@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from .io.mrc import write_map
-from .methods.class_maps import reconstruct, shown, usable
-from .methods.job import Job, Outcome, equal_steps
+from .methods.class_maps import MapMaker, shown, usable
+from .methods.job import Outcome, equal_steps
 
 _STEPS = 7  # a coordinate is seldom sure to better than a seventh of its range, and each map needs its particles
 _SLAB = 0.04  # of the box: the deviation of a picture's depth, which is about half a domain
 
 
-def write_series(job: Job, outcome: Outcome, number: int) -> dict[str, np.ndarray] | None:
+def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
     """Reconstruct and stage the maps of one motion, unless an interrupted run already has. Only rank 0 gets a result.
 
     They show one state: that in which the coordinate varies most.
     """
+    job, outcome = maker.job, maker.outcome
     folder, stage, coordinate = job.folder, f"motion{number}", outcome.motions[:, number - 1]
     states = np.zeros_like(outcome.labels) if outcome.facts["classes_are_steps"] else outcome.labels
     state = int(np.bincount(states, coordinate**2 * ~outcome.junk).argmax())
@@ -30,8 +31,8 @@ def write_series(job: Job, outcome: Outcome, number: int) -> dict[str, np.ndarra
         return saved
     frames, place = [], outcome.facts["motions"][number - 1]["place"]
     for step, name in enumerate(names):
-        for volume in reconstruct(job, outcome, members & (steps == step), with_halves=False) or []:
-            write_map(folder.staging / name, volume, job.particles.pixel_size_angstrom)
+        for volume in maker.maps(members & (steps == step), with_halves=False) or []:
+            write_map(folder.staging / name, volume, job.map_pixel_angstrom)
             frames.append(_slabs(shown(job, outcome, volume), place))
     if not job.team.is_root:
         return None

@@ -55,6 +55,8 @@ class Options:
     # Where the input is.
     datadir: Path | None = None
     passthrough: tuple[Path, ...] = ()
+    # For a quick look.
+    map_pixel_angstrom: float | None = None
 
     def __post_init__(self) -> None:
         for problem in self._problems():
@@ -70,6 +72,7 @@ class Options:
         positive = {
             "The resolution": self.resolution_angstrom,
             "The pixel size": self.pixel_size_angstrom,
+            "The maps' pixel size": self.map_pixel_angstrom,
             "The memory limit": self.memory_gb,
             "The number of threads": self.threads,
             "The number of iterations": self.iterations,

@@ -12,10 +12,10 @@ import numpy as np
 
 from . import __version__, findings
 from .imaging.disc import centred, disc, to_images
-from .imaging.fsc import resolution_angstrom, shell_correlation
+from .imaging.fsc import HALF_MAP_THRESHOLD, resolution_angstrom, shell_correlation
 from .imaging.lattice import resized
 from .io.mrc import write_map
-from .methods.class_maps import reconstruct, shown, shown_side, usable
+from .methods.class_maps import MapMaker, shown, shown_side, usable
 from .methods.job import Job, Outcome
 from .report.results import FORMAT_VERSION
 from .resources import top_radius
@@ -23,6 +23,8 @@ from .resources import top_radius
 _SHOWN_PARTICLES = 20_000
 _THUMBNAILS, _THUMBNAIL_PIXELS, _THUMBNAIL_SHELLS = 30, 48, 12
 _SURFACE_VOXELS = 56  # a side: such a surface still turns smoothly without a graphics card
+# They are left out if unused, so that the runs of a release without them are still known as the same.
+_LATER_OPTIONS = ("references", "passthrough", "map_pixel_angstrom")
 RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite", "datadir")
 
 
@@ -51,21 +53,26 @@ def map_names(number: int) -> list[str]:
     return [f"class{number:03d}{suffix}.mrc" for suffix in ("", "_half1", "_half2")]
 
 
-def write_class(job: Job, outcome: Outcome, members: np.ndarray, number: int) -> dict[str, np.ndarray] | None:
+def write_class(maker: MapMaker, members: np.ndarray, number: int) -> dict[str, np.ndarray] | None:
     """Reconstruct and stage one class, unless an interrupted run already has. Returns its FSC and pictures."""
+    job, outcome = maker.job, maker.outcome
     team, folder, stage = job.team, job.folder, f"class{number:03d}"
     saved = team.from_root(lambda: folder.load(stage, files=map_names(number)))
     if saved:
         return saved
-    maps = reconstruct(job, outcome, usable(job, outcome, members), with_halves=True)
+    maps = maker.maps(usable(job, outcome, members), with_halves=True)
     if maps is None:
         return None
-    for name, volume in zip(map_names(number), maps):
-        write_map(folder.staging / name, volume, job.particles.pixel_size_angstrom)
-    volume = shown(job, outcome, maps[0])
+
+    def written(maps: list[np.ndarray]) -> np.ndarray:
+        for name, volume in zip(map_names(number), maps):
+            write_map(folder.staging / name, volume, job.map_pixel_angstrom)
+        return shown(job, outcome, maps[0])
+
+    volume, fsc = team.map(lambda work: work(maps), (written, lambda maps: shell_correlation(*maps[1:])))
     at = np.minimum((_peak(outcome) * len(volume)).round().astype(int), len(volume) - 1)
     details = {
-        "fsc": shell_correlation(*maps[1:]),
+        "fsc": fsc,
         "slices": np.array([volume.take(at[axis], axis) for axis in range(3)]),
         "projections": np.array([volume.sum(axis) for axis in range(3)]),
         "volumes": resized(volume, _SURFACE_VOXELS) if len(volume) > _SURFACE_VOXELS else volume,
@@ -97,10 +104,10 @@ def write_diagnostics(
     job: Job, outcome: Outcome, details: dict[int, dict[str, np.ndarray]], series: list[dict[str, np.ndarray]]
 ) -> list[str]:
     """difference.mrc, disorder.mrc if there is any, and diagnostics.npz with the classes' and motions' pictures."""
-    particles, maps = job.particles, {"difference.mrc": outcome.difference}
+    maps = {"difference.mrc": outcome.difference}
     maps.update({"disorder.mrc": outcome.disorder} if outcome.facts["disorder"] else {})
     for name, volume in maps.items():
-        write_map(job.folder.staging / name, resized(volume, particles.box), particles.pixel_size_angstrom)
+        write_map(job.folder.staging / name, resized(volume, job.plan.map_box), job.map_pixel_angstrom)
     some = np.sort(job.rng(10).permutation(len(outcome.rows))[:_SHOWN_PARTICLES])
     pictures = {
         name: np.array([entry[name] for entry in details.values()]) for name in ("slices", "projections", "volumes")
@@ -135,7 +142,7 @@ def write_diagnostics(
 def result_options(job_options: Any) -> dict[str, Any]:
     """The options that decide the result, as JSON values."""
     values = {name: value for name, value in asdict(job_options).items() if name not in RUN_OPTIONS}
-    for name in ("references", "passthrough"):  # so that the runs of a release without them are still known as the same
+    for name in _LATER_OPTIONS:
         if not values[name]:
             del values[name]
     return json.loads(json.dumps(values, default=lambda value: str(value) if isinstance(value, Path) else value.item()))
@@ -144,6 +151,13 @@ def result_options(job_options: Any) -> dict[str, Any]:
 def _density(pictures: np.ndarray, first: np.ndarray) -> float:
     """How much of the `first` class's pictures is in these."""
     return round(float(np.vdot(pictures, first) / (np.vdot(first, first) + 1e-30)), 3)
+
+
+def _on_coarse_maps(job: Job, classes: list[dict[str, Any]]) -> list[str]:
+    if job.plan.map_box == job.particles.box:
+        return []
+    at_limit = any(entry["fsc"] and min(entry["fsc"][2:]) >= HALF_MAP_THRESHOLD for entry in classes)
+    return [f"The maps' pixel of {job.map_pixel_angstrom:.3g} Å limits the resolution that is reported."] * at_limit
 
 
 def summarise(
@@ -183,6 +197,7 @@ def summarise(
         "options": result_options(job.options),
         "box": particles.box,
         "pixel_size_angstrom": particles.pixel_size_angstrom,
+        "map_pixel_angstrom": job.map_pixel_angstrom,
         "ab_initio": particles.rotations is None,
         "particles": {
             "input": len(particles),
@@ -202,6 +217,7 @@ def summarise(
     summary["verdict"] = findings.verdict(summary)
     summary["warnings"] = findings.warnings_about(summary) + findings.on_inverted(particles) + particles.warnings
     summary["warnings"] += [warning for one in (job.mask, *job.references) if one for warning in one.warnings]
+    summary["warnings"] += _on_coarse_maps(job, entries)
     finest = round(particles.box_angstrom / job.plan.radius, 2)
     capped = job.plan.radius < top_radius(particles.box, particles.box_angstrom, job.options)
     if capped and summary["working_resolution_angstrom"] == finest:

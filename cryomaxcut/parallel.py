@@ -8,6 +8,8 @@ from typing import Any, Callable, Iterable, TypeVar
 
 import numpy as np
 
+from .errors import InputError
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -93,9 +95,17 @@ class Team:
         return slice(start, start + count)
 
     def from_root(self, compute: Callable[[], T]) -> T:
-        """Run `compute` on rank 0 alone and give every rank its result."""
-        value = compute() if self.is_root else None
-        return self._from(0, value) if self._comm else value  # type: ignore[return-value]
+        """Run `compute` on rank 0 alone and give every rank its result, or its `InputError`."""
+        if not self._comm:
+            return compute()
+        try:
+            outcome: Any = compute() if self.is_root else None
+        except InputError as error:
+            outcome = error
+        outcome = self._from(0, outcome)
+        if isinstance(outcome, InputError):
+            raise outcome
+        return outcome
 
     def _from(self, rank: int, value: T) -> T:
         """That `rank`'s value, of any size."""

@@ -7,6 +7,7 @@ import json
 import os
 from contextlib import closing
 from dataclasses import astuple, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Callable
 
@@ -14,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from . import __version__, motion_series, output_tables, outputs, resources
+from .durations import MAPS, WRITING
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
 from .io.folder import SUMMARY, ResultFolder
@@ -24,6 +26,7 @@ from .io.places_of_stacks import places_of
 from .io.reader import Reader
 from .machine import allowance
 from .methods import cut_and_refine, detected_lines
+from .methods.class_maps import MapMaker
 from .methods.job import Job, Outcome
 from .methods.one_sign import with_one_sign
 from .options import Options
@@ -77,7 +80,7 @@ def _shares(team: Team) -> tuple[int, int]:
 
 def _prepare(star: Path, output: Path, options: Options, team: Team, progress: Progress, memory_bytes: int) -> Job:
     """Everything that can be refused is refused here, before any long work or any writing."""
-    symmetry, particles = operators(options.symmetry), read_particles(star, options)
+    symmetry, particles = operators(options.symmetry), _particles(star, options, team)
     has_poses = particles.rotations is not None
     if len(symmetry) > 1 and not has_poses:
         raise InputError(
@@ -126,6 +129,13 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
     return Job(particles, options, symmetry, mask, references, plan, reader, team, progress, folder, input_key)
 
 
+def _particles(star: Path, options: Options, team: Team) -> ParticleSet:
+    """Rank 0 alone parses the table, and keeps its text, which it will write again."""
+    read = lru_cache(lambda: read_particles(star, options))
+    numbers = team.from_root(lambda: read().without_text())
+    return read() if team.is_root else numbers
+
+
 def _input_key(particles: ParticleSet, options: Options) -> str:
     digest = hashlib.sha256()
     for path in particles.files:
@@ -159,17 +169,18 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
     sure = outcome.probability >= options.min_probability
     outcome = outputs.largest_first(outcome, classes, sure)
 
-    progress.stage(resources.MAPS)
-    details = {}
+    progress.stage(MAPS)
+    details, maker = {}, MapMaker(job, outcome)
     for label in np.unique(outcome.labels[sure]).tolist():
-        details[label + 1] = outputs.write_class(job, outcome, sure & (outcome.labels == label), label + 1) or {}
+        details[label + 1] = outputs.write_class(maker, sure & (outcome.labels == label), label + 1) or {}
         progress.advance(float(np.mean(outcome.labels <= label)))
     motions = range(1, len(outcome.facts["motions"]) + 1)
-    series = [motion_series.write_series(job, outcome, number) or {} for number in motions]
+    series = [motion_series.write_series(maker, number) or {} for number in motions]
+    del maker  # its sums are the largest thing in memory
     if not job.team.is_root:
         return
 
-    progress.stage(resources.WRITING)
+    progress.stage(WRITING)
     files = [name for number in details for name in outputs.map_names(number)]
     entries = [motion_series.summary_entry(outcome, *pair) for pair in zip(motions, series)]
     files += [step["map"] for entry in entries for step in entry["steps"]]

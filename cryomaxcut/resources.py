@@ -6,6 +6,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
+from .durations import Size, expected_seconds
 from .errors import InputError
 from .machine import machine_memory
 from .options import MAX_BOX, MAX_EXACT_PARTICLES, MAX_PAPER_PARTICLES, MAX_PARTICLES, MIN_BOX, Options
@@ -20,20 +21,19 @@ _BASE = 0.35 * GB  # the interpreter, libraries and compiler
 _CUTTING_BYTES = 2000  # times the cube of the shells: the grid and the volumes of a pass without gradients
 _KEPT_IN_MEMORY = 4 * GB  # of cropped particles, when no limit is given
 
-POSES, LINES, READING, CONSENSUS, CLASSES = (
-    "Finding poses",
-    "Finding common lines",
-    "Reading particles",
-    "Fitting the consensus",
-    "Finding classes",
-)
-ASSIGNING, MAPS, WRITING = "Assigning all particles", "Reconstructing maps", "Writing results"
-
 
 def top_radius(box: int, box_angstrom: float, options: Options) -> int:
     """The most shells that the classification may use."""
     wanted = USUAL_RADIUS if options.resolution_angstrom is None else round(box_angstrom / options.resolution_angstrom)
     return min(max(wanted, 4), MOST_RADIUS, (box - 1) // 2)
+
+
+def _map_box(box: int, box_angstrom: float, options: Options) -> int:
+    """The voxels across the maps. They span the input's box, so a coarser pixel is rounded to fit it evenly."""
+    pixel = options.map_pixel_angstrom
+    if pixel is None or pixel <= box_angstrom / box:
+        return box
+    return min(max(2 * round(box_angstrom / pixel / 2), MIN_BOX), box)
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Plan:
     seconds: dict[str, float]  # for each stage, in order
     memory_bytes: float  # the peak of one process
     store_bytes: float  # how much of the cropped particles one process may keep in memory
+    map_box: int
     map_padding: float
     radius: int  # `top_radius`, or less if memory is short
     finest: int  # to which the classes may be widened: `radius`, or more for a focus mask
@@ -108,28 +109,15 @@ def plan(
     columns: int = 20,
     memory_bytes: int | None = None,
 ) -> Plan:
-    """Refuses a job that is past a limit or cannot fit. Times are those of a 2 GHz core, within a factor of 2 or 3.
+    """Refuses a job that is past a limit or cannot fit.
 
     `memory_bytes` is each rank's share of its machine; by default, all that this process may use.
     """
     _check_limits(count, box, options, ranks)
     classes, paper = min(options.most_classes, _USUAL_STATES), options.method == "paper"
     radius, subset, own = top_radius(box, box_angstrom, options), min(count, SUBSET), math.ceil(count / ranks)
-    pixels, full_pixels, workers = 1.6 * radius**2, 0.4 * box**2, threads * ranks
-    pass_seconds = min(pixels, 450) * (5 + classes) * 1.5e-8 / workers
-    read_seconds = box**2 * 2e-8 / workers
-    seconds = {}
-    if paper:
-        seconds[LINES] = 1 + count**2 * 1.5e-6 / threads + count * 2e-3 / threads
-    elif not has_poses:
-        seconds[POSES] = 10 + min(count, 3000) * 0.04 / threads + count * 2e-3 / workers
-    seconds[READING] = 0.2 + subset * read_seconds
-    seconds[CONSENSUS] = 0.2 + 5 * subset * pass_seconds
-    seconds[CLASSES] = 0.5 * classes + (15 + 3 * classes) * subset * pass_seconds + paper * count**2 * 2e-6 / threads
-    if count > subset:
-        seconds[ASSIGNING] = count * (read_seconds + 5 * pass_seconds)
-    seconds[MAPS] = count * (read_seconds + full_pixels * 3e-8 / workers) + classes * box**3 * 4e-7
-    seconds[WRITING] = 2 + count * 2e-5
+    side, pixels = _map_box(box, box_angstrom, options), 1.6 * radius**2
+    seconds = expected_seconds(Size(count, subset, box, side, pixels), options, has_poses, threads, ranks)
 
     limit = options.memory_gb * GB if options.memory_gb else 0.9 * (memory_bytes or machine_memory())
     fixed, parts = _BASE + count * (columns * 20 + 250), max(2, threads)
@@ -140,12 +128,12 @@ def plan(
         return footprint.bytes(classes, radius)
 
     # Less padding costs a little accuracy at the edge of the box, and saves its cube in time and memory.
-    padding = 2.0 if box <= 128 else 2 * round(0.75 * box) / box
-    padding = padding if fixed + _map_bytes(box, padding, parts) <= limit else 1.0
+    padding = 2.0 if side <= 128 else 2 * round(0.75 * side) / side
+    padding = padding if fixed + _map_bytes(side, padding, parts) <= limit else 1.0
     pairs = paper * 13 * count**2
     while radius > _LEAST_CAPPED_RADIUS and fixed + classifying(radius) + pairs > limit:
         radius -= 1
-    least = fixed + max(count * columns * 70, classifying(radius) + pairs, _map_bytes(box, padding, parts))
+    least = fixed + max(count * columns * 70, classifying(radius) + pairs, _map_bytes(side, padding, parts))
     if least > limit:
         allowed = "the limit of" if options.memory_gb else "what this machine or batch job can spare for each process,"
         advice = "Use the default method." if paper else "Allow more memory, use fewer threads, or bin the particles."
@@ -163,7 +151,9 @@ def plan(
         room = int((max(limit - fixed - classifying(min(radius, USUAL_RADIUS)), 0) / _CUTTING_BYTES) ** (1 / 3))
         cutting = min(max(asked or box, 4), (box - 1) // 2, max(room, radius))
         finest = radius if asked else min(MOST_RADIUS, (box - 1) // 2)
-    return Plan(seconds, peak, store, padding, radius, finest, cutting, options.most_classes, limit - fixed, footprint)
+    return Plan(
+        seconds, peak, store, side, padding, radius, finest, cutting, options.most_classes, limit - fixed, footprint
+    )
 
 
 def _map_bytes(box: int, padding: float, parts: int) -> float:

@@ -96,6 +96,7 @@ def test_bad_files_are_refused_before_anything_is_written(name, small, tmp_path)
         (2, {"pixel_size_angstrom": 2}, "only fills in"),
         (2, {"mask": "absent.mrc"}, "absent.mrc"),
         (2, {"scratch": "absent"}, "scratch"),
+        (2, {"map_pixel_angstrom": 0}, "maps' pixel size"),
         (2, {"threads": 0}, "threads"),
     ],
 )

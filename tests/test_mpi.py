@@ -67,12 +67,35 @@ def test_the_protocol_with_two_ranks(data, project, tmp_path):
 def test_a_rank_that_fails_ends_the_job(data, tmp_path):
     """Only the second rank is given a file that is not there, so the first waits for it."""
     first = command_line("classify", data.star, "-k", 3, "-o", tmp_path)
-    done = command(
-        "classify", "absent.star", "-k", 3, "-o", tmp_path, launcher=("mpirun", "-n", "1", *first, ":", "-n", "1")
-    )
+    launcher = ("mpirun", "-n", "1", *first, ":", "-n", "1")
+    done = command("classify", data.star, "-k", 3, "-o", tmp_path, "--mask", "absent.mrc", launcher=launcher)
     assert done.returncode == 2
-    assert "absent.star: cannot be read" in done.stderr
+    assert "absent.mrc: cannot be read" in done.stderr
     assert not (tmp_path / "summary.json").exists()
+
+
+ONE_READER = """
+import sys
+import pytest
+from mpi4py import MPI
+import cryomaxcut
+from cryomaxcut import pipeline
+from cryomaxcut.io import star
+
+world, path, out = MPI.COMM_WORLD, *sys.argv[1:]
+parsed, held, blocks_of, classify = [], [], star.blocks_of, pipeline._classify
+star.blocks_of = lambda *arguments: parsed.append(1) or blocks_of(*arguments)
+pipeline._classify = lambda job: held.append(len(job.particles.table)) or classify(job)
+with pytest.raises(cryomaxcut.InputError, match="absent.star: cannot be read"):
+    cryomaxcut.classify("absent.star", 2, out, communicator=world, threads=1)
+assert cryomaxcut.classify(path, 2, out, communicator=world, threads=1).heterogeneous
+assert world.allgather((parsed, held)) == [([1], [300]), ([], [0])]
+"""
+
+
+def test_the_first_rank_alone_parses_and_holds_the_table_and_all_hear_its_errors(small, tmp_path):
+    run = [*MPIRUN, sys.executable, "-m", "mpi4py", "-c", ONE_READER, small.star, tmp_path]
+    subprocess.run(run, check=True, timeout=300)
 
 
 def test_without_mpi4py_the_message_says_what_to_install(data, tmp_path):

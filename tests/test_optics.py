@@ -15,7 +15,8 @@ from cryomaxcut import InputError, Options
 from cryomaxcut.imaging.disc import disc, measured, to_images, transform_stretched
 from cryomaxcut.io.optics import MAGNIFICATION
 from cryomaxcut.io.particles import read_particles
-from cryomaxcut.methods.class_maps import reconstruct_class
+from cryomaxcut.methods.class_maps import MapMaker
+from cryomaxcut.methods.job import Outcome
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -58,7 +59,8 @@ def test_maps_follow_the_optics_as_relion_reconstructs_do(kind, clean, tmp_path)
         table.set("rlnCtfScalefactor", np.tile([0.4, 1.5], 300))
     plain, star = clean.variant(tmp_path / "plain", None, images), clean.variant(tmp_path, [optics, table], images)
     job, rows = job_of(star), np.arange(len(table))
-    maps = [reconstruct_class(job, rows, job.particles.poses(rows), rows % 2)[0]]
+    given = Outcome(rows, *[None] * 4, job.particles.rotations, job.particles.shifts, *[None] * 3)
+    maps = MapMaker(job, given).maps(rows >= 0, with_halves=False)
     for source in (star, plain):
         run = ["relion_reconstruct", "--i", source, "--o", tmp_path / "relion.mrc", "--ctf"]
         subprocess.run(run, cwd=source.parent, check=True, capture_output=True)

@@ -11,6 +11,7 @@ from typing import Callable
 
 import numpy as np
 
+from .kernels import normalise
 from .latent import Latent
 
 _MOST_ROUNDS, _MEAN_STEPS = 12, 4  # the means' steps need no matrix inverse for each particle, so several are taken
@@ -52,10 +53,9 @@ def weighed(latent: Latent, clusters: Clusters) -> Fitted:
 
 def posterior_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For (N, J) log-probabilities: the same as probabilities that sum to 1, and the (N,) logarithm of their sum."""
-    top = scores.max(1, keepdims=True)
-    likelihoods = np.exp(np.maximum(scores - top, -50))  # no denormals
-    totals = likelihoods.sum(1, keepdims=True)
-    return likelihoods / totals, (np.log(totals) + top)[:, 0]
+    posterior, (totals, tops) = np.array(scores.T, float, order="C"), np.empty((2, len(scores)))
+    normalise(posterior, totals, tops)
+    return posterior.T, np.log(totals) + tops
 
 
 # The next means and shares, from the latent and the (J, N) weight of each particle in each cluster.

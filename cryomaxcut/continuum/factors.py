@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..states.assessment import Pass, assess, with_new_factors
+from ..states.assessment import Pass, assess, glance, with_new_factors
 from ..states.cutting import exploring_graph
 from ..states.evidence import gain_over
 from ..states.model import Model
@@ -57,7 +57,7 @@ def relearned(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:
     A further factor is tried for each column of the (N, S) `amounts`, which have a variance of 1.
     """
     found = _settled(_extended(sample, model, amounts), _RELEARNING_STEPS)
-    return assess(sample, replace(found.model, learns_factors=False))
+    return glance(sample, replace(found.model, learns_factors=False))
 
 
 def _extended(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..states.assessment import Pass
 from ..states.model import Model
+from .kernels import integrate
 
 _DISTINCT = 1e-3  # of its energy, what a volume must have beyond the others to add a dimension
 _LEAST_WEIGHT = 0.01  # a particle with less is not worth its time
@@ -49,19 +50,19 @@ class Latent:
     def scores(self, points: np.ndarray) -> np.ndarray:
         """(N, J) log-likelihoods of (J, d) `points`."""
         squares = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
-        return self.overlap @ points.T - 0.5 * self.precision.reshape(len(self.overlap), -1) @ squares.T
+        return (np.c_[points, -0.5 * squares] @ self._terms).T  # sums over the points are fast in this layout
+
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        return np.r_[self.overlap.T, self.precision.reshape(len(self.overlap), -1).T]
 
     def given(self, spread: np.ndarray) -> tuple[Latent, np.ndarray]:
         """With a standard normal amount of each of the (S, d) rows of `spread` integrated out; and the (N,) gain."""
         if not len(spread):
             return self, np.zeros(len(self.overlap))
-        coupling, pull = spread @ self.precision, self.overlap @ spread.T
-        inner = coupling @ spread.T + np.eye(len(spread))
-        sides = np.concatenate([coupling, pull[:, :, None]], 2)
-        solved = sides / inner if len(spread) == 1 else np.linalg.solve(inner, sides)  # the first is ten times faster
-        taken = coupling.transpose(0, 2, 1) @ solved
-        gain = 0.5 * (np.sum(pull * solved[:, :, -1], 1) - np.linalg.slogdet(inner)[1])
-        return replace(self, overlap=self.overlap - taken[:, :, -1], precision=self.precision - taken[:, :, :-1]), gain
+        overlap, precision = (np.array(array, float, order="C") for array in (self.overlap, self.precision))
+        integrate(np.ascontiguousarray(spread, float), overlap, precision, gain := np.empty(len(overlap)))
+        return replace(self, overlap=overlap, precision=precision), gain
 
     def about(self, points: np.ndarray) -> Latent:
         """With a (d,) point, or each particle's own of (N, d) `points`, as the origin."""
@@ -82,7 +83,8 @@ class Latent:
 
     def pulls(self, points: np.ndarray) -> np.ndarray:
         """(N, J, d): the gradient of each log-likelihood at each of (J, d) `points`."""
-        return self.overlap[:, None] - points @ self.precision
+        products = self.precision.reshape(-1, self.dimensions) @ points.T  # one product: the matrices are symmetric
+        return self.overlap[:, None] - products.reshape(-1, self.dimensions, len(points)).transpose(0, 2, 1)
 
 
 @dataclass(frozen=True)

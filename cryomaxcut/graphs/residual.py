@@ -11,8 +11,9 @@ import numpy as np
 from ..imaging import slices
 from ..imaging.lattice import Lattice
 from ..imaging.poses import view_order
-from ..imaging.slices import LANES
 from ..parallel import Team
+
+VECTORS = 8  # that are multiplied in one pass
 
 
 class ResidualGraph:
@@ -40,14 +41,13 @@ class ResidualGraph:
         order = view_order(rotations)
         members = [order] if folds is None else [order[folds[order] == f] for f in range(team.gather(folds).max() + 1)]
         self._folds = [np.array_split(rows, team.parts) for rows in members]
-        self._sums, self._grid = [lattice.new_grid() for _ in range(team.parts)], lattice.new_grid()
         self._diagonal = np.zeros(len(images))
         if folds is None:
             # Random signs cancel the edges between particles, and leave the trace.
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, LANES))[self._own]
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, VECTORS))[self._own]
             volumes = self._back_project(signs, self._folds[0])
-            shape = lattice.sampled_sums(gain, np.abs(images), rotations).astype(float)
-            trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / LANES
+            shape = lattice.sampled_sums(gain[None], np.abs(images), rotations)[0].astype(float)
+            trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / VECTORS
             self._diagonal = shape * trace / max(float(team.sum(shape.sum())), 1e-30)
 
     @property
@@ -57,12 +57,12 @@ class ResidualGraph:
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         own = vectors[self._own]
         product = self._diagonal[:, None] * own
-        for start in range(0, own.shape[1], LANES):
-            block = own[:, start : start + LANES]
+        for start in range(0, own.shape[1], VECTORS):
+            block = own[:, start : start + VECTORS]
             sums = [self._back_project(block, parts) for parts in self._folds]
             for parts, fold_sum in zip(self._folds, sums):
                 others = fold_sum if len(sums) == 1 else sum(sums) - fold_sum
-                product[:, start : start + LANES] -= self.overlaps(
+                product[:, start : start + VECTORS] -= self.overlaps(
                     self._filter(others), self._images, self._rotations, parts
                 )
         return self._team.gather(product)
@@ -75,26 +75,23 @@ class ResidualGraph:
         self, volumes: np.ndarray, images: np.ndarray, rotations: np.ndarray, parts: list[np.ndarray] | None = None
     ) -> np.ndarray:
         """(n, lanes) inner products of `images` with the slices of `volumes`; 0 for rows not in `parts`."""
-        grid, points = self._lattice.fill(self._grid, volumes, self._team)[0], self._lattice.points
-        out, rotations = np.zeros((len(images), LANES), np.float32), np.ascontiguousarray(rotations, np.float32)
+        grid, points = self._lattice.grid_of(volumes, self._team), self._lattice.points
+        out, rotations = np.zeros((len(images), len(volumes)), np.float32), np.ascontiguousarray(rotations, np.float32)
         self._team.map(
             lambda rows: slices.correlate(grid, points, images, rotations, rows, out),
             parts or np.array_split(view_order(rotations), self._team.parts),
         )
-        return out[:, : len(volumes)]
+        return out
 
     def _back_project(self, block: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
-        lattice, lanes = self._lattice, block.shape[1]
-        coefficients = np.zeros((len(block), LANES), np.float32)
-        coefficients[:, :lanes] = block
+        lattice, lanes, coefficients = self._lattice, block.shape[1], np.ascontiguousarray(block, np.float32)
 
-        def work(part: int) -> np.ndarray:
-            slices.back_project(
-                self._sums[part][0], lattice.points, self._images, self._rotations, parts[part], coefficients
-            )
-            return lattice.drain(self._sums[part], lanes)
+        def work(rows: np.ndarray) -> np.ndarray:
+            grid = lattice.new_grid(lanes)
+            slices.back_project(grid, lattice.points, self._images, self._rotations, rows, coefficients)
+            return lattice.drain(grid, lanes)
 
-        return self._team.sum(sum(self._team.map(work, range(len(parts)))))
+        return self._team.sum(sum(self._team.map(work, parts)))
 
     def _filter(self, volumes: np.ndarray) -> np.ndarray:
         lattice = self._lattice

@@ -5,15 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from ..imaging import slices
-from ..imaging.disc import to_images, transform
+from ..imaging.disc import disc, to_images, transform
 from ..imaging.lattice import Lattice, separable
 from ..imaging.poses import view_order
 from ..parallel import Team
+from .residual import VECTORS
 
 _VARIANCE_RADIUS = 7
 _BLOB_WIDTHS = (2.5, 4.5)  # shells: the spectra of a large and of a middling compact difference
+_BLOB_REACH = 2.5  # in widths: beyond lies 0.2% of the power
 _FLATTENING = 0.6  # the power of the molecule's spectrum that a domain's resembles
 _DETECTABLE = 0.25  # of the signal-to-noise ratio summed over the half space, for each particle
+_CHUNK = 128  # images that stay in the cache
 _SIGNIFICANT = 5.0  # standard deviations, over a few hundred independent places
 
 
@@ -58,27 +61,33 @@ def excess_variance(
     A small difference is lost among the noise of a whole molecule's worth of voxels, but stands out
     in the back-projection of the squared residuals, which needs no classes. `signs` is (n, 7).
     """
-    coarse, pixels = Lattice(min(_VARIANCE_RADIUS, lattice.radius), lattice.symmetry), lattice.disc
-    box, shells = lattice.size + 8, np.arange(len(signal))
+    coarse = Lattice(min(_VARIANCE_RADIUS, lattice.radius), lattice.symmetry)
+    shells = np.arange(len(signal))
     bands = [*(np.exp(-0.5 * (shells / width) ** 2) for width in _BLOB_WIDTHS), np.sqrt(signal / signal.max())]
     order, coefficients = view_order(rotations), np.c_[np.ones(len(images)), signs].astype(np.float32)
 
-    def back_project(band: np.ndarray) -> np.ndarray:
-        gain, grid = band[pixels.shell].astype(np.float32), coarse.new_grid()
-        squares = np.empty((len(images), len(coarse.disc)), np.complex64)
-        for start in range(0, len(images), 256):
-            squares[start : start + 256] = transform(
-                to_images(images[start : start + 256] * gain, pixels, box) ** 2, coarse.disc
-            )
-        slices.back_project(
-            grid[0], coarse.points, squares, np.ascontiguousarray(rotations, np.float32), order, coefficients
-        )
-        return coarse.drain(grid, slices.LANES)
+    discs = [*(disc(min(round(_BLOB_REACH * width), lattice.radius)) for width in _BLOB_WIDTHS), lattice.disc]
+    gains = [band[pixels.shell].astype(np.float32) for band, pixels in zip(bands, discs)]
+    rotations = np.ascontiguousarray(rotations, np.float32)
+
+    def back_project(part: np.ndarray) -> np.ndarray:
+        grids = [coarse.new_grid(VECTORS) for _ in bands]
+        for rows in np.array_split(part, len(part) // _CHUNK + 1):
+            some = images[rows]
+            for pixels, gain, grid in zip(discs, gains, grids):
+                box = (
+                    2 * pixels.radius + coarse.radius + 2
+                )  # in a smaller one, the square would alias into those shells
+                squares = transform(to_images(some[:, : len(gain)] * gain, pixels, box) ** 2, coarse.disc)
+                slices.back_project(
+                    grid, coarse.points, squares, rotations[rows], np.arange(len(rows)), coefficients[rows]
+                )
+        return np.array([coarse.drain(grid, VECTORS) for grid in grids])
 
     excess = np.zeros((lattice.size,) * 3, np.float32)
     ramp = coarse.frequency * np.exp(-2 * (coarse.frequency / coarse.radius) ** 2) * coarse.passband
     spectrum = np.zeros(len(signal))
-    for band, volumes in zip(bands, team.map(back_project, bands)):
+    for band, volumes in zip(bands, np.sum(team.map(back_project, np.array_split(order, team.parts)), 0)):
         volumes = coarse.filtered(coarse.symmetrised(team.sum(volumes), team), ramp)
         noise = np.sqrt(separable(np.mean(volumes[1:] ** 2, 0), coarse.blur(0.12))) + np.float32(1e-20)
         score = lattice.resampled((volumes[0] / noise)[None])[0] * (lattice.size / coarse.size) ** 1.5

@@ -12,10 +12,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from .axis_transform import AxisTransform
 from .lanes import kernel
 
 F = np.float32
-_MOST_BY_MATRICES = 31  # shells: up to here, two matrix products beat an FFT whose result is mostly dropped
+# Shells up to which two matrix products beat an FFT whose result is mostly dropped, and an inverse one.
+_MOST_BY_MATRICES, _MOST_BACK_BY_MATRICES = 28, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +65,11 @@ def transform(images: np.ndarray, pixels: Disc, extent: float = 1.0) -> np.ndarr
         places, factors = _in_transform(pixels, box)
         spectrum = fft.fft(fft.rfft(images, axis=2)[:, :, : radius + 1], axis=1, overwrite_x=True)
         return spectrum.reshape(len(images), -1).take(places, axis=1) * factors
-    along_x, along_y = _waves(box, radius, round(extent, 6))
-    rows = (
-        (images.astype(F, copy=False).reshape(-1, box) @ along_x)
-        .view(np.complex64)
-        .reshape(len(images), box, radius + 1)
-    )
-    spectrum = (along_y @ rows).reshape(len(images), -1).take((ky + radius) * (radius + 1) + kx, axis=1)
+    along_x = _waves(box, radius, round(extent, 6))[0]
+    lines = images.astype(F, copy=False).transpose(1, 0, 2).reshape(-1, box)  # as `to_images` has them
+    planes = _along_y(box, radius, round(extent, 6))((lines @ along_x).view(np.complex64).reshape(1, box, -1))
+    places = (ky + radius) * len(images) * (radius + 1) + kx
+    spectrum = planes.ravel().take(np.arange(len(images))[:, None] * (radius + 1) + places)
     if (radius + 0.5) * extent > box / 2 + 1e-3:
         spectrum *= measured(pixels, extent * np.eye(2), box)
     return spectrum
@@ -116,13 +116,40 @@ def _waves(box: int, radius: int, extent: float) -> tuple[np.ndarray, np.ndarray
     return np.ascontiguousarray(waves[radius:].T).view(F), waves
 
 
+@lru_cache(maxsize=64)
+def _along_y(box: int, radius: int, extent: float) -> AxisTransform:
+    return AxisTransform.of(_waves(box, radius, extent)[1])
+
+
+@lru_cache(maxsize=64)
+def _waves_back(box: int, radius: int) -> tuple[np.ndarray, AxisTransform]:
+    along_x, along_y = _waves(box, radius, 1.0)
+    return 2 * along_x.T, AxisTransform.of(along_y.conj().T)  # each pixel stands for its Friedel mate too
+
+
 def to_images(values: np.ndarray, pixels: Disc, box: int) -> np.ndarray:
-    """The inverse of `transform`: (n, box, box) images with zero mean."""
-    kx, ky = pixels.points
-    plane = np.zeros((len(values), box, box // 2 + 1), np.complex64)
-    plane[:, ky, kx] = values
-    plane[:, -ky[kx == 0], 0] = values[:, kx == 0].conj()
-    return fft.fftshift(fft.irfft2(plane, (box, box), norm="ortho"), axes=(1, 2))
+    """The inverse of `transform`: (n, box, box) images with zero mean. They need not be contiguous."""
+    (kx, ky), radius, count = pixels.points, pixels.radius, len(values)
+    if radius > _MOST_BACK_BY_MATRICES:
+        plane = np.zeros((count, box, box // 2 + 1), np.complex64)
+        plane[:, ky, kx] = values
+        plane[:, -ky[kx == 0], 0] = values[:, kx == 0].conj()
+        return fft.fftshift(fft.irfft2(plane, (box, box), norm="ortho"), axes=(1, 2))
+    along_x, along_y = _waves_back(box, radius)
+    planes = np.zeros((2 * radius + 1, count, radius + 1), np.complex64)
+    _scatter(np.ascontiguousarray(values, np.complex64), pixels.points, planes)
+    rows = along_y(planes.reshape(1, len(planes), -1)).view(F).reshape(box * count, 2 * (radius + 1))
+    return (rows @ along_x).reshape(box, count, box).transpose(1, 0, 2)
+
+
+@kernel
+def _scatter(values: np.ndarray, points: np.ndarray, planes: np.ndarray) -> None:
+    """Into [ky, image, kx], so that one matrix product transforms an axis of all the images."""
+    flat, radius = planes.reshape(-1), planes.shape[2] - 1
+    places = ((points[1] + radius) * planes[0].size + points[0]).astype(np.uint64)
+    for i in range(len(values)):
+        for p in range(len(places)):
+            flat[places[p] + np.uint64(i * (radius + 1))] = values[i, p]
 
 
 @kernel

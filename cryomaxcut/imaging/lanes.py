@@ -30,10 +30,24 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel's innermost loop."""
+    return numba.njit(inline="always", fastmath=_FAST, error_model="numpy")(function)
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """The same without values."""
+    return _aligned(np.empty, shape, np.float32)
+
+
+def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = allocate(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
@@ -83,7 +97,14 @@ def _loader(count: int, pattern: list[int]) -> Any:
 
 load16 = _loader(16, list(range(16)))
 load8 = _loader(8, list(range(8)))
-load_pair = _loader(2, [0, 1] * 8)  # one complex number in all 8 complex lanes
+load_pair = _loader(2, [0, 1] * 4)  # one complex number in 4 complex lanes
+load_pairs = _loader(4, [0, 1] * 4 + [2, 3] * 4)  # two of them, each in 4
+# One of the 4 complex lanes of two pixels, in all the lanes of that pixel.
+load_lane0, load_lane1, load_lane2, load_lane3 = (
+    _loader(16, [2 * lane, 2 * lane + 1] * 4 + [2 * lane + 8, 2 * lane + 9] * 4) for lane in range(4)
+)
+load_swapped = _loader(16, [lane ^ 1 for lane in range(16)])  # the real and the imaginary parts
+load_twice = _loader(8, list(range(8)) * 2)
 load_quad = _loader(4, [0, 1, 2, 3] * 2)
 load_one = _loader(1, [0] * 16)
 
@@ -92,6 +113,17 @@ load_one = _loader(1, [0] * 16)
 def splat(_: Any, value: Any) -> Any:
     """16 lanes that all hold `value`."""
     return Vector(16)(value), lambda context, builder, signature, args: _widen(context, builder, args[0], value, 16)
+
+
+@intrinsic
+def folded(_: Any, vector: Any) -> Any:
+    """The sum of the two halves."""
+    half = vector.width // 2
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fadd(*(_shuffle(builder, args[0], list(range(first, first + half))) for first in (0, half)))
+
+    return Vector(half)(vector), emit
 
 
 @intrinsic

@@ -10,10 +10,11 @@ from scipy import fft
 
 from ..parallel import Team
 from . import slices
+from .axis_transform import AxisTransform
 from .disc import disc
-from .lanes import aligned_zeros
+from .lanes import aligned_empty, aligned_zeros
 from .reconstruction import Accumulator
-from .slices import LANES
+from .slices import LANES, VOXEL
 
 _SHELLS_FOR_EACH_BAND, _LEAST_BANDS = 8, 3  # more bands predicted no better
 
@@ -26,8 +27,8 @@ def lattice_size(radius: int) -> int:
 class Lattice:
     """Real volumes (lanes, n, n, n) that span the reference box and hold `radius` Fourier shells.
 
-    Only the corner of the padded transform that slices can reach is needed, and only a small cube
-    of its input is not zero, so three matrix products are several times faster than an FFT.
+    Only the corner of the padded transform that slices can reach is needed, and only a small cube of its input is not
+    zero: see `AxisTransform`.
     """
 
     def __init__(self, radius: int, symmetry: np.ndarray | None = None, padding: float = 1.5) -> None:
@@ -40,8 +41,9 @@ class Lattice:
         self.axis = ((np.arange(n) - n // 2) / n).astype(np.float32)  # fractions of the box
         # Trilinear interpolation multiplies the volume by sinc², which the waves divide out beforehand.
         waves = np.exp(-2j * np.pi * np.outer(np.arange(-reach, reach + 1), self.axis) / padding)
-        self._waves = (waves / np.sinc(self.axis / padding) ** 2 / np.sqrt(n)).astype(np.complex64)
-        self._adjoint = np.ascontiguousarray(self._waves.conj().T)
+        waves /= np.sinc(self.axis / padding) ** 2 * np.sqrt(n)
+        self._forth, self._back = AxisTransform.of(waves), AxisTransform.of(waves.conj().T)
+        self._half = np.ascontiguousarray(waves[reach:].T, np.complex64).view(np.float32)
         self.distance = np.sqrt(sum(np.square(np.ix_(self.axis, self.axis, self.axis)[i]) for i in range(3)))
         self.sphere = np.clip((0.5 - self.distance) * n / 1.5 + 0.5, 0, 1).astype(np.float32)
         k = fft.fftfreq(n, 1 / n).astype(np.float32)
@@ -85,44 +87,42 @@ class Lattice:
         matrix = np.cos(2 * np.pi * offsets[..., None] * np.arange(-shared, shared + 1)).sum(2)
         return separable(volumes, (matrix / np.sqrt(m * self.size)).astype(np.float32))
 
-    def new_grid(self, lanes: int = LANES) -> np.ndarray:
-        return aligned_zeros((-(-lanes // LANES), *self.grid_shape, 2 * LANES))
+    def new_grid(self, lanes: int) -> np.ndarray:
+        return aligned_zeros((-(-lanes // LANES), *self.grid_shape, VOXEL))
 
-    def fill(self, grid: np.ndarray, volumes: np.ndarray, team: Team) -> np.ndarray:
-        """Write the padded transforms of `volumes` into the lanes of `grid`."""
+    def grid_of(self, volumes: np.ndarray, team: Team) -> np.ndarray:
+        """A grid with the padded transforms of `volumes` in its lanes."""
         n, (side, _, depth) = self.size, self.grid_shape
-        half = np.ascontiguousarray(self._waves[side // 2 :].T).view(np.float32)
-        planes = np.zeros((n, side, depth * LANES), np.complex64)
-        for block, start in zip(grid, range(0, len(volumes), LANES)):
-            lanes = volumes[start : start + LANES]
-            rows = np.zeros((n, n, depth, LANES), np.complex64)
-            along_x = (lanes.reshape(-1, n) @ half).view(np.complex64).reshape(len(lanes), n, n, depth)
-            rows[..., : len(lanes)] = along_x.transpose(1, 2, 3, 0)
-            _halved_product(self._waves, rows.reshape(n, n, -1), planes, team)
-            _halved_product(self._waves, planes.reshape(n, -1), block.view(np.complex64).reshape(side, -1), team)
+        grid = aligned_empty((-(-len(volumes) // LANES), *self.grid_shape, VOXEL))
+
+        def fill(block: int) -> None:
+            lanes, rows = volumes[block * LANES : (block + 1) * LANES], np.zeros((n, n, depth, LANES), np.complex64)
+            for lane, volume in enumerate(lanes):
+                rows[..., lane] = (volume.reshape(-1, n) @ self._half).view(np.complex64).reshape(n, n, depth)
+            planes = self._forth(rows.reshape(n, n, -1))
+            self._forth(planes.reshape(1, n, -1), grid[block].view(np.complex64).reshape(1, side, -1))
+
+        team.map(fill, range(len(grid)))
         return grid
 
     def drain(self, grid: np.ndarray, lanes: int) -> np.ndarray:
-        """The adjoint of `fill`. The grid is left empty, for the next sum."""
+        """The adjoint of `grid_of`."""
         n, (side, _, depth) = self.size, self.grid_shape
-        half = np.ascontiguousarray(self._waves[side // 2 :].T).view(np.float32).T
         volumes = np.empty((lanes, n, n, n), np.float32)
         for block, start in zip(grid, range(0, lanes, LANES)):
-            used = min(LANES, lanes - start)
-            planes = (self._adjoint @ block.view(np.complex64).reshape(side, -1)).reshape(n, side, -1)
-            rows = (self._adjoint @ planes).reshape(n, n, depth, LANES)[..., :used].transpose(3, 0, 1, 2)
-            along_x = np.ascontiguousarray(rows).view(np.float32).reshape(-1, 2 * depth) @ half
-            volumes[start : start + used] = along_x.reshape(used, n, n, n)
-            block.fill(0)
+            planes = self._back(block.view(np.complex64).reshape(1, side, -1))
+            rows = self._back(planes.reshape(n, side, -1)).reshape(n * n, depth, LANES)
+            for lane, volume in enumerate(volumes[start : start + LANES]):
+                np.matmul(rows[..., lane].copy().view(np.float32), self._half.T, out=volume.reshape(-1, n))
         return volumes
 
     def project(self, volumes: np.ndarray, rotations: np.ndarray, team: Team) -> np.ndarray:
         """(lanes, rotations, P) central slices."""
-        return self.slicer(volumes, team)(rotations)
+        return np.concatenate(team.map(self.slicer(volumes, team), np.array_split(rotations, team.threads)), 1)
 
     def slicer(self, volumes: np.ndarray, team: Team) -> Callable[[np.ndarray], np.ndarray]:
         """`project` as a function of the rotations alone, which any thread may call."""
-        grid = self.fill(self.new_grid(len(volumes)), volumes, team)
+        grid = self.grid_of(volumes, team)
 
         def slices_at(rotations: np.ndarray) -> np.ndarray:
             out = np.empty((len(volumes), len(rotations), len(self.disc)), np.complex64)
@@ -133,18 +133,15 @@ class Lattice:
 
         return slices_at
 
-    def sampled_sums(self, field: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-        """For each slice, the sum of its squared `amplitudes` times a real half-space `field`."""
+    def sampled_sums(self, fields: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+        """(fields, slices): the sum of a slice's squared `amplitudes` times each of the real half-space `fields`."""
         wrap = np.arange(-self.radius - 1, self.radius + 2) % self.size
-        out = np.empty(len(rotations), np.float32)
-        slices.sampled_sums(
-            np.ascontiguousarray(field[np.ix_(wrap, wrap, np.arange(self.radius + 2))], np.float32),
-            self.disc.points.astype(np.float32),
-            amplitudes,
-            np.ascontiguousarray(rotations, np.float32),
-            out,
-        )
-        return out
+        out = np.empty((len(rotations), -(-len(fields) // VOXEL), VOXEL), np.float32)
+        grid = aligned_zeros((len(wrap), len(wrap), self.radius + 2, out.shape[1] * VOXEL))
+        grid[..., : len(fields)] = np.moveaxis(fields, 0, 3)[np.ix_(wrap, wrap, np.arange(self.radius + 2))]
+        points, rotations = self.disc.points.astype(np.float32), np.ascontiguousarray(rotations, np.float32)
+        slices.sampled_sums(grid, points, amplitudes, rotations, out)
+        return out.reshape(len(out), grid.shape[3]).T[: len(fields)]
 
     def blur(self, width: float) -> np.ndarray:
         """The matrix for `separable` of a Gaussian whose deviation is `width` of the box."""
@@ -155,7 +152,7 @@ class Lattice:
         if len(self.symmetry) == 1:
             return volumes
         inside, points = self._sphere_points
-        grid = self.fill(self.new_grid(len(volumes)), volumes * self.sphere, team)
+        grid = self.grid_of(volumes * self.sphere, team)
         total = np.zeros((len(grid), len(points), LANES), np.complex64)
         values, ones = np.empty(total.shape[1:], np.complex64), np.ones(len(points), np.float32)
         for rotation in self.symmetry.astype(np.float32):
@@ -185,12 +182,18 @@ class Lattice:
         It is the sampling density, blurred as a volume that fills the sphere sees it (T. Chan's
         circulant approximation), and so is a stable preconditioner also for sparse views.
         """
-        n = self.size
-        lag = np.abs(fft.fftfreq(2 * n, 0.5)).astype(np.float32)
-        distance = np.minimum(np.sqrt(sum(axis**2 for axis in np.ix_(lag, lag, lag))), 1)
-        overlap = 1 - 1.5 * distance + 0.5 * distance**3
-        blurred = fft.rfftn(fft.irfftn(weights.wrapped_weights(2 * n), (2 * n,) * 3) * overlap).real[::2, ::2, ::2] * 4
+        side = 2 * self.size
+        lags = fft.irfftn(weights.wrapped_weights(side), (side,) * 3) * self._overlap
+        # Every second frequency is wanted, and those are the transform of the lags wrapped around the smaller cube.
+        blurred = fft.rfftn(lags.reshape((2, self.size) * 3).sum((0, 2, 4))).real * 4
         return np.maximum(blurred, 1e-6 * blurred.max()).astype(np.float32)
+
+    @cached_property
+    def _overlap(self) -> np.ndarray:
+        """Of the sphere with itself, at each lag of a cube that is twice as wide."""
+        lag = np.abs(fft.fftfreq(2 * self.size, 0.5)).astype(np.float32)
+        distance = np.minimum(np.sqrt(sum(axis**2 for axis in np.ix_(lag, lag, lag))), 1)
+        return 1 - 1.5 * distance + 0.5 * distance**3
 
 
 def gaussian_matrix(target: np.ndarray, source: np.ndarray, width: float) -> np.ndarray:
@@ -210,10 +213,3 @@ def separable(volumes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     m, n = matrix.shape
     along_x = (volumes.reshape(-1, n) @ matrix.T).reshape(-1, n, m)
     return (matrix @ (matrix @ along_x).reshape(-1, n, m * m)).reshape(*volumes.shape[:-3], m, m, m)
-
-
-def _halved_product(matrix: np.ndarray, source: np.ndarray, out: np.ndarray, team: Team) -> None:
-    middle = source.shape[-1] // 2
-    team.map(
-        lambda part: np.matmul(matrix, source[..., part], out=out[..., part]), (slice(0, middle), slice(middle, None))
-    )

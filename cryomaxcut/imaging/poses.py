@@ -25,8 +25,10 @@ class Poses:
 
     def moved(self, steps: np.ndarray) -> Poses:
         """The poses after (n, 6) `steps` in the map's frame: a rotation vector, then a translation."""
-        translation = np.einsum("nij,ni->nj", self.rotations[:, :, :2], steps[:, 3:])
-        return Poses(from_rotation_vectors(steps[:, :3]) @ self.rotations, self.shifts + translation)
+        turns, moves = np.ascontiguousarray(steps.T).reshape(2, 3, -1)
+        frames = np.ascontiguousarray(self.rotations.transpose(1, 2, 0))
+        translation = np.einsum("ijn,in->nj", frames[:, :2], moves)
+        return Poses(np.ascontiguousarray(_turned(frames, turns).transpose(2, 0, 1)), self.shifts + translation)
 
 
 # scipy's Rotation does the three conversions below, but importing it costs 2% of a small job.
@@ -61,9 +63,18 @@ def to_euler(rotations: np.ndarray) -> np.ndarray:
 
 def from_rotation_vectors(vectors: np.ndarray) -> np.ndarray:
     """(n, 3, 3) rotations about (n, 3) axes whose lengths are the angles in radians."""
-    angle = np.linalg.norm(vectors, axis=1)[:, None, None]
-    cross = np.cross(np.eye(3), vectors[:, None, :])
-    return np.eye(3) + np.sinc(angle / np.pi) * cross + 0.5 * np.sinc(angle / (2 * np.pi)) ** 2 * (cross @ cross)
+    return np.ascontiguousarray(_turned(np.eye(3)[:, :, None], vectors.T).transpose(2, 0, 1))
+
+
+def _turned(frames: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(3, 3, n) matrices after (3, n) rotation vectors, by Rodrigues's formula. numpy is fast along the last axis."""
+    (x, y, z), turns = vectors, np.sqrt(np.sum(vectors**2, 0)) / (2 * np.pi)
+
+    def crossed(rows: np.ndarray) -> np.ndarray:
+        return np.array([y * rows[2] - z * rows[1], z * rows[0] - x * rows[2], x * rows[1] - y * rows[0]])
+
+    once = crossed(frames)
+    return frames + np.sinc(2 * turns) * once + 0.5 * np.sinc(turns) ** 2 * crossed(once)
 
 
 def random_rotations(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -85,10 +96,10 @@ def rotation_grid(step_degrees: float, symmetry: np.ndarray | None = None) -> np
     return from_euler(np.c_[np.repeat(views, turns, 0), np.tile(np.arange(turns) * 360 / turns, len(views))])
 
 
-def view_order(rotations: np.ndarray) -> np.ndarray:
-    """An order in which neighbours have nearly the same plane, and so touch the same cached voxels."""
+def view_order(rotations: np.ndarray, together: int = 6) -> np.ndarray:
+    """An order in which so many neighbours have nearly the same plane, and so touch the same cached voxels."""
     normal = rotations[:, :, 2] * np.where(rotations[:, 2:, 2] < 0, -1, 1)
-    band = (np.arccos(np.clip(normal[:, 2], 0, 1)) * np.sqrt(len(normal) / 40)).astype(int)
+    band = (np.arccos(np.clip(normal[:, 2], 0, 1)) * np.sqrt(len(normal) / (2 * np.pi * together))).astype(int)
     return np.lexsort((np.arctan2(normal[:, 1], normal[:, 0]), band))
 
 

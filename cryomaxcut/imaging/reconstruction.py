@@ -9,37 +9,54 @@ from ..parallel import Team
 from .disc import disc
 from .lanes import aligned_zeros, kernel, load8, load_quad, prefetch, store
 from .poses import view_order
-from .slices import AHEAD, ONE, locate
+from .slices import locate
+
+# Pixels that are inserted for all images before the next ones. They lie in a few shells, whose voxels stay cached.
+_TILE = 1024
+_AHEAD = 24  # pixels whose voxels are fetched early
 
 
 @kernel
 def _insert(
     grid: np.ndarray, points: np.ndarray, values: np.ndarray, ctf: np.ndarray, rotations: np.ndarray, order: np.ndarray
 ) -> None:
+    for start in range(0, points.shape[1], _TILE):
+        _insert_tile(grid, points[:, start : start + _TILE].copy(), start, values, ctf, rotations, order)
+
+
+@kernel
+def _insert_tile(
+    grid: np.ndarray,
+    points: np.ndarray,
+    start: int,
+    values: np.ndarray,
+    ctf: np.ndarray,
+    rotations: np.ndarray,
+    order: np.ndarray,
+) -> None:
     count, dy = points.shape[1], grid.shape[2] * 4
     dz = grid.shape[1] * dy
-    voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
+    voxel, place = np.zeros(count + _AHEAD, np.int32), np.empty((4, count), np.float32)
     sample, sides = np.zeros((count, 4), np.float32), np.zeros(16, np.float32)
     sides[:4], sides[8:12], sides[12:] = 1, -1, 1
     near_side, slope = load8(sides, 0), load8(sides, 8)  # two voxels that are neighbours in x share a vector
     for i in order:
         locate(rotations[i], points, grid.shape[0], voxel, place)
+        floats, weights = values[i, start : start + count].view(np.float32), ctf[i, start : start + count]
         for p in range(count):
-            c = ctf[i, p]
-            sample[p, 0], sample[p, 1], sample[p, 2] = c * values[i, p].real, c * values[i, p].imag * place[3, p], c * c
+            c = weights[p]
+            sample[p, 0], sample[p, 1] = c * floats[2 * p], c * floats[2 * p + 1] * place[3, p]
+            sample[p, 2], sample[p, 3] = c * c, 0
         for p in range(count):
-            o, fy, later = voxel[p] * 4, place[1, p], voxel[min(p + AHEAD, count - 1)] * 4
+            o, fy, later = voxel[p] * 4, place[1, p], voxel[p + _AHEAD] * 4
             for at in (later, later + dy, later + dz, later + dz + dy):
                 prefetch(grid, at)
+                prefetch(grid, at + 4)
             value = load_quad(sample, p * 4) * (near_side + slope * place[0, p])
             far = value * place[2, p]
             near = value - far
-            for at, v in (
-                (o, near * (ONE - fy)),
-                (o + dy, near * fy),
-                (o + dz, far * (ONE - fy)),
-                (o + dz + dy, far * fy),
-            ):
+            b, d = near * fy, far * fy
+            for at, v in ((o, near - b), (o + dy, b), (o + dz, far - d), (o + dz + dy, d)):
                 store(grid, at, load8(grid, at) + v)
 
 
@@ -108,6 +125,7 @@ class Accumulator:
 
     def insert(self, values: np.ndarray, ctf: np.ndarray, rotations: np.ndarray) -> None:
         """Add centred images and their CTFs, both (n, >= P)."""
+        values, ctf = np.ascontiguousarray(values), np.ascontiguousarray(ctf)
         _insert(
             self.grid, self._points, values, ctf, np.ascontiguousarray(rotations, np.float32), view_order(rotations)
         )
@@ -142,24 +160,26 @@ class Accumulator:
         floor, kept = (1e-3 * _mean_weights(self.grid) + 1e-20).astype(np.float32), position % size
         partial, volume = np.zeros((box, size, reach + 1), np.complex64), np.empty((box,) * 3, np.float32)
         taper, square = (np.sinc(position / size) ** 2).astype(np.float32), position.astype(np.float32) ** 2
+        flat_gain, flat_square = 1 / np.outer(taper, taper), np.add.outer(square, square)
 
         def along_y(z: int) -> None:
+            width = min(int(np.sqrt((centre + 2) ** 2 - z * z)) + 1, reach + 1)  # further on, the plane is empty
             plane = np.zeros((size, reach + 1), np.complex64)
             _divide(self.grid[centre + z], z, floor, plane)
-            partial[:, z] = fft.ifft(plane, axis=0, overwrite_x=True)[kept]
+            partial[:, z, :width] = fft.ifft(plane[:, :width], axis=0, overwrite_x=True)[kept]
 
         def along_z_and_x(y: int) -> np.ndarray:
-            sheet = fft.irfft(fft.ifft(partial[y], axis=0)[kept], size, axis=1)[:, kept] * (
-                box / (taper[y] * taper[:, None] * taper)
-            )
+            sheet = fft.irfft(fft.ifft(partial[y], axis=0, overwrite_x=True)[kept], size, axis=1).take(kept, 1)
+            sheet *= flat_gain * (box / taper[y])
             volume[:, y] = sheet
-            return sheet[np.abs(np.sqrt(square[y] + square[:, None] + square) - (box / 2 - 0.5)) < 1.5]
+            return sheet[np.abs(np.sqrt(square[y] + flat_square) - (box / 2 - 0.5)) < 1.5]
+
+        def masked(z: int) -> None:
+            volume[z] -= level
+            volume[z] *= np.clip((box / 2 + 1 - np.sqrt(square[z] + flat_square)) / 3, 0, 1)
 
         team.map(along_y, range(-reach, reach + 1))
         # Images carry no usable mean, so the solvent at the edge of the sphere sets the zero level.
         level = np.concatenate(team.map(along_z_and_x, range(box))).mean()
-        for z, sheet in enumerate(volume):
-            sheet[:] = (sheet - level) * np.clip(
-                (box / 2 + 1 - np.sqrt(square[z] + square[:, None] + square)) / 3, 0, 1
-            )
+        team.map(masked, range(box))
         return volume

@@ -1,17 +1,19 @@
 """Kernels that read and write central slices of a padded half-space Fourier grid.
 
-A grid is float32 [block, z, y, x, 16]: 8 complex volumes lie side by side in each voxel, so one
-cache line and one vector instruction serve 8 volumes. Only x >= 0 is kept; a sample with x < 0
-is replaced by its Friedel mate, and `place[3]` holds -1 for it.
+A grid is float32 [block, z, y, x, 8]: 4 complex volumes lie side by side in each voxel, so one vector instruction
+serves them all. Only x >= 0 is kept; a sample with x < 0 is replaced by its Friedel mate, and `place[3]` is then -1.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from .lanes import kernel, load16, load_pair, prefetch, splat, store
+from .lanes import folded, inlined, kernel, load8, load_pair, prefetch, splat, store
 
-LANES = 8
+LANES = 4
+VOXEL = 2 * LANES  # floats
 ONE = np.float32(1)
 AHEAD = 12  # points whose voxels are fetched early. That halves the time in a grid that outgrows the cache
 _CACHED = 1 << 20  # floats: in a smaller grid it only costs time
@@ -34,48 +36,59 @@ def locate(rotation: np.ndarray, points: np.ndarray, side: int, voxel: np.ndarra
         place[3, p] = sign
 
 
-@kernel
+@inlined
 def _fetch_cell(grid: np.ndarray, first: int, dy: int, dz: int) -> None:
-    if grid.size > _CACHED:
-        for at in (first, first + dy, first + dz, first + dz + dy):
-            prefetch(grid, at)
-            prefetch(grid, at + 16)
+    for at in (first, first + dy, first + dz, first + dz + dy):
+        prefetch(grid, at)
+        prefetch(grid, at + VOXEL)
+
+
+@inlined
+def _read_cell(grid: np.ndarray, o: int, dy: int, dz: int, fx: float, fy: float, fz: float) -> Any:
+    """The trilinear value in the cell whose first voxel is at the offset `o`."""
+    a, b, c, d = load8(grid, o), load8(grid, o + dy), load8(grid, o + dz), load8(grid, o + dz + dy)
+    a += (load8(grid, o + VOXEL) - a) * fx
+    b += (load8(grid, o + dy + VOXEL) - b) * fx
+    c += (load8(grid, o + dz + VOXEL) - c) * fx
+    d += (load8(grid, o + dz + dy + VOXEL) - d) * fx
+    a += (b - a) * fy
+    c += (d - c) * fy
+    return a + (c - a) * fz
+
+
+@inlined
+def _add_to_cell(grid: np.ndarray, o: int, dy: int, dz: int, fx: float, fy: float, fz: float, value: Any) -> None:
+    """The adjoint of `_read_cell`."""
+    far, gx = value * fz, ONE - fx
+    near = value - far
+    b, d = near * fy, far * fy
+    for at, v in ((o, near - b), (o + dy, b), (o + dz, far - d), (o + dz + dy, d)):
+        store(grid, at, load8(grid, at) + v * gx)
+        store(grid, at + VOXEL, load8(grid, at + VOXEL) + v * fx)
 
 
 @kernel
 def gather(grid: np.ndarray, voxel: np.ndarray, place: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
-    """out[p] = weight[p] times the trilinear value of one block [z, y, x, 16] at each located point."""
-    dy = grid.shape[2] * 16
+    """out[p] = weight[p] times the trilinear value of one block [z, y, x, 8] at each located point."""
+    dy, count, is_large = grid.shape[2] * VOXEL, len(voxel), grid.size > _CACHED
     dz = grid.shape[1] * dy
-    for p in range(len(voxel)):
-        _fetch_cell(grid, voxel[min(p + AHEAD, len(voxel) - 1)] * 16, dy, dz)
-        o, fx, fy, fz = voxel[p] * 16, splat(place[0, p]), splat(place[1, p]), splat(place[2, p])
-        a, b, c, d = load16(grid, o), load16(grid, o + dy), load16(grid, o + dz), load16(grid, o + dz + dy)
-        a += (load16(grid, o + 16) - a) * fx
-        b += (load16(grid, o + dy + 16) - b) * fx
-        c += (load16(grid, o + dz + 16) - c) * fx
-        d += (load16(grid, o + dz + dy + 16) - d) * fx
-        a += (b - a) * fy
-        c += (d - c) * fy
-        store(out, p * 16, (a + (c - a) * fz) * weight[p])
+    for p in range(count):
+        if is_large:
+            _fetch_cell(grid, voxel[min(p + AHEAD, count - 1)] * VOXEL, dy, dz)
+        value = _read_cell(grid, voxel[p] * VOXEL, dy, dz, place[0, p], place[1, p], place[2, p])
+        store(out, p * VOXEL, value * weight[p])
 
 
 @kernel
 def spread(grid: np.ndarray, voxel: np.ndarray, place: np.ndarray, weight: np.ndarray, values: np.ndarray) -> None:
     """The adjoint of `gather`: add weight[p] * values[p] to one block."""
-    dy = grid.shape[2] * 16
+    dy, count, is_large = grid.shape[2] * VOXEL, len(voxel), grid.size > _CACHED
     dz = grid.shape[1] * dy
-    for p in range(len(voxel)):
-        _fetch_cell(grid, voxel[min(p + AHEAD, len(voxel) - 1)] * 16, dy, dz)
-        o, fx, fy = voxel[p] * 16, splat(place[0, p]), splat(place[1, p])
-        gx = splat(ONE) - fx
-        value = load16(values, p * 16) * weight[p]
-        far = value * place[2, p]
-        near = value - far
-        b, d = near * fy, far * fy
-        for at, v in ((o, near - b), (o + dy, b), (o + dz, far - d), (o + dz + dy, d)):
-            store(grid, at, load16(grid, at) + v * gx)
-            store(grid, at + 16, load16(grid, at + 16) + v * fx)
+    for p in range(count):
+        if is_large:
+            _fetch_cell(grid, voxel[min(p + AHEAD, count - 1)] * VOXEL, dy, dz)
+        value = load8(values, p * VOXEL) * weight[p]
+        _add_to_cell(grid, voxel[p] * VOXEL, dy, dz, place[0, p], place[1, p], place[2, p], value)
 
 
 @kernel
@@ -87,20 +100,6 @@ def mirror(row: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def lane_products(block: np.ndarray, image: np.ndarray, out: np.ndarray) -> None:
-    """out[l] = the real inner product of lane l of `block` (P, 16) with `image` (2 P,)."""
-    total = other = splat(0)
-    for p in range(0, len(block), 2):  # a disc has an even number of pixels
-        total += load16(block, p * 16) * load_pair(image, p * 2)
-        other += load16(block, p * 16 + 16) * load_pair(image, p * 2 + 2)
-    total += other
-    sums = np.empty(16, np.float32)
-    store(sums, 0, total)
-    for lane in range(LANES):
-        out[lane] = sums[2 * lane] + sums[2 * lane + 1]
-
-
-@kernel
 def back_project(
     grid: np.ndarray,
     points: np.ndarray,
@@ -109,20 +108,20 @@ def back_project(
     order: np.ndarray,
     coefficients: np.ndarray,
 ) -> None:
-    """Add coefficients[i, l] * images[i] to lane l of one block, for each i in `order`."""
-    count = points.shape[1]
-    voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
-    image, values = np.empty(2 * count, np.float32), np.empty((count, 16), np.float32)
-    ones, doubled = np.ones(count, np.float32), np.empty(16, np.float32)
+    """Add coefficients[i, l] * images[i] to lane l, for each i in `order`."""
+    count, dy = points.shape[1], grid.shape[3] * VOXEL
+    voxel, place, dz = np.empty(count, np.int32), np.empty((4, count), np.float32), grid.shape[2] * dy
+    image, doubled = np.empty(2 * count, np.float32), np.zeros(len(grid) * VOXEL, np.float32)
     for i in order:
-        locate(rotations[i], points, grid.shape[0], voxel, place)
+        locate(rotations[i], points, grid.shape[1], voxel, place)
         mirror(images[i], place, image)
-        for lane in range(16):
-            doubled[lane] = coefficients[i, lane // 2]
-        scale = load16(doubled, 0)
-        for p in range(count):
-            store(values, p * 16, scale * load_pair(image, p * 2))
-        spread(grid, voxel, place, ones, values)
+        for lane in range(coefficients.shape[1]):
+            doubled[2 * lane] = doubled[2 * lane + 1] = coefficients[i, lane]
+        for block in range(len(grid)):
+            scale, first = load8(doubled, block * VOXEL), block * grid.shape[1] * dz
+            for p in range(count):
+                value = scale * load_pair(image, p * 2)
+                _add_to_cell(grid, first + voxel[p] * VOXEL, dy, dz, place[0, p], place[1, p], place[2, p], value)
 
 
 @kernel
@@ -130,15 +129,20 @@ def correlate(
     grid: np.ndarray, points: np.ndarray, images: np.ndarray, rotations: np.ndarray, order: np.ndarray, out: np.ndarray
 ) -> None:
     """The adjoint of `back_project`: out[i, l] = <images[i], slice of lane l at rotations[i]>."""
-    count = points.shape[1]
-    voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
-    image, values = np.empty(2 * count, np.float32), np.empty((count, 16), np.float32)
-    ones = np.ones(count, np.float32)
+    count, dy = points.shape[1], grid.shape[3] * VOXEL
+    voxel, place, dz = np.empty(count, np.int32), np.empty((4, count), np.float32), grid.shape[2] * dy
+    image, sums = np.empty(2 * count, np.float32), np.empty(len(grid) * VOXEL, np.float32)
     for i in order:
-        locate(rotations[i], points, grid.shape[0], voxel, place)
+        locate(rotations[i], points, grid.shape[1], voxel, place)
         mirror(images[i], place, image)
-        gather(grid, voxel, place, ones, values)
-        lane_products(values, image, out[i])
+        for block in range(len(grid)):
+            total, first = folded(splat(0)), block * grid.shape[1] * dz
+            for p in range(count):
+                value = _read_cell(grid, first + voxel[p] * VOXEL, dy, dz, place[0, p], place[1, p], place[2, p])
+                total += value * load_pair(image, p * 2)
+            store(sums, block * VOXEL, total)
+        for lane in range(out.shape[1]):
+            out[i, lane] = sums[2 * lane] + sums[2 * lane + 1]
 
 
 @kernel
@@ -146,27 +150,29 @@ def project(grid: np.ndarray, points: np.ndarray, rotations: np.ndarray, out: np
     """out[l, i, p] = the complex slice of lane l of one block at rotations[i]."""
     count = points.shape[1]
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
-    values, ones = np.empty((count, 16), np.float32), np.ones(count, np.float32)
+    values, ones = np.empty((count, VOXEL), np.float32), np.ones(count, np.float32)
     for i in range(len(rotations)):
         locate(rotations[i], points, grid.shape[0], voxel, place)
         gather(grid, voxel, place, ones, values)
         for lane in range(len(out)):
+            row = out[lane, i].view(np.float32)
             for p in range(count):
-                out[lane, i, p] = complex(values[p, 2 * lane], values[p, 2 * lane + 1] * place[3, p])
+                row[2 * p], row[2 * p + 1] = values[p, 2 * lane], values[p, 2 * lane + 1] * place[3, p]
 
 
 @kernel
 def sampled_sums(
-    field: np.ndarray, pixels: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray, out: np.ndarray
+    grid: np.ndarray, pixels: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray, out: np.ndarray
 ) -> None:
-    """out[i] = Σ_p amplitudes[i, p]² × the nearest voxel of `field`, an unpadded scalar grid [z, y, x]."""
-    count, side = pixels.shape[1], len(field)
+    """out[i] = Σ_p amplitudes[i, p]² × the nearest voxel of an unpadded real grid [z, y, x, a multiple of 8]."""
+    count, (side, _, depth, width), half = pixels.shape[1], grid.shape, np.float32(0.5)
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
-    flat, half = field.reshape(-1), np.float32(0.5)
     for i in range(len(rotations)):
         locate(rotations[i], pixels, side, voxel, place)
-        total = np.float32(0)
         for p in range(count):
-            step = (place[0, p] > half) + ((place[1, p] > half) + (place[2, p] > half) * side) * field.shape[2]
-            total += amplitudes[i, p] ** 2 * flat[np.uint32(voxel[p] + step)]
-        out[i] = total
+            voxel[p] += (place[0, p] > half) + ((place[1, p] > half) + (place[2, p] > half) * side) * depth
+        for first in range(0, width, VOXEL):
+            total = folded(splat(0))
+            for p in range(count):
+                total += load8(grid, voxel[p] * width + first) * (amplitudes[i, p] * amplitudes[i, p])
+            store(out, i * width + first, total)

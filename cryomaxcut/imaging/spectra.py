@@ -37,7 +37,15 @@ class Spectra:
 
     def take(self, rows: np.ndarray | slice, pixels: int | None = None) -> Spectra:
         """A copy of some rows, cropped to their first `pixels`."""
-        return Spectra(self.values[rows, :pixels].copy(), self.ctf[rows, :pixels].copy())
+        values, ctf = self.values[rows, :pixels], self.ctf[rows, :pixels]
+        return Spectra(values.copy(), ctf.copy()) if isinstance(rows, slice) else Spectra(values, ctf)
+
+    def merged(self, other: Spectra, mine: np.ndarray) -> Spectra:
+        """These rows where the booleans `mine` are true, and elsewhere those of `other`."""
+        values, ctf = (np.empty((len(mine), array.shape[1]), array.dtype) for array in (self.values, self.ctf))
+        for rows, source in ((mine, self), (~mine, other)):
+            values[rows], ctf[rows] = source.values, source.ctf
+        return Spectra(values, ctf)
 
     def scale(self, image_gains: np.ndarray, ctf_gains: np.ndarray, groups: np.ndarray) -> None:
         """Multiply each particle, in place, by its group's row of the (groups, >= P) gains."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +28,7 @@ MICROGRAPH_PIXELS = ("rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize")
 
 @dataclass(frozen=True)
 class ParticleSet:
-    """Every array has one entry for each row of `table`."""
+    """Every array has one entry for each row of `table`. A set can be sent to other ranks `without_text`."""
 
     path: Path
     tables: list[Table]
@@ -54,19 +54,19 @@ class ParticleSet:
     pixel_size_in_doubt: np.ndarray  # booleans: see `Microscope`
     mended: list[str]  # what was put right in `tables`, in words
     dataset: Dataset | None  # the same rows, if they came from cryoSPARC
+    files: list[Path]  # that the tables were read from
     warnings: list[str]
 
     def __len__(self) -> int:
-        return len(self.table)
+        return len(self.image_ids)
+
+    def without_text(self) -> ParticleSet:
+        """The numbers alone, and the names of the table's columns."""
+        return replace(self, tables=[], table=self.table.take(np.arange(0)), dataset=None)
 
     @property
     def box_angstrom(self) -> float:
         return self.box * self.pixel_size_angstrom
-
-    @property
-    def files(self) -> list[Path]:
-        """That the tables were read from."""
-        return self.dataset.files if self.dataset else [self.path]
 
     def poses(self, rows: np.ndarray) -> Poses:
         if self.rotations is None:
@@ -165,6 +165,7 @@ def read_particles(path: Path, options: Options) -> ParticleSet:
         pixel_size_in_doubt=microscope.in_doubt,
         mended=sorted(columns.mended),
         dataset=file.dataset,
+        files=file.dataset.files if file.dataset else [path],
         warnings=warnings + locator.warnings() + _on_blank_cells(columns),
     )
 

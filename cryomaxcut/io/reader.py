@@ -9,6 +9,7 @@ from scipy import fft
 
 from ..imaging.aberrations import Aberrations
 from ..imaging.disc import Disc, disc, measured, transform, transform_stretched
+from ..imaging.lanes import kernel
 from ..imaging.spectra import Spectra
 from ..parallel import Team
 from .particles import ParticleSet
@@ -101,12 +102,25 @@ class Reader:
 
 def _normalise(images: np.ndarray) -> np.ndarray:
     """Give each image mean 0 and variance 1, in place, so that its scale on disk does not matter."""
-    flat = images.reshape(len(images), -1)
-    with np.errstate(all="ignore"):
-        flat -= flat[:, :1].copy()  # makes a constant image exactly 0, which a rounded mean would not
-        flat -= flat.mean(1, keepdims=True)
-        deviations = np.sqrt(np.einsum("ij,ij->i", flat, flat) / flat.shape[1])
-        deviations[~np.isfinite(deviations)] = 0
-        flat *= 1 / deviations[:, None]
-    flat[deviations == 0] = 0
+    deviations = np.empty(len(images), np.float32)
+    _normalise_rows(images.reshape(len(images), -1), deviations)
     return deviations
+
+
+@kernel
+def _normalise_rows(rows: np.ndarray, deviations: np.ndarray) -> None:
+    for i in range(len(rows)):
+        row, first, total, square = rows[i], rows[i, 0], np.float32(0), np.float32(0)
+        for p in range(len(row)):
+            total += row[p] - first  # makes a constant image exactly 0, which a rounded mean would not
+        mean = first + total / np.float32(len(row))
+        for p in range(len(row)):
+            square += (row[p] - mean) * (row[p] - mean)
+        deviation = np.sqrt(square / np.float32(len(row)))
+        deviations[i] = deviation if 0 < deviation < np.inf else 0
+        if deviations[i] == 0:
+            row[:] = 0
+            continue
+        scale = np.float32(1) / deviation
+        for p in range(len(row)):
+            row[p] = (row[p] - mean) * scale

@@ -10,6 +10,7 @@ from typing import IO, Iterable
 import numpy as np
 
 from ..errors import InputError
+from .decimals import decimal_tokens
 from .encoding import plain_text, read_bytes
 from .star_syntax import EMPTY, blocks_of
 
@@ -59,9 +60,12 @@ class Table:
 
     def set(self, column: str, values: Iterable, form: str = "%.6f") -> None:
         """Add or replace a column. With form "%s", values are text and are quoted where needed."""
+        if isinstance(values, np.ndarray) and (tokens := decimal_tokens(values, form)) is not None:
+            self.columns[column] = tokens
+            return
         items = values.tolist() if isinstance(values, np.ndarray) else values
-        tokens = [quoted(value) for value in items] if form == "%s" else [form % value for value in items]
-        self.columns[column] = np.array(tokens, "S")
+        texts = [quoted(value) for value in items] if form == "%s" else [form % value for value in items]
+        self.columns[column] = np.array(texts, "S")
 
     def take(self, rows: np.ndarray | slice) -> Table:
         return Table(

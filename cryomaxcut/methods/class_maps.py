@@ -1,16 +1,18 @@
-"""Maps of some of the particles, at the input's box and pixel size."""
+"""Maps of some of the particles, in the input's box, with `Plan.map_box` voxels across it."""
 
 from __future__ import annotations
 
-from threading import Lock
+from itertools import zip_longest
+from threading import Lock, local
 
 import numpy as np
 
 from ..imaging.disc import centred, disc, nyquist_radius
 from ..imaging.lattice import resized
-from ..imaging.poses import Poses
+from ..imaging.poses import view_order
 from ..imaging.reconstruction import Accumulator
 from ..report.results import SHOWN_BLUR
+from ..resources import BLOCK
 from .job import Job, Outcome
 
 _SHOWN_PIXELS = 128
@@ -23,15 +25,9 @@ def usable(job: Job, outcome: Outcome, members: np.ndarray) -> np.ndarray:
     return sound if sound.any() else members
 
 
-def reconstruct(job: Job, outcome: Outcome, members: np.ndarray, with_halves: bool) -> list[np.ndarray] | None:
-    """The map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them."""
-    own = np.flatnonzero(members & np.isin(outcome.rows, job.own_rows))
-    return reconstruct_class(job, outcome.rows[own], outcome.poses[own], job.halves[outcome.rows[own]], with_halves)
-
-
 def shown_side(job: Job) -> int:
     """The voxels across a map for pictures."""
-    return min(job.particles.box, _SHOWN_PIXELS)
+    return min(job.plan.map_box, _SHOWN_PIXELS)
 
 
 def shown(job: Job, outcome: Outcome, volume: np.ndarray) -> np.ndarray:
@@ -40,40 +36,61 @@ def shown(job: Job, outcome: Outcome, volume: np.ndarray) -> np.ndarray:
     return resized(volume, shown_side(job), width)
 
 
-def reconstruct_class(
-    job: Job, rows: np.ndarray, poses: Poses, halves: np.ndarray, with_halves: bool = True
-) -> list[np.ndarray] | None:
-    """As `reconstruct`, from this rank's `rows` of the input."""
-    team, reader, box = job.team, job.reader, job.particles.box
-    pixels = disc(nyquist_radius(box))
-    sums = [Accumulator(pixels.radius, job.plan.map_padding) for _ in range(2)]
-    locks, step = [Lock(), Lock()], max(reader.chunk, _BATCH_PIXELS // len(pixels) // reader.chunk * reader.chunk)
-    deviations = np.empty(len(rows), np.float32)
+class MapMaker:
+    """Makes one map after another in the same memory: fresh memory would cost as much as a thousand large images."""
 
-    def insert(batch: np.ndarray) -> None:
-        values, ctf = np.empty((len(batch), len(pixels)), np.complex64), np.empty((len(batch), len(pixels)), np.float32)
-        for start in range(0, len(batch), reader.chunk):
-            part = slice(start, start + reader.chunk)
-            deviations[batch[part]] = reader.read_into(rows[batch[part]], pixels, values[part], ctf[part])
-            values[part] = centred(values[part], pixels, poses.shifts[batch[part]])
-        with locks[halves[batch[0]]]:
-            sums[halves[batch[0]]].insert(values, ctf, poses.rotations[batch])
+    def __init__(self, job: Job, outcome: Outcome) -> None:
+        self.job, self.outcome, self._pixels = job, outcome, disc(nyquist_radius(job.plan.map_box))
+        self._sums = [Accumulator(self._pixels.radius, job.plan.map_padding) for _ in range(2)]
+        self._batch = max(job.reader.chunk, _BATCH_PIXELS // len(self._pixels))
+        self._is_own, self._thread = np.isin(outcome.rows, job.own_rows), local()
 
-    # Halves alternate, so that two threads insert at once while any others read ahead.
-    members = [np.flatnonzero(halves == half) for half in range(2)]
-    batches = [
-        some[start : start + step] for start in range(0, len(rows), step) for some in members if start < len(some)
-    ]
-    team.map(insert, batches)
-    for half in sums:
-        team.sum(half.grid)
-    # Images were normalised one by one; their usual deviation restores the input's units.
-    scale = np.median(team.gather(deviations))
-    if not team.is_root:
-        return None
-    team.map(lambda half: half.complete(job.symmetry), sums)
-    half_maps = [half.volume(box, team) for half in sums if with_halves]
-    other = sums.pop().grid
-    sums[0].grid += other
-    del other
-    return [np.multiply(volume, scale, out=volume) for volume in (sums[0].volume(box, team), *half_maps)]
+    def maps(self, members: np.ndarray, with_halves: bool) -> list[np.ndarray] | None:
+        """The map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them."""
+        job, team, box, sums = self.job, self.job.team, self.job.plan.map_box, self._sums
+        team.map(lambda half: half.grid.fill(0), sums)
+        # Images were normalised one by one; their usual deviation restores the input's units. Any pixel size gives
+        # the same density.
+        scale = np.median(team.gather(self._inserted(members))) * np.float32(box / job.particles.box) ** 2
+        for half in sums:
+            team.sum(half.grid)
+        if not team.is_root:
+            return None
+        team.map(lambda half: half.complete(job.symmetry), sums)
+        half_maps = [half.volume(box, team) for half in sums if with_halves]
+        sums[0].grid += sums[1].grid
+        return [np.multiply(volume, scale, out=volume) for volume in (sums[0].volume(box, team), *half_maps)]
+
+    def _inserted(self, members: np.ndarray) -> np.ndarray:
+        """Add this rank's `members` to the sums of their halves. Returns their deviations."""
+        job, own, locks = self.job, np.flatnonzero(members & self._is_own), [Lock(), Lock()]
+        rows, poses, deviations = self.outcome.rows[own], self.outcome.poses[own], np.empty(len(own), np.float32)
+        halves = job.halves[rows]
+
+        def insert(batch: np.ndarray) -> None:
+            values, ctf = (array[: len(batch)] for array in self._buffers())
+            for start in range(0, len(batch), job.reader.chunk):
+                part = slice(start, start + job.reader.chunk)
+                deviations[batch[part]] = job.reader.read_into(rows[batch[part]], self._pixels, values[part], ctf[part])
+                values[part] = centred(values[part], self._pixels, poses.shifts[batch[part]])
+            with locks[halves[batch[0]]]:
+                self._sums[halves[batch[0]]].insert(values, ctf, poses.rotations[batch])
+
+        # Halves alternate, so that two threads insert at once while any others read ahead.
+        each = [_batches(np.flatnonzero(halves == half), poses.rotations, self._batch) for half in range(2)]
+        job.team.map(insert, [batch for pair in zip_longest(*each) for batch in pair if batch is not None])
+        return deviations
+
+    def _buffers(self) -> list[np.ndarray]:
+        """For the values and the CTFs of the calling thread's batch."""
+        if not hasattr(self._thread, "buffers"):
+            shape = (self._batch, len(self._pixels))
+            self._thread.buffers = [np.empty(shape, kind) for kind in (np.complex64, np.float32)]
+        return self._thread.buffers
+
+
+def _batches(members: np.ndarray, rotations: np.ndarray, size: int) -> list[np.ndarray]:
+    """Of like views, which meet the same voxels. Each is in the order of the stacks, and comes from a part of them."""
+    parts = np.array_split(members, len(members) // BLOCK + 1)
+    ordered = (part[view_order(rotations[part], size)] for part in parts)
+    return [np.sort(part[start : start + size]) for part in ordered for start in range(0, len(part), size)]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..continuum.absorbing import class_gaps
+from ..durations import ASSIGNING, READING
 from ..imaging.poses import angles_between
-from ..resources import ASSIGNING, READING
 from ..states.assessment import Pass, glance
 from ..states.known import correlations
 from . import sampling

@@ -99,7 +99,8 @@ class Cutout:
         poses = poses.with_rows(in_subset, whole.sample.poses)
         with sampling.new_store(job, 1, self.scissors.lattice.radius, share=0) as residuals:
             with sampling.new_store(job, 1, whole.sample.lattice.radius) as coarse:
-                sample, rows = sampling.all_particles(job, whole.sample, self.scissors.whitening, poses, coarse)
+                known, whitening = job.own_rows[in_subset], self.scissors.whitening
+                sample, rows = sampling.all_particles(job, whole.sample, known, whitening, poses, coarse)
                 found = sampling.joined_by(sample, whole.model.among(in_subset[np.isin(job.own_rows, rows)]))
                 poses = self.scissors.cut(found, rows, residuals)
             for block in self.finished(residuals, rows, poses):

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..cut import CentredGraph, DenseGraph, lowest_eigenpairs
+from ..durations import CLASSES, CONSENSUS, LINES, READING
 from ..graphs.paper import Partition, Settings, alternate, cut_with_rotations
 from ..imaging.disc import centred, disc
 from ..imaging.poses import Poses
@@ -17,7 +18,6 @@ from ..io.reader import Loaded
 from ..orientation.detection import detect_lines, estimate_shifts
 from ..orientation.lines import CommonLines
 from ..orientation.rays import learn_rays
-from ..resources import CLASSES, CONSENSUS, LINES, READING
 from ..states.search import Search, States
 from ..states.starts import Starts, cut_between
 from .diagnostics import deviation_map, model_facts, weight_blocks

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..imaging.spectra import SpectraStore
-from ..states.assessment import Pass, assess
+from ..states.assessment import Pass, glance
 from . import sampling
 from .finding import Classes, search_for
 from .job import Job
@@ -29,7 +29,7 @@ def brought_in(job: Job, classes: Classes, store: SpectraStore, poses_fit: bool)
         sample, whole, rows = classes.cutout.of_all(classes.poses, np.isin(job.own_rows, classes.rows), store)
         model = old.model.among(np.isin(rows, classes.rows)).weighted_like(whole)
     else:
-        sample, rows = sampling.all_particles(job, old.sample, classes.whitening, classes.poses, store)
+        sample, rows = sampling.all_particles(job, old.sample, classes.rows, classes.whitening, classes.poses, store)
         model = old.model.among(np.isin(rows, classes.rows))
     return Everyone(sampling.joined_by(sample, model, poses_fit), rows, np.isin(rows, classes.rows))
 
@@ -44,10 +44,10 @@ def with_rarer_states(job: Job, classes: Classes, everyone: Everyone) -> tuple[C
     if most <= states.classes:
         return replace(classes, states=replace(states, ended_by="limit")), everyone
     job.progress.note(f"  seeking rarer states in all {found.sample.total:,} particles")
-    found = assess(replace(found.sample, keeps_grams=True), found.model)
+    found = glance(replace(found.sample, keeps_grams=True), found.model)
     more = search_for(job, found, volumes, job.rng(13), sparing=True).continued(replace(states, found=found), most)
     if more.classes <= states.classes:
         return classes, everyone
     found, in_subset = more.found, everyone.in_subset
-    subset = assess(found.sample.take(in_subset), found.model.take(in_subset))
+    subset = glance(found.sample.take(in_subset), found.model.take(in_subset))
     return replace(classes, states=replace(more, found=subset)), replace(everyone, found=found)

@@ -10,12 +10,14 @@ import numpy as np
 from ..continuum.absorbing import Absorber
 from ..continuum.factors import relearned, room_for_factors
 from ..continuum.motions import Motion, Variation, variation_of
+from ..durations import CLASSES, CONSENSUS
 from ..imaging.poses import Poses
-from ..resources import CLASSES, CONSENSUS, USUAL_RADIUS
-from ..states.assessment import Pass, assess
+from ..resources import USUAL_RADIUS
+from ..states.assessment import Pass, assess, glance
 from ..states.consensus import Whitening
 from ..states.focus import with_outside_as_nuisance
 from ..states.known import pass_of_references
+from ..states.nuisances import POSE_STEPS
 from ..states.realignment import realigned
 from ..states.refinement import refined
 from ..states.search import Search, States
@@ -153,15 +155,17 @@ def sharpened(job: Job, subset: Subset, classes: Classes) -> Classes:
 def _with_free_poses(classes: Classes) -> Classes:
     """Poses that were fitted to one map have taken up a part of each state's difference, which they now give back."""
     found = classes.states.found
-    nuisances, is_still = found.model.nuisances, not found.model.rank
-    if _is_certain(found) or not (is_still and found.sample.refine_poses and nuisances.were_fitted(found.moments)):
+    sample, nuisances = found.sample, found.model.nuisances
+    if _is_certain(found) or found.model.rank or not sample.refine_poses or nuisances.varying[:POSE_STEPS].any():
+        return classes
+    if not nuisances.were_fitted(glance(sample, found.model.measuring_poses(sample)).moments):
         return classes
     free = assess(found.sample, replace(found.model, nuisances=replace(nuisances, free_poses=True)))
     return replace(classes, states=classes.states.advanced(refined(free, _WIDENING_STEPS)))
 
 
 def _is_certain(found: Pass) -> bool:
-    return bool(found.sample.mean(found.probabilities.max(1)) > _CERTAIN)
+    return bool(found.mean(found.probabilities.max(1)) > _CERTAIN)
 
 
 def _widened(job: Job, subset: Subset, classes: Classes, radius: int) -> Classes:

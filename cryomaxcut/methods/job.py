@@ -65,6 +65,11 @@ class Job:
         return self.for_each_image(1, 2) if self.particles.halves is None else self.particles.halves
 
     @property
+    def map_pixel_angstrom(self) -> float:
+        particles = self.particles
+        return particles.pixel_size_angstrom * (particles.box / self.plan.map_box)
+
+    @property
     def max_shift(self) -> float:
         """How far shifts are searched, as a fraction of the box. Known shifts are not searched unasked."""
         if self.options.max_shift_angstrom is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..durations import POSES
 from ..errors import InputError
 from ..imaging.disc import centred, disc, nyquist_radius
 from ..imaging.lattice import Lattice
@@ -13,7 +14,7 @@ from ..imaging.spectra import Spectra
 from ..io.reader import Loaded
 from ..orientation import ab_initio
 from ..orientation.matching import Matcher
-from ..resources import BLOCK, POSES
+from ..resources import BLOCK
 from ..states.assessment import Pass
 from ..states.consensus import Whitening
 from .job import Job

@@ -12,11 +12,11 @@ from ..errors import InputError
 from ..imaging.lattice import Lattice
 from ..imaging.molecule import surrounding_ball
 from ..imaging.poses import Poses
-from ..imaging.spectra import BYTES_PER_PIXEL, SpectraStore
+from ..imaging.spectra import BYTES_PER_PIXEL, Spectra, SpectraStore
 from ..imaging.window import WHOLE_BOX, Window
 from ..io.reader import Loaded
 from ..resources import BLOCK, GB, SUBSET
-from ..states.assessment import Pass, assess
+from ..states.assessment import Pass, assess, glance
 from ..states.consensus import Whitening, fit_consensus, total_whitening, working_radius
 from ..states.model import Model
 from ..states.realignment import realigned
@@ -94,7 +94,7 @@ def widened(job: Job, subset: Subset, found: Pass, whitening: Whitening, radius:
     whitening = whitening.continued(total_whitening(spectra, lattice.disc, groups[rows], groups.max() + 1, job.team))
     whitening.apply(spectra, groups[rows], found.poses, job.team)
     sample = replace(found.sample, spectra=spectra, lattice=lattice)
-    return assess(sample, found.model.on(lattice, region_on(job, lattice))), whitening
+    return assess(sample, found.model.on(lattice, region_on(job, lattice)).measuring_poses(sample)), whitening
 
 
 def new_store(job: Job, volumes: int, radius: int, share: float = 1) -> SpectraStore:
@@ -104,8 +104,8 @@ def new_store(job: Job, volumes: int, radius: int, share: float = 1) -> SpectraS
 
 def joined_by(sample: Sample, model: Model, poses_fit: bool = True) -> Pass:
     """The pass of a `model` in which most of the `sample` is new, and so has to be screened and realigned."""
-    found = assess(replace(sample, keeps_grams=False), model)
-    return refined(realigned(screened(found)) if poses_fit else found, _STEPS_ON_ALL)
+    found = glance(replace(sample, keeps_grams=False), model.measuring_poses(sample))
+    return refined(realigned(screened(found, passing=assess)) if poses_fit else found, _STEPS_ON_ALL)
 
 
 def _scratch_folder(job: Job) -> Path:
@@ -114,9 +114,12 @@ def _scratch_folder(job: Job) -> Path:
 
 
 def all_particles(
-    job: Job, like: Sample, whitening: Whitening, poses: Poses, store: SpectraStore
+    job: Job, like: Sample, known: np.ndarray, whitening: Whitening, poses: Poses, store: SpectraStore
 ) -> tuple[Sample, np.ndarray]:
-    """Read `job.own_rows`, which have `poses`, into the empty `store`. Returns the usable ones, and their rows."""
+    """Bring `job.own_rows`, which have `poses`, into the empty `store`. Returns the usable ones, and their rows.
+
+    The rows `known` are those of the sample `like`, and are not read again.
+    """
     rows, lattice, scratch, kept = job.own_rows, like.lattice, _scratch_folder(job), []
     spill = len(rows) * len(lattice.disc) * BYTES_PER_PIXEL - store.room_bytes
     if spill > 0:
@@ -125,12 +128,16 @@ def all_particles(
                 f"{scratch}: has no room for {spill / GB:.1f} GB of cropped particles. Choose another with --scratch."
             )
         job.progress.note(f"  {spill / GB:.1f} GB of cropped particles go to {scratch}")
+    is_known = np.isin(rows, known)
+    assert isinstance(like.spectra, Spectra)
     for start in range(0, len(rows), BLOCK):
-        loaded = job.reader.load(rows[start : start + BLOCK], lattice.radius)
-        block = poses[start : start + BLOCK][np.isin(rows[start : start + BLOCK], loaded.rows)]
-        whitening.apply(loaded.spectra, job.particles.groups[loaded.rows], block, job.team)
-        store.append(loaded.spectra)
-        kept.append(loaded.rows)
+        part = slice(start, start + BLOCK)
+        loaded = job.reader.load(rows[part][~is_known[part]], lattice.radius)
+        is_new = np.isin(rows[part], loaded.rows)
+        whitening.apply(loaded.spectra, job.particles.groups[loaded.rows], poses[part][is_new], job.team)
+        is_usable = is_new | is_known[part]
+        store.append(loaded.spectra.merged(like.spectra.take(np.isin(known, rows[part])), is_new[is_usable]))
+        kept.append(rows[part][is_usable])
         job.progress.advance(0.5 * start / len(rows))  # the passes are the other half of the stage
     usable = np.concatenate(kept)
     sample = replace(like, spectra=store, poses=poses[np.isin(rows, usable)], signs=_signs(job, usable))

@@ -13,7 +13,7 @@ from ..imaging.poses import Poses, rotation_grid
 from ..imaging.spectra import Spectra
 from ..parallel import Team
 
-_BLOCK = 512  # templates scored at a time, so that the scores stay in cache
+_BLOCK, _ROWS = 512, 384  # templates and shifted images that are scored at a time, so that the scores stay in cache
 _ENERGY_KEPT, _MOST_COMPONENTS = 0.98, 128
 _LUCK = np.random.default_rng(0).gumbel(size=100_003).astype(np.float32)  # drawn once, and read from a random place
 _LEARNED_FROM = 2000  # templates, which give the components
@@ -101,16 +101,13 @@ class Matcher:
         """Try (S, 2) or (n, S, 2) `offsets` around the `shifts`. With `rng`, poses are drawn from the posterior."""
         luck = np.roll(_LUCK, rng.integers(len(_LUCK))) if rng else _LUCK
         tried, count = shifts[:, None] + offsets, offsets.shape[-2]
-        step = max(1, 384 // count)
+        step = max(1, _ROWS // count)
 
         def work(start: int) -> tuple[np.ndarray, np.ndarray]:
             rows = slice(start, start + step)
-            trials, ctf = tried[rows], spectra.ctf[rows, : len(self._pixels)]
-            weighted = np.repeat(spectra.values[rows, : len(self._pixels)] * ctf, count, 0)
-            codes = centred(weighted, self._pixels, trials.reshape(-1, 2)).view(np.float32) / self._scale @ self._axes
-            prior = -0.5 * np.sum(trials**2, 2).ravel() / shift_deviation**2
-            images = np.c_[codes, np.repeat(self._pixels.shell_means(ctf**2), count, 0), prior].astype(np.float32)
-            top, total, chosen = np.full((len(ctf), 2), -1e30), np.zeros(len(ctf)), np.zeros((len(ctf), 2), np.int64)
+            images, particles = self._coded(spectra, rows, tried[rows], shift_deviation), len(tried[rows])
+            top, total = np.full((particles, 2), -1e30), np.zeros(particles)
+            chosen = np.zeros((particles, 2), np.int64)
             for first in range(0, len(self._templates), _BLOCK):
                 scores = images @ self._templates[first : first + _BLOCK].T
                 _absorb(scores, first, count, float(rng is not None), luck, top, total, chosen)
@@ -120,6 +117,26 @@ class Matcher:
         chosen, likelihood = (np.concatenate(part) for part in zip(*found))
         rotations = self._rotations[chosen[:, 0] % len(self._rotations)]
         return Match(Poses(rotations, tried[np.arange(len(tried)), chosen[:, 1]]), likelihood)
+
+    def likeliest(self, spectra: Spectra, shifts: np.ndarray, offsets: np.ndarray, kept: int) -> np.ndarray:
+        """(n, kept, 2): those of the (S, 2) `offsets` at which each image has its best matches."""
+        step = max(1, _ROWS // len(offsets))
+
+        def work(start: int) -> np.ndarray:
+            rows = slice(start, start + step)
+            images = self._coded(spectra, rows, shifts[rows, None] + offsets, np.inf)
+            blocks = np.array_split(self._templates, -(-len(self._templates) // _BLOCK))
+            return np.max([np.max(block @ images.T, 0) for block in blocks], 0).reshape(-1, len(offsets))
+
+        return offsets[np.argsort(-np.concatenate(self._team.map(work, range(0, len(spectra), step))))[:, :kept]]
+
+    def _coded(self, spectra: Spectra, rows: slice, shifts: np.ndarray, shift_deviation: float) -> np.ndarray:
+        """(n × S, features) for the `rows` at (n, S, 2) `shifts`. The product with a template is a log-likelihood."""
+        count, ctf = shifts.shape[1], spectra.ctf[rows, : len(self._pixels)]
+        weighted = np.repeat(spectra.values[rows, : len(self._pixels)] * ctf, count, 0)
+        codes = centred(weighted, self._pixels, shifts.reshape(-1, 2)).view(np.float32) / self._scale @ self._axes
+        prior = -0.5 * np.sum(shifts**2, 2).ravel() / shift_deviation**2
+        return np.c_[codes, np.repeat(self._pixels.shell_means(ctf**2), count, 0), prior].astype(np.float32)
 
 
 def best_of(matches: list[Match]) -> tuple[Poses, np.ndarray]:

@@ -19,11 +19,11 @@ def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team) ->
     ctf = np.ascontiguousarray(spectra.ctf[:, : len(lattice.disc)])
     images = centred(spectra.values, lattice.disc, poses.shifts)
     rotations, weights = np.ascontiguousarray(poses.rotations, np.float32), Accumulator(lattice.radius)
-    order, ones = view_order(rotations), np.ones((len(images), slices.LANES), np.float32)
+    order, ones = view_order(rotations), np.ones((len(images), 1), np.float32)
 
     def back_projected(values: np.ndarray) -> np.ndarray:
-        grid = lattice.new_grid()
-        slices.back_project(grid[0], lattice.points, values * ctf, rotations, order, ones)
+        grid = lattice.new_grid(1)
+        slices.back_project(grid, lattice.points, values * ctf, rotations, order, ones)
         return lattice.fft(lattice.symmetrised(lattice.drain(grid, 1), Team())[0] * lattice.sphere)
 
     def sampling() -> np.ndarray:

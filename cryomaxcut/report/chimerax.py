@@ -15,7 +15,7 @@ def write_script(results: Results) -> list[str]:
     if not results.classes:
         return []
     level, summary = surface_level(results.diagnostics["volumes"]), results.summary
-    blur = max(SHOWN_BLUR * summary["working_resolution_angstrom"], summary["pixel_size_angstrom"] / 2)
+    blur = max(SHOWN_BLUR * summary["working_resolution_angstrom"], results.map_pixel_angstrom / 2)
     lines = [
         "# Open this in a new ChimeraX session, since it counts on the models' numbers.",
         "# Every map is filtered to the resolution of the classification, and drawn at one level.",

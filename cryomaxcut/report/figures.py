@@ -90,7 +90,7 @@ def _fsc(figure: Figure, results: Results) -> None:
             label=f"Class {entry['number']}: {entry['resolution_angstrom']:.1f} Å",
         )
     axes.axhline(0.143, color="0.5", ls=":")
-    ticks = np.arange(1, 6) / (10 * summary["pixel_size_angstrom"])
+    ticks = np.arange(1, 6) / (10 * results.map_pixel_angstrom)
     axes.set_xticks(ticks, [f"{1 / tick:.3g}" for tick in ticks])
     axes.set(xlim=(0, ticks[-1]), ylim=(-0.1, 1.05))
     legend(axes, "upper right")

@@ -43,6 +43,10 @@ class Results:
         return self.summary["warnings"]
 
     @property
+    def map_pixel_angstrom(self) -> float:
+        return self.summary.get("map_pixel_angstrom", self.summary["pixel_size_angstrom"])
+
+    @property
     def classes(self) -> list[dict[str, Any]]:
         """The entries of summary.json for the classes that have particles."""
         return [entry for entry in self.summary["classes"] if entry["particles"]]

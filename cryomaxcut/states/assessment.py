@@ -9,7 +9,7 @@ from typing import Callable, NamedTuple
 import numpy as np
 
 from ..errors import SearchError
-from ..imaging.poses import Poses, view_order
+from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
 from .likelihood import FREE_CONTRAST, Findings, Particles, Shared, Sums, assess_rows
 from .model import Model
@@ -29,7 +29,12 @@ class Pass:
     model: Model
     findings: Findings  # with `grams` only if the sample keeps them
     moments: np.ndarray  # see `likelihood.Sums`
-    gradients: np.ndarray  # (folds, 2 L, n, n, n): of each of `Model.learned`, then their probes
+    _gradients: Callable[[], np.ndarray]
+
+    @cached_property
+    def gradients(self) -> np.ndarray:
+        """(folds, 2 L, n, n, n): of each of `Model.learned`, then their probes."""
+        return self._gradients()
 
     @cached_property
     def fit(self) -> np.ndarray:
@@ -73,10 +78,13 @@ class Pass:
         real = self.model.real
         return self.sample.mean((values.T * real).T) / max(float(self.sample.mean(real)), 1e-30)
 
-    @property
+    @cached_property
     def poses(self) -> Poses:
         """The refined poses."""
         return poses_of(self.sample, self.model)
+
+
+Passing = Callable[[Sample, Model], Pass]  # `assess` if an update is likely to follow, else `glance`
 
 
 def poses_of(sample: Sample, model: Model) -> Poses:
@@ -91,18 +99,20 @@ def assess(sample: Sample, model: Model, start: np.ndarray | None = None, sink: 
     Raises `SearchError` if the model or the fit is not finite.
     """
     findings, moments, gradients = _sweep(sample, model, _Request(True, start, sink))
-    return Pass(sample, model, findings, moments, gradients)
+    return Pass(sample, model, findings, moments, lambda: gradients)
 
 
 def with_new_factors(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:
     """The pass with further factors, as yet empty, of which the particles have the (N, S) `amounts`."""
     model = replace(model.with_factors(np.eye(model.rank + amounts.shape[1], model.rank)), learns_factors=True)
-    return Pass(sample, model, *_sweep(sample, model, _Request(True, amounts=amounts)))
+    findings, moments, gradients = _sweep(sample, model, _Request(True, amounts=amounts))
+    return Pass(sample, model, findings, moments, lambda: gradients)
 
 
 def glance(sample: Sample, model: Model, grams: bool = False) -> Pass:
-    """A cheaper pass without gradients, from which no maps can be updated. With `grams`, any sample keeps those."""
-    return Pass(sample, model, *_sweep(sample, model, _Request(grams=grams)))
+    """`assess` at half the cost, unless maps are updated from it. With `grams`, any sample keeps those."""
+    findings, moments, _ = _sweep(sample, model, _Request(grams=grams))
+    return Pass(sample, model, findings, moments, lambda: assess(sample, model).gradients)
 
 
 def send_residuals(sample: Sample, model: Model, sink: ResidualSink, plain: bool = False) -> None:
@@ -129,33 +139,31 @@ class _Request(NamedTuple):
 def _sweep(sample: Sample, model: Model, request: _Request) -> tuple[Findings, np.ndarray, np.ndarray]:
     lattice, team, sink = sample.lattice, sample.team, request.sink
     _require(model.is_finite, "the maps or the poses")
-    nuisances = model.nuisances.volumes(lattice, model.consensus)
-    particles = _particles(sample, model, request)
-    findings = _blank_findings(
-        sample, model, len(nuisances), request.grams or (sample.keeps_grams and not request.only_sends)
-    )
-    learned = model.learned.shape[1]
-    gradient_lanes, shape = 2 * learned * request.gradients, (2, len(nuisances), len(nuisances))
-    sums = [Sums(np.zeros(shape), lattice.new_grid(gradient_lanes), learned) for _ in range(team.parts)]
-    gradients = np.empty((len(model.maps), gradient_lanes, *model.maps.shape[2:]), np.float32)
+    nuisances, idle = model.nuisances.volumes(lattice, model.consensus), model.nuisances.idle
+    particles, learned = _particles(sample, model, request), model.learned.shape[1]
+    findings = _blank_findings(sample, model, request.grams or (sample.keeps_grams and not request.only_sends))
+    lanes, moments = 2 * learned * request.gradients, np.zeros((2, len(nuisances), len(nuisances)))
+    gradients = np.empty((len(model.maps), lanes, *model.maps.shape[2:]), np.float32)
     for fold, maps in enumerate(model.maps):
         members = np.asarray(sample.folds == fold) if len(model.maps) > 1 else np.ones(len(sample), bool)
         shared = _shared(sample, model, np.concatenate([nuisances, model.factors[fold], maps]), request.plain)
+        sums = [Sums(np.zeros_like(moments), lattice.new_grid(lanes), learned) for _ in range(team.parts)]
         for rows, block in sample.spectra.blocks():
             residuals = np.empty(block.values.shape if sink else (0, 0), np.complex64)
             part = Particles(block.values, block.ctf, *(array[rows] for array in particles))
             out = Findings._make([*(array[rows] for array in findings[:-1]), residuals])
-            order = view_order(part.rotations)
+            order = sample.view_order(rows)
             orders = np.array_split(order[members[rows][order]], team.parts)
             jobs = [(shared, part, some, out, total) for some, total in zip(orders, sums)]
             team.map(lambda job: assess_rows(*job), jobs)
             if sink:
                 sink(rows, block, out)
-        if gradient_lanes:
-            drained = sum(team.map(lambda part: lattice.drain(part.gradient, gradient_lanes), sums))
+        moments += sum(part.moments for part in sums)
+        if lanes:
+            drained = sum(team.map(lambda part: lattice.drain(part.gradient, lanes), sums))
             gradients[fold] = lattice.symmetrised(team.sum(drained), team)
     _require(bool(np.isfinite(sample.mean(findings.scores)).all() and np.isfinite(gradients).all()), "the likelihoods")
-    return findings, team.sum(sum(part.moments for part in sums)), gradients
+    return findings, np.pad(team.sum(moments), [(0, 0), (idle, 0), (idle, 0)]), gradients
 
 
 def _require(finite: bool, what: str) -> None:
@@ -166,11 +174,12 @@ def _require(finite: bool, what: str) -> None:
 def _shared(sample: Sample, model: Model, volumes: np.ndarray, plain: bool) -> Shared:
     lattice, nuisances = sample.lattice, model.nuisances
     return Shared(
-        grid=lattice.fill(lattice.new_grid(len(volumes)), volumes, sample.team),
+        grid=lattice.grid_of(volumes, sample.team),
         points=lattice.points,
         pixels=lattice.disc.points,
-        precision=np.r_[1 / nuisances.priors, np.ones(model.rank)],
+        precision=np.r_[1 / nuisances.priors[nuisances.idle :], np.ones(model.rank)],
         contrast_precision=1 / nuisances.contrast_variance,
+        idle=nuisances.idle,
         factors=model.rank,
         shares=model.shares,
         plain=plain,
@@ -180,7 +189,7 @@ def _shared(sample: Sample, model: Model, volumes: np.ndarray, plain: bool) -> S
 def _particles(sample: Sample, model: Model, request: _Request) -> list[np.ndarray]:
     """The fields of `Particles` after the images."""
     poses = poses_of(sample, model)
-    priors = np.tile(model.shares, (len(sample), 1)) if request.start is None else request.start
+    log_priors = np.tile(np.log(model.shares), (len(sample), 1)) if request.start is None else np.log(request.start)
     moved = np.c_[model.moved, np.zeros((len(sample), len(model.nuisances.families) - POSE_STEPS + model.rank))]
     if request.amounts is not None:
         moved[:, moved.shape[1] - request.amounts.shape[1] :] = -request.amounts
@@ -188,7 +197,7 @@ def _particles(sample: Sample, model: Model, request: _Request) -> list[np.ndarr
         poses.rotations.astype(np.float32),
         poses.shifts,
         moved,
-        np.log(priors),
+        log_priors,
         np.c_[model.factor_own, model.own],
         sample.signs,
         model.reliance,
@@ -197,12 +206,12 @@ def _particles(sample: Sample, model: Model, request: _Request) -> list[np.ndarr
     return [np.ascontiguousarray(array) for array in arrays]
 
 
-def _blank_findings(sample: Sample, model: Model, nuisances: int, grams: bool) -> Findings:
+def _blank_findings(sample: Sample, model: Model, grams: bool) -> Findings:
     count, classes, both = len(sample), model.classes, model.rank + model.classes
     return Findings(
         scores=np.empty((count, classes)),
         posterior=np.empty((count, classes)),
-        steps=np.empty((count, nuisances + model.rank)),
+        steps=np.zeros((count, len(model.nuisances.families) + model.rank)),
         contrast=np.empty(count),
         contrast_variance=np.empty(count),
         misfit=np.empty(count),

@@ -13,7 +13,7 @@ from ..imaging.poses import Poses
 from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Spectra
 from ..parallel import Team
-from .assessment import Pass, assess
+from .assessment import Pass, assess, glance
 from .junk import Looks, Sieve
 from .likelihood import Findings
 from .model import Model
@@ -158,7 +158,7 @@ def fit_consensus(sample: Sample, region: np.ndarray, groups: np.ndarray, group_
     rounds = 1 if group_count == 1 else _GROUP_ROUNDS
     for last in np.arange(rounds) == rounds - 1:
         if last:  # else a fainter group would be taken for junk
-            found = _without_junk(assess(sample, model))
+            found = _without_junk(glance(sample, model.measuring_poses(sample)))
             sample, model = found.sample, found.model
         found, noise = _residual_noise(sample, model, groups, power)
         model, gains = update(found), np.sqrt(_WHITE_POWER / noise)[:, pixels.shell - 1]
@@ -172,7 +172,7 @@ def fit_consensus(sample: Sample, region: np.ndarray, groups: np.ndarray, group_
         model = replace(model, nuisances=model.nuisances.with_distortions())
     if sample.folds is not None:
         model = model.in_folds(FOLDS)
-    return screened(_settled(assess(sample, update(assess(sample, model))))), whitening
+    return screened(_settled(assess(sample, update(assess(sample, model.measuring_poses(sample)))))), whitening
 
 
 def _without_junk(found: Pass) -> Pass:
@@ -186,10 +186,10 @@ def _without_junk(found: Pass) -> Pass:
 
 def _screened_again(found: Pass, looks: Looks | None) -> Pass:
     for _ in range(_MOST_SCREENINGS):
-        before, found, looks = found, screened(found, looks), None
+        before, found, looks = found, screened(found, looks, assess), None
         if found is before:
             break
-        found = assess(found.sample, update(found))
+        found = glance(found.sample, update(found))
     return found
 
 
@@ -208,7 +208,7 @@ def _residual_noise(sample: Sample, model: Model, groups: np.ndarray, power: np.
     def keep_power(rows: slice, block: Spectra, findings: Findings) -> None:
         residual_power[rows], weights[rows] = _seen_power(findings.residuals, block.ctf, pixels, team)
 
-    found = assess(sample, model, sink=keep_power)
+    found = assess(sample, model.measuring_poses(sample), sink=keep_power)
     noise = _group_means(residual_power, found.weight[:, None] ** 2 * weights, groups, len(power), team)
     return found, np.maximum(noise, _LEAST_NOISE_SHARE * power)
 

@@ -10,11 +10,10 @@ import numpy as np
 from ..cut import CentredGraph, Graph, lowest_eigenpairs
 from ..cut.spectrum import Eigenpairs
 from ..graphs import weighting
-from ..graphs.residual import ResidualGraph
+from ..graphs.residual import VECTORS, ResidualGraph
 from ..imaging.lattice import Lattice
 from ..imaging.molecule import envelope
 from ..imaging.poses import from_euler
-from ..imaging.slices import LANES
 from ..imaging.spectra import Spectra
 from .assessment import poses_of, send_residuals
 from .likelihood import Findings
@@ -52,18 +51,18 @@ class MixtureGraph:
         """The edges to cut."""
         return CentredGraph(self.residual)
 
-    def eigenpairs(self, rng: np.random.Generator, guess: np.ndarray | None = None) -> Eigenpairs:
-        """The lowest 8, started from the columns of `guess` if there is one."""
-        start = rng.standard_normal((self.sample.total, LANES))
+    def eigenpairs(self, rng: np.random.Generator, guess: np.ndarray | None = None, count: int = VECTORS) -> Eigenpairs:
+        """The lowest `count`, started from the columns of `guess` if there is one."""
+        start = rng.standard_normal((self.sample.total, count))
         if guess is not None:
-            start[:, : guess.shape[1]] = guess[:, :LANES]
+            start[:, : guess.shape[1]] = guess[:, :count]
         return lowest_eigenpairs(self.graph.multiply, start, _SPECTRUM_PRODUCTS)
 
-    def noise_level(self, rng: np.random.Generator) -> float:
+    def noise_level(self, rng: np.random.Generator, count: int = VECTORS) -> float:
         """The lowest eigenvalue when each residual is turned in its plane, so that no common lines meet."""
         total = self.sample.total
         turns = np.c_[np.zeros((total, 2)), rng.uniform(0, 360, total)][self.sample.own]
-        return float(replace(self, rotations=self.rotations @ from_euler(turns)).eigenpairs(rng).values[0])
+        return float(replace(self, rotations=self.rotations @ from_euler(turns)).eigenpairs(rng, None, count).values[0])
 
     def place(self, sample: Sample, model: Model, anchors: np.ndarray) -> np.ndarray:
         """Coordinates for the particles of another `sample`, from their edges to this graph's `anchors`."""
@@ -82,7 +81,7 @@ def exploring_graph(sample: Sample, model: Model, rng: np.random.Generator) -> M
     fine = sample.lattice
     signal = weighting.expected_signal(fine, model.consensus, sample.density, sample.total)
     view = _unmasked(sample, model, signal)
-    region, signs = _shrunk(view, model.region), rng.choice([-1.0, 1.0], (sample.total, LANES - 1))[sample.own]
+    region, signs = _shrunk(view, model.region), rng.choice([-1.0, 1.0], (sample.total, VECTORS - 1))[sample.own]
     hot, spectrum = weighting.excess_variance(
         view.lattice, view.images, view.rotations, signal, signs, region, sample.team
     )
@@ -120,15 +119,15 @@ def _unmasked(sample: Sample, model: Model, signal: np.ndarray) -> MixtureGraph:
     images = np.empty((len(sample), len(lattice.disc)), np.complex64)
 
     def keep(rows: slice, block: Spectra, findings: Findings) -> None:
-        images[rows] = _weighted(lattice, block, findings)
+        _weighted(lattice, block, findings, images[rows])
 
     send_residuals(sample, model, keep)
     rotations = poses_of(sample, model).rotations
     return MixtureGraph(sample, lattice, images, rotations, _gain(sample, lattice, signal), lattice.sphere)
 
 
-def _weighted(lattice: Lattice, block: Spectra, findings: Findings) -> np.ndarray:
-    return findings.residuals[:, : len(lattice.disc)] * block.ctf[:, : len(lattice.disc)]
+def _weighted(lattice: Lattice, block: Spectra, findings: Findings, out: np.ndarray | None = None) -> np.ndarray:
+    return np.multiply(findings.residuals[:, : len(lattice.disc)], block.ctf[:, : len(lattice.disc)], out=out)
 
 
 def _gain(sample: Sample, lattice: Lattice, signal: np.ndarray) -> np.ndarray:

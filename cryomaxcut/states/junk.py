@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..parallel import Team
+
 # The structure that is left, over the energy of the molecule's image; even steps of the logarithm, and their spread.
 _STRUCTURES, _STRUCTURE_SPREAD = np.array([0, 0.04, 0.12, 0.33, 0.9, 2.5, 7, 20]), 0.45
 _MOST_REAL_STRUCTURE = 0.12  # a domain that no class has yet, or a loose one
@@ -27,8 +29,9 @@ _DORMANT_SHARE = 1e-3  # so small that only plain junk is flagged
 _LEAST_NATS, _LEAST_NATS_EACH = 25, 0.02
 _CLASS_PRIOR = 20  # particles: a smaller class mostly borrows the weights of all
 _LEAST_SPREADS = (0.05, 0.05)  # of the particles' contrast, and of the logarithm of their noise
-_ITERATIONS = 25
-_TINY = 1e-100
+_MOST_ITERATIONS, _SETTLED_NATS = 25, 0.5
+_TINY = 1e-15
+_CHUNK = 4096  # particles whose cells stay in the cache
 
 
 class Looks(NamedTuple):
@@ -54,7 +57,10 @@ class Sieve:
 
     def real(self, looks: Looks) -> np.ndarray:
         """(N,) the probability of not being junk."""
-        return _expected(self, looks).real
+        order, real = np.argsort(looks.labels, kind="stable"), np.empty(len(looks.labels))
+        for rows in np.array_split(order, len(order) // _CHUNK + 1):
+            real[rows] = _expected(self, Looks._make(column[rows] for column in looks)).real
+        return real
 
     @property
     def blank_shares(self) -> np.ndarray:
@@ -63,21 +69,35 @@ class Sieve:
 
 
 class _Expected(NamedTuple):
+    """Of `Looks` that are sorted by label."""
+
     nats: float
     real: np.ndarray  # (N,) probabilities
-    structures: np.ndarray  # (N, structures) the same, of being in each cell of row 0
+    structures: np.ndarray  # (structures, N) the same, of being in each cell of row 0
+    structure: tuple[np.ndarray, np.ndarray]  # as `_structure` gives it
     counts: np.ndarray  # like `Sieve.weights`
 
 
-def learn_sieve(looks: Looks, classes: int, blank_is_junk: bool) -> Sieve:
+def learn_sieve(looks: Looks, classes: int, blank_is_junk: bool, team: Team) -> Sieve:
     """The best fit with hardly any junk, or with a free share of it if that is clearly better."""
+    order = np.argsort(looks.labels, kind="stable")
+    looks = Looks(looks.labels[order], *(column[order].astype(np.float32) for column in looks[1:]))
     real, junk = np.stack([_cells(looks.power[looks.labels == k], blank_is_junk) for k in range(classes)], 1)
     # Where there is much junk, the particles are those of higher contrast.
-    dormant, free = (_start(looks, real, junk, *start) for start in ((_DORMANT_SHARE, 0.0), (0.3, 0.5)))
-    for _ in range(_ITERATIONS):
-        dormant, free = _improved(dormant, looks, hold_junk=True), _improved(free, looks, hold_junk=False)
-    gain = _expected(free, looks).nats - _expected(dormant, looks).nats
-    return free if gain > _LEAST_NATS + _LEAST_NATS_EACH * len(looks.labels) else dormant
+    starts = [(_start(looks, real, junk, _DORMANT_SHARE, 0), True), (_start(looks, real, junk, 0.3, 0.5), False)]
+    (dormant, less), (free, more) = team.map(lambda start: _learned(looks, *start), starts)
+    return free if more - less > _LEAST_NATS + _LEAST_NATS_EACH * len(looks.labels) else dormant
+
+
+def _learned(looks: Looks, sieve: Sieve, hold_junk: bool) -> tuple[Sieve, float]:
+    """The nearest maximum of the likelihood, and its nats."""
+    expected = _expected(sieve, looks)
+    for _ in range(_MOST_ITERATIONS):
+        sieve, before = _improved(sieve, looks, expected, hold_junk), expected.nats
+        expected = _expected(sieve, looks)
+        if abs(expected.nats - before) < _SETTLED_NATS:
+            break
+    return sieve, expected.nats
 
 
 def _cells(power: np.ndarray, blank_is_junk: bool) -> np.ndarray:
@@ -109,45 +129,59 @@ def _start(looks: Looks, real: np.ndarray, junk: np.ndarray, junk_share: float, 
 
 
 def _gaussians(deviations: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, float]:
-    """(N, cells) densities over each row's largest, and the summed logarithm of those."""
-    logs = -0.5 * (deviations**2 / variances + np.log(variances))
-    top = logs.max(1, keepdims=True)
-    return np.exp(np.maximum(logs - top, np.log(_TINY))), float(top.sum())
+    """(cells, N) densities, each particle's scaled to be near 1 at most; and the summed logarithm of those scales."""
+    precision = 1 / variances
+    logs = np.square(deviations)
+    logs *= precision
+    least = logs.min(0)
+    logs -= least
+    logs *= -0.5
+    # The product of two of them and a weight must not underflow.
+    densities = np.exp(np.maximum(logs, np.log(np.finfo(logs.dtype).tiny) / 3, out=logs), out=logs)
+    densities *= np.sqrt(precision, out=precision)
+    return densities, -0.5 * float(least.sum(dtype=float))
 
 
 def _structure(sieve: Sieve, looks: Looks) -> tuple[np.ndarray, np.ndarray]:
-    """(N, structures): how far the logarithm of the residual lies from that of each structure, and its variance."""
-    excess = _STRUCTURES * (looks.signal * sieve.contrast**2 / np.exp(sieve.log_noise))[:, None]
-    deviations = np.log(looks.residual)[:, None] - sieve.log_noise - np.log1p(excess)
-    return deviations, sieve.log_noise_variance + (_STRUCTURE_SPREAD * excess / (1 + excess)) ** 2
+    """(structures, N): how far the logarithm of the residual lies from that of each structure, and its variance."""
+    levels = (_STRUCTURES * sieve.contrast**2 / np.exp(sieve.log_noise)).astype(looks.signal.dtype)
+    excess = np.outer(levels, looks.signal)
+    whole = 1 + excess
+    deviations = np.log(looks.residual) - sieve.log_noise - np.log(whole)
+    return deviations, sieve.log_noise_variance + (_STRUCTURE_SPREAD * excess / whole) ** 2
 
 
 def _expected(sieve: Sieve, looks: Looks) -> _Expected:
-    means = sieve.contrast * np.r_[1, _CONTRASTS]
     spreads = np.r_[sieve.contrast_variance, np.full(len(_CONTRASTS), (sieve.contrast * _CONTRAST_SPREAD) ** 2)]
-    by_contrast, first = _gaussians(looks.contrast[:, None] - means, spreads + 1 / looks.power[:, None])
-    by_structure, second = _gaussians(*_structure(sieve, looks))
-    counts, (real, totals) = np.empty_like(sieve.weights), np.empty((2, len(by_contrast)))
-    for label, weights in enumerate(sieve.weights):
-        members = looks.labels == label
-        contrasts, structures = by_contrast[members], by_structure[members]
-        totals[members] = np.sum(contrasts * (structures @ weights.T), 1)
-        real[members] = np.sum(contrasts * (structures @ (weights * sieve.is_real[label]).T), 1) / totals[members]
-        counts[label] = weights * ((contrasts / totals[members, None]).T @ structures)
-    structures = (by_contrast[:, 0] / totals)[:, None] * by_structure * sieve.weights[looks.labels, 0]
-    return _Expected(first + second + float(np.log(totals).sum()), real, structures, counts)
+    means, spreads = np.array([sieve.contrast * np.r_[1, _CONTRASTS], spreads], looks.contrast.dtype)[:, :, None]
+    by_contrast, first = _gaussians(looks.contrast - means, spreads + 1 / looks.power)
+    structure = _structure(sieve, looks)
+    by_structure, second = _gaussians(*structure)
+    counts, (real, totals) = np.empty_like(sieve.weights), np.empty((2, len(looks.labels)), by_contrast.dtype)
+    ends = np.searchsorted(looks.labels, np.arange(len(sieve.weights) + 1))
+    for label, weights in enumerate(sieve.weights.astype(by_contrast.dtype)):
+        members = slice(ends[label], ends[label + 1])
+        contrasts, structures = by_contrast[:, members], by_structure[:, members]
+        totals[members] = np.sum(contrasts * (weights @ structures), 0)
+        contrasts /= totals[members]
+        real[members] = np.sum(contrasts * ((weights * sieve.is_real[label]) @ structures), 0)
+        counts[label] = weights * (contrasts @ structures.T)
+        structures *= weights[0][:, None] * contrasts[0]
+    return _Expected(first + second + float(np.log(totals).sum(dtype=float)), real, by_structure, structure, counts)
 
 
-def _improved(sieve: Sieve, looks: Looks, hold_junk: bool) -> Sieve:
+def _improved(sieve: Sieve, looks: Looks, expected: _Expected, hold_junk: bool) -> Sieve:
     """One step of expectation-maximisation, with Fisher scoring for the variances."""
-    _, _, structures, counts = _expected(sieve, looks)
-    counts += _CLASS_PRIOR * (sieve.weights > 0) * (counts.sum(0) / counts.sum() + _DORMANT_SHARE / counts[0].size)
+    _, _, structures, structure, counts = expected
+    counts = counts + _CLASS_PRIOR * (sieve.weights > 0) * (
+        counts.sum(0) / counts.sum() + _DORMANT_SHARE / counts[0].size
+    )
     weights = counts / counts.sum((1, 2), keepdims=True)
     if hold_junk:
         weights *= (1 - _DORMANT_SHARE) / np.sum(weights * sieve.is_real, (1, 2), keepdims=True)
         weights = np.where(sieve.is_real, weights, sieve.weights)
-    contrast = _scored(looks.contrast - sieve.contrast, sieve.contrast_variance + 1 / looks.power, structures.sum(1))
-    noise = _scored(*_structure(sieve, looks), structures)
+    contrast = _scored(looks.contrast - sieve.contrast, sieve.contrast_variance + 1 / looks.power, structures.sum(0))
+    noise = _scored(*structure, structures)
     return replace(
         sieve,
         weights=weights,
@@ -162,4 +196,5 @@ def _scored(deviations: np.ndarray, variances: np.ndarray, weights: np.ndarray) 
     """The steps of a Gaussian's mean, and of the part of the `variances` that all share."""
     precision = weights / variances + _TINY
     mean = float(np.sum(precision * deviations) / precision.sum())
-    return mean, float(np.average((deviations - mean) ** 2 - variances, weights=precision / variances))
+    precision /= variances
+    return mean, float(np.sum(precision * ((deviations - mean) ** 2 - variances)) / precision.sum())

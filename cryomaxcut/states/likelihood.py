@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..imaging.disc import centre_row
-from ..imaging.lanes import kernel, load16, load_pair, splat, store
-from ..imaging.slices import LANES, gather, lane_products, locate, spread
+from ..imaging.lanes import kernel
+from ..imaging.slices import LANES, VOXEL, gather, locate, spread
+from ..imaging.templates import combine, inner_products
 
 _LEAST_LOG, _LEAST_WEIGHT = -600.0, 1e-9  # smaller numbers would become denormals, which are slow
 FREE_CONTRAST = 0.25  # the precision of a prior that leaves contrast to the image, and still holds for an empty map
@@ -28,6 +29,7 @@ class Shared(NamedTuple):
     pixels: np.ndarray  # (2, P) the same, in cycles across the box
     precision: np.ndarray  # (Q,) of the priors of θ
     contrast_precision: float
+    idle: int  # how many of the first nuisances are left out. `Findings.steps` and `Particles.moved` still have them
     factors: int  # R
     shares: np.ndarray  # (K,)
     plain: bool  # whether `Findings.residuals` have no weights, and a contrast without its prior
@@ -73,42 +75,6 @@ class Sums(NamedTuple):
 
 
 @kernel
-def _gram(left: np.ndarray, right: np.ndarray, sums: np.ndarray) -> None:
-    a = b = c = d = e = f = g = h = splat(0)
-    for p in range(len(left)):
-        o = p * 16
-        row = load16(left, o)
-        a += row * load_pair(right, o)
-        b += row * load_pair(right, o + 2)
-        c += row * load_pair(right, o + 4)
-        d += row * load_pair(right, o + 6)
-        e += row * load_pair(right, o + 8)
-        f += row * load_pair(right, o + 10)
-        g += row * load_pair(right, o + 12)
-        h += row * load_pair(right, o + 14)
-    for lane, total in enumerate((a, b, c, d, e, f, g, h)):
-        store(sums, lane * 16, total)
-
-
-@kernel
-def _combine(templates: np.ndarray, image: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """out[p] = weights[-1] * image[p] + Σ_t weights[t] * template t at p, for 8 outputs at once."""
-    own = load16(weights, (len(weights) - 1) * 16)
-    for p in range(len(out)):
-        store(out, p * 16, own * load_pair(image, p * 2))
-    for index in range(len(templates)):
-        block, w = templates[index], index * 128
-        a, b, c, d = load16(weights, w), load16(weights, w + 16), load16(weights, w + 32), load16(weights, w + 48)
-        e, f, g = load16(weights, w + 64), load16(weights, w + 80), load16(weights, w + 96)
-        h = load16(weights, w + 112)
-        for p in range(len(out)):
-            o = p * 16
-            low = load16(out, o) + a * load_pair(block, o) + b * load_pair(block, o + 2) + c * load_pair(block, o + 4)
-            high = d * load_pair(block, o + 6) + e * load_pair(block, o + 8) + f * load_pair(block, o + 10)
-            store(out, o, low + g * load_pair(block, o + 12) + (high + h * load_pair(block, o + 14)))
-
-
-@kernel
 def _sweep(matrix: np.ndarray, first: int, pivots: int) -> float:
     """Gauss-Jordan on the rows from `first` up to `pivots`; returns their log determinant.
 
@@ -135,26 +101,6 @@ def with_contrast(power: float, overlap: float, mean: float, precision: float) -
     """The best contrast of a template, and the log-likelihood with contrast integrated out."""
     contrast = (overlap + mean * precision) / (power + precision)
     return contrast, 0.5 * (contrast**2 * (power + precision) - mean**2 * precision - np.log(1 + power / precision))
-
-
-@kernel
-def _inner_products(templates: np.ndarray, image: np.ndarray, gram: np.ndarray) -> None:
-    """Fill `gram` for the templates and, last, the image."""
-    last = len(gram) - 1
-    sums, overlaps = np.empty((LANES, 16), np.float32), np.empty(len(templates) * LANES, np.float32)
-    for a in range(len(templates)):
-        lane_products(templates[a], image, overlaps[a * LANES :])
-        for b in range(a + 1):
-            _gram(templates[a], templates[b], sums)
-            for s in range(a * LANES, min(last, a * LANES + LANES)):
-                for t in range(b * LANES, min(last, b * LANES + LANES)):
-                    gram[s, t] = gram[t, s] = sums[t % LANES, s % LANES * 2] + sums[t % LANES, s % LANES * 2 + 1]
-    energy = np.float32(0)
-    for p in range(len(image)):
-        energy += image[p] * image[p]
-    for t in range(last):
-        gram[t, last] = gram[last, t] = overlaps[t]
-    gram[last, last] = energy
 
 
 @kernel
@@ -279,7 +225,7 @@ def _plain_weights(gram: np.ndarray, posterior: np.ndarray, mix: np.ndarray) -> 
 
 @kernel
 def _lane_weights(mix: np.ndarray, probe: np.ndarray, block: int, weights: np.ndarray) -> None:
-    """The `weights` with which `_combine` makes one `block` of `Sums.gradient`."""
+    """The `weights` with which `combine` makes one `block` of `Sums.gradient`."""
     learned = len(probe)
     for lane in range(LANES):
         k = block * LANES + lane
@@ -291,29 +237,31 @@ def _lane_weights(mix: np.ndarray, probe: np.ndarray, block: int, weights: np.nd
 @kernel
 def assess_rows(shared: Shared, particles: Particles, order: np.ndarray, findings: Findings, sums: Sums) -> None:
     """Fill `findings` and add to `sums`, for the particles in `order`."""
-    grid, points, pixels, precision, contrast_precision, factors, shares, plain = shared
-    values, ctf, rotations, shifts, moved, log_priors, own, signs, reliance, noise = particles
-    scores, posterior, steps, contrast, contrast_variance, misfit, grams, factor_grams, residuals = findings
-    count, nuisances, classes = points.shape[1], len(precision), len(shares)
+    grid, points, pixels, precision, contrast_precision, idle, factors, shares, plain = shared
+    values, ctf, rotations, shifts, all_moved, log_priors, own, signs, reliance, noise = particles
+    scores, posterior, all_steps, contrast, contrast_variance, misfit, grams, factor_grams, residuals = findings
+    count, nuisances, classes, floats = points.shape[1], len(precision), len(shares), values.view(np.float32)
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
-    image, out = np.empty(2 * count, np.float32), np.empty((count, 16), np.float32)
-    templates, weights = np.empty((len(grid), count, 16), np.float32), np.zeros((len(grid) * LANES + 1, 16), np.float32)
+    image, out = np.empty(2 * count, np.float32), np.empty((count, VOXEL), np.float32)
+    templates, products = np.empty((len(grid), count, VOXEL), np.float32), np.empty((LANES + 1, VOXEL), np.float32)
+    weights = np.zeros((len(grid) * LANES + 1, VOXEL), np.float32)
     gram, mix = np.empty((nuisances + classes + 1, nuisances + classes + 1)), np.empty((sums.learned + 1, len(weights)))
     contrasts, probe, fixed = np.empty(classes), np.empty(sums.learned), nuisances - factors
     for i in order:
+        moved, steps = all_moved[i, idle:], all_steps[i, idle:]
         locate(rotations[i], points, grid.shape[1], voxel, place)
-        centre_row(values[i].view(np.float32), pixels, shifts[i], place[3], image)
+        centre_row(floats[i], pixels, shifts[i], place[3], image)
         for block in range(len(grid)):
             gather(grid[block], voxel, place, ctf[i], templates[block])
-        _inner_products(templates, image, gram)
+        inner_products(templates, image, products, gram)
         for t in range(factors + classes):
             gram[fixed + t, -1] = gram[-1, fixed + t] = gram[fixed + t, -1] - own[i, t]
         gram *= 1 / noise[i]
 
-        common = 0.5 * gram[-1, -1] + _integrate(gram, precision, moved[i], 0, fixed)
+        common = 0.5 * gram[-1, -1] + _integrate(gram, precision, moved, 0, fixed)
         if len(factor_grams):
             _copy_corner(gram, factor_grams[i])
-        common += _integrate(gram, precision, moved[i], fixed, nuisances)
+        common += _integrate(gram, precision, moved, fixed, nuisances)
         common -= 0.5 * gram[-1, -1]
         for k in range(classes):
             t = nuisances + k
@@ -323,24 +271,27 @@ def assess_rows(shared: Shared, particles: Particles, order: np.ndarray, finding
             _copy_corner(gram, grams[i])
         _normalise(scores[i], log_priors[i], posterior[i])
         contrast[i], contrast_variance[i], misfit[i] = _expectations(
-            gram, contrasts, posterior[i], contrast_precision, steps[i]
+            gram, contrasts, posterior[i], contrast_precision, steps
         )
-        _add_moments(gram, precision[:fixed], moved[i], steps[i], reliance[i], sums.moments)
+        _add_moments(gram, precision[:fixed], moved, steps, reliance[i], sums.moments)
+        if not (len(sums.gradient) or len(residuals)):
+            continue
 
         weight = reliance[i] / noise[i]
         _residual_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix)
         _factor_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix[classes:-1])
         for k in range(sums.learned):
-            probe[k] = signs[i] * (posterior[i, k] - shares[k] if k < classes else steps[i, fixed + k - classes])
+            probe[k] = signs[i] * (posterior[i, k] - shares[k] if k < classes else steps[fixed + k - classes])
         for block in range(len(sums.gradient)):
             _lane_weights(mix, probe, block, weights)
-            _combine(templates, image, weights, out)
+            combine(templates, image, weights, out)
             spread(sums.gradient[block], voxel, place, ctf[i], out)
         if len(residuals):
             if plain:
                 _plain_weights(gram, posterior[i], mix[-1])
             for t in range(len(weights)):
                 weights[t, 0] = weights[t, 1] = mix[-1, t]
-            _combine(templates, image, weights, out)
+            combine(templates, image, weights, out)
+            row = residuals[i].view(np.float32)
             for p in range(count):
-                residuals[i, p] = complex(out[p, 0], out[p, 1] * place[3, p])
+                row[2 * p], row[2 * p + 1] = out[p, 0], out[p, 1] * place[3, p]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..imaging.lattice import Lattice
 from .nuisances import POSE_STEPS, Nuisances
+from .sample import Sample
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,10 @@ class Model:
         """For particles at other poses, where they have no part in the volumes: all, or the booleans `rows`."""
         stays = ~np.reshape(rows, (-1, 1))
         return replace(self, own=self.own * stays, factor_own=self.factor_own * stays, moved=self.moved * stays)
+
+    def measuring_poses(self, sample: Sample) -> Model:
+        """For a pass that may show errors in the poses that no earlier one could: see `Nuisances.idle`."""
+        return self if sample.is_cut_out else replace(self, nuisances=self.nuisances.with_poses())
 
     def as_one_class(self) -> Model:
         """With all classes replaced by their mean."""

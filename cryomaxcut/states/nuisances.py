@@ -20,7 +20,8 @@ from .sample import Sample
 POSE_STEPS = 6  # the first nuisances: the steps of `Poses.moved`
 _POSE_FAMILIES = (0, 0, 0, 1, 1, 1)
 _DISTORTION_FAMILIES = np.array([2, 3, 4, 4, 4, 4, 4])
-_NO_VARIANCE = 1e-8
+_NO_VARIANCE = 1e-8  # Each volume costs time, so a pass leaves out the pose and each distortion that have no more
+_ON_TRIAL = 2 * _NO_VARIANCE  # too small to matter, but the pass measures it
 # For each axis of each family. Past these, a derivative by pose no longer holds; a blur is more than micrographs differ
 # by; and a scale or a stretch is more than a microscope's error, and may be a state.
 _MOST_VARIANCES = np.array([np.radians(8), 0.04, 0.3, 0.02, 0.02]) ** 2
@@ -55,36 +56,46 @@ class Nuisances:
 
     @property
     def families(self) -> np.ndarray:
-        """The family of each of `volumes`."""
+        """The family of each nuisance."""
         return np.r_[_POSE_FAMILIES, _DISTORTION_FAMILIES[self._distorted], len(_MOST_VARIANCES) : len(self.variances)]
 
     @property
     def _distorted(self) -> np.ndarray:
-        """Which of `distortions` are in the model. Each costs time, so one that does not vary leaves it for good."""
+        """Which of `distortions` are in the model. One that does not vary leaves it for good."""
         return self.variances[_DISTORTION_FAMILIES] > _NO_VARIANCE
 
     @property
+    def idle(self) -> int:
+        """How many of the first nuisances have no part in a pass: the steps of the pose, or none."""
+        return POSE_STEPS * bool(self.priors[:POSE_STEPS].max() <= _NO_VARIANCE)
+
+    @property
     def varying(self) -> np.ndarray:
-        """For each of `volumes`, whether the data show that it varies."""
-        return self.priors > _NO_VARIANCE
+        """For each nuisance, whether the data show that it varies."""
+        return self.priors > _ON_TRIAL
 
     @property
     def priors(self) -> np.ndarray:
-        """For each of `volumes`, the variance of its coefficient."""
+        """For each nuisance, the variance of its coefficient."""
         return (np.r_[_FREE_POSE_VARIANCES, self.variances[2:]] if self.free_poses else self.variances)[self.families]
 
     def volumes(self, lattice: Lattice, consensus: np.ndarray) -> np.ndarray:
-        """(Q, n, n, n): the derivatives of `consensus` by pose and by distortion, then `learned`."""
+        """(Q - `idle`, n, n, n): the derivatives of `consensus` by pose and by distortion, then `learned`."""
+        if self.idle and not self._distorted.any():
+            return self.learned
         mask = envelope(lattice, consensus)
-        distorted = (
-            distortions(lattice, consensus, mask)[self._distorted] if self._distorted.any() else self.learned[:0]
-        )
-        return np.concatenate([pose_derivatives(lattice, consensus, mask), distorted, self.learned])
+        parts = [] if self.idle else [pose_derivatives(lattice, consensus, mask)]
+        parts += [distortions(lattice, consensus, mask)[self._distorted]] if self._distorted.any() else []
+        return np.concatenate([*parts, self.learned])
+
+    def with_poses(self) -> Nuisances:
+        """With the pose in the model, so that the next update measures its errors."""
+        return replace(self, variances=np.r_[np.maximum(self.variances[:2], _ON_TRIAL), self.variances[2:]])
 
     def with_distortions(self) -> Nuisances:
-        """With every distortion in the model, as yet too small to matter, so that the next update measures them."""
+        """The same for every distortion."""
         variances = self.variances.copy()
-        variances[_DISTORTION_FAMILIES] = np.maximum(variances[_DISTORTION_FAMILIES], 2 * _NO_VARIANCE)
+        variances[_DISTORTION_FAMILIES] = np.maximum(variances[_DISTORTION_FAMILIES], _ON_TRIAL)
         return replace(self, variances=variances)
 
     def with_loose_poses(self, radians: float, shift: float) -> Nuisances:
@@ -121,9 +132,12 @@ class Nuisances:
         return np.maximum(np.r_[self.variances[:2], new[2:]] if self.free_poses else new, _NO_VARIANCE)
 
     def were_fitted(self, moments: np.ndarray) -> bool:
-        """Whether a refinement has fitted the poses to these images: then less than noise is left along their steps."""
+        """Whether a refinement has fitted the poses to these images: then less than noise is left along their steps.
+
+        The `moments` must come from a pass `with_poses`.
+        """
         score, information = (np.sum(array[:POSE_STEPS, :POSE_STEPS]) for array in moments)
-        return not self.varying[:POSE_STEPS].any() and bool(score < -_CLEARLY_ABOVE_ZERO * np.sqrt(2 * information))
+        return bool(score < -_CLEARLY_ABOVE_ZERO * np.sqrt(2 * information))
 
     def _new_contrast_variance(self, sample: Sample, findings: Findings, real: np.ndarray) -> float:
         old = self.contrast_variance

@@ -23,6 +23,8 @@ _STEP_DEGREES = 13  # of the grid without symmetry; with it, the same number of 
 _LEAST_STEP_DEGREES = 5
 _PHASE_ERROR = 0.7  # turns, at the molecule's edge and the last shell, between neighbours on the grid
 _SHIFT_RINGS = 2  # of shifts around the given one, which was fitted to the wrong view
+# The outline of the consensus tells the shift. It is matched on a grid that is so much rougher, and keeps a few.
+_ROUGHER, _LIKELY_SHIFTS = 1.6, 7
 _LOCAL_STEPS = 3
 _OWN_ROUNDS, _OWN_DEVIATIONS = 5, (np.radians(4), 0.015)  # steps within which a derivative holds, and a few of them
 _CLEARLY_BETTER = 10  # nats: the best of 20,000 poses gains this much by chance
@@ -85,14 +87,18 @@ def _searched(found: Pass, doubtful: np.ndarray) -> tuple[Poses, np.ndarray]:
     shift_step = np.radians(degrees) * image_radius(sample.lattice, model.consensus) / 2
     lattice = Lattice(min(round(_PHASE_ERROR / (2 * shift_step)), sample.lattice.radius), sample.lattice.symmetry)
     maps, offsets = lattice.resampled(model.maps.mean(0)), offset_grid(_SHIFT_RINGS * shift_step, shift_step)
-    poses, fit, matcher = sample.poses[np.arange(len(sample))], found.fit.copy(), None
+    coarse = Lattice(round(lattice.radius / _ROUGHER), lattice.symmetry)
+    outline, shifts = coarse.resampled(model.consensus[None]), found.poses.shifts
+    poses, fit, matcher, rough = sample.poses[np.arange(len(sample))], found.fit.copy(), None, None
     for rows, block in sample.spectra.blocks():
         chosen = np.arange(len(sample))[rows][doubtful[rows]]
         if not len(chosen):
             continue
         spectra: Spectra = block.take(doubtful[rows])
         matcher = matcher or Matcher(lattice, maps, degrees, np.mean(block.ctf**2, 0), team, np.eye(3))
-        start = matcher.match(spectra, found.poses.shifts[chosen], offsets, np.inf).poses
+        rough = rough or Matcher(coarse, outline, degrees * _ROUGHER, np.mean(block.ctf**2, 0), team, np.eye(3))
+        likely = rough.likeliest(spectra, shifts[chosen], offsets, _LIKELY_SHIFTS)
+        start = matcher.match(spectra, shifts[chosen], likely, np.inf).poses
         part = replace(sample.part(chosen, spectra), poses=start, team=team)
         best = _polished(part, model.take(chosen).disowned(), degrees, shift_step)
         poses.rotations[chosen], poses.shifts[chosen], fit[chosen] = best.poses.rotations, best.poses.shifts, best.fit

@@ -7,7 +7,7 @@ from typing import Callable, Iterator
 
 import numpy as np
 
-from .assessment import Pass, assess
+from .assessment import Pass, Passing, assess, glance
 from .evidence import gain_over
 from .model import Model
 from .placing import placed
@@ -23,10 +23,10 @@ _SETTLED = 0.03
 _MOST_STEPS = 30  # a bound on the time only
 
 
-def step(found: Pass, proposal: Model, least_fit: np.ndarray) -> Pass | None:
+def step(found: Pass, proposal: Model, least_fit: np.ndarray, passing: Passing = assess) -> Pass | None:
     """The pass of the longest move toward `proposal` whose fit beats the (N,) `least_fit`, or None if there is none."""
     for fraction in _FRACTIONS:
-        trial = assess(found.sample, found.model.toward(proposal, fraction))
+        trial = passing(found.sample, found.model.toward(proposal, fraction))
         gain = gain_over(trial, least_fit)
         # A wild `Model.own` can seem to explain more of the images than there is.
         if gain.nats > 0 and found.sample.mean(trial.findings.misfit) > 0:
@@ -49,11 +49,12 @@ def refine(found: Pass, propose: Proposer = proposed) -> Iterator[Pass]:
         yield found
 
 
-def refined(found: Pass, steps: int, watch: Callable[[Pass], None] = lambda _: None) -> Pass:
-    """The pass after at most so many `steps` of `refine`. `watch` sees each."""
-    for better in islice(refine(found), steps):
+def refined(found: Pass, steps: int) -> Pass:
+    """The pass after at most so many `steps` of `refine`."""
+    for remaining in reversed(range(steps)):
+        if not (better := step(found, proposed(found), found.fit, assess if remaining else glance)):
+            break
         found = better
-        watch(found)
     return found
 
 

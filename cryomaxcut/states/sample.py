@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from ..imaging.lattice import Lattice
-from ..imaging.poses import Poses
+from ..imaging.poses import Poses, view_order
 from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Blocks, Selection, Spectra
 from ..imaging.window import WHOLE_BOX, Window
@@ -69,6 +69,16 @@ class Sample:
         """Particles on all ranks."""
         return int(self.team.sum(len(self)))
 
+    def view_order(self, rows: slice) -> np.ndarray:
+        """Of a block's `rows`, from 0. A model moves the poses too little to spoil it."""
+        if (rows.start, rows.stop) not in self._orders:
+            self._orders[rows.start, rows.stop] = view_order(self.poses.rotations[rows])
+        return self._orders[rows.start, rows.stop]
+
+    @cached_property
+    def _orders(self) -> dict[tuple[int, int], np.ndarray]:
+        return {}
+
     @cached_property
     def density(self) -> np.ndarray:
         """How precisely all particles together measure each Fourier voxel of a map."""
@@ -95,8 +105,10 @@ class Sample:
         fields = self.lattice.bands / self.curvature
         sums = np.empty((len(fields), len(self)))
         for rows, block in self.spectra.blocks():
-            summed = partial(self.lattice.sampled_sums, amplitudes=block.ctf, rotations=self.poses.rotations[rows])
-            sums[:, rows] = self.team.map(summed, fields)
+            parts = zip(
+                *(np.array_split(array, self.team.threads) for array in (block.ctf, self.poses.rotations[rows]))
+            )
+            sums[:, rows] = np.hstack(self.team.map(lambda part: self.lattice.sampled_sums(fields, *part), parts))
         return sums / np.maximum(self.team.sum(sums.sum(1)), 1e-30)[:, None]
 
     def energies(self, volumes: np.ndarray) -> np.ndarray:

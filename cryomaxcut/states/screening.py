@@ -12,7 +12,7 @@ from ..imaging.disc import to_images
 from ..imaging.molecule import image_radius
 from ..imaging.noise import soft_circle
 from ..imaging.spectra import Spectra
-from .assessment import Pass, assess, send_residuals
+from .assessment import Pass, Passing, glance, send_residuals
 from .junk import Looks, Sieve, learn_sieve
 from .likelihood import FREE_CONTRAST, Findings
 from .model import Model
@@ -20,7 +20,7 @@ from .model import Model
 _SOUGHT_STRUCTURE = 0.3  # over the molecule's energy: the filter is matched to the faintest junk that leaves any
 _LEAST_SIGNAL = 0.5  # of the mean: junk is no smaller for being nearest to an empty class
 _MOST_LEARNED_FROM = 10_000  # particles
-_CHUNK = 256  # images that stay in the cache
+_CHUNK = 128  # images that stay in the cache
 _UNCHANGED = (0.002, 0.02)  # mean changes in `real` and in the logarithm of `noise` that are not worth a new pass
 _LEAST_NOISE = 0.5  # over the usual: an image with even less has probably been filtered, and its signal with it
 
@@ -54,7 +54,8 @@ def looks_of(found: Pass) -> Looks:
     window, residual = _window(found), np.empty(len(sample))
 
     def energy_of(residuals: np.ndarray) -> np.ndarray:
-        return np.tensordot(to_images(residuals * window.gain, lattice.disc, lattice.size) ** 2, window.area)
+        rows = to_images(residuals * window.gain, lattice.disc, lattice.size).transpose(1, 0, 2)
+        return np.sum(np.square(rows, out=rows) @ window.area[:, :, None], (0, 2))
 
     def keep(rows: slice, _: Spectra, findings: Findings) -> None:
         chunks = np.array_split(findings.residuals, len(findings.residuals) // _CHUNK + 1)
@@ -73,7 +74,7 @@ def sieve_for(found: Pass, looks: Looks) -> Sieve:
     sample = found.sample
     some = np.arange(sample.total)[sample.own] % (sample.total // _MOST_LEARNED_FROM + 1) == 0
     gathered = Looks._make(sample.team.gather(column[some]) for column in looks)
-    return learn_sieve(gathered, found.model.classes, not sample.subtracted)
+    return learn_sieve(gathered, found.model.classes, not sample.subtracted, sample.team)
 
 
 def screening_of(found: Pass, looks: Looks | None = None) -> Model:
@@ -94,10 +95,10 @@ def _noise(found: Pass, residual: np.ndarray) -> np.ndarray:
     return noise * max(float(found.mean(residual / noise)), 1 / max(float(found.mean(noise)), _LEAST_NOISE))
 
 
-def screened(found: Pass, looks: Looks | None = None) -> Pass:
+def screened(found: Pass, looks: Looks | None = None, passing: Passing = glance) -> Pass:
     """The pass of `screening_of`: the same object, if that changes next to nothing."""
     if found.sample.is_cut_out:
         return found
     old, new = found.model, screening_of(found, looks)
     changes = found.sample.mean(np.abs(np.c_[new.real - old.real, new.real * np.log(new.noise / old.noise)]))
-    return found if np.all(changes < _UNCHANGED) else assess(found.sample, new)
+    return found if np.all(changes < _UNCHANGED) else passing(found.sample, new)

@@ -251,7 +251,8 @@ class Search:
         if found.sample.team.sum(members.sum()) < LEAST_MEMBERS:
             return attempt
         sample, model = found.sample.take(members), found.model
-        alone = glance(sample, replace(model.only(label).take(members), region=self.near * model.order))
+        only = model.only(label).take(members).measuring_poses(sample)
+        alone = glance(sample, replace(only, region=self.near * model.order))
         whole = replace(alone.model, nuisances=new_nuisances(alone))  # the mixture's were those of its mean map
         (halves, failed), gain = self._tested(way, Parent(sample, whole, members, model))
         split = Split.of(halves, gain, members) if halves and gain.is_significant else None
@@ -292,7 +293,8 @@ class Search:
         splits = {parent: attempt.split for parent, attempt in enumerate(attempts) if attempt.split}
         attempts = list(attempts)
         for parent in sorted(splits, key=lambda parent: -splits[parent].gain.nats):
-            trial = _with_evidence(assess(found.sample, splits[parent].applied(found.model, parent)))
+            divided = splits[parent].applied(found.model, parent).measuring_poses(found.sample)
+            trial = _with_evidence(assess(found.sample, divided))
             if (
                 trial
                 and found.sample.team.sum(np.sum(found.model.most_real - trial.model.most_real)) > LEAST_MEMBERS / 2

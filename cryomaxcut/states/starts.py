@@ -9,6 +9,7 @@ import numpy as np
 
 from ..cut import DenseGraph, Effort, max_cut
 from ..cut.spectrum import Eigenpairs
+from ..imaging.slices import LANES
 from . import misfits
 from .assessment import Pass
 from .coherence import LEAST_MEMBERS
@@ -21,7 +22,7 @@ from .splitting import bisect
 # Returns each row's side, from 0 to 1.
 Cutter = Callable[[MixtureGraph, Union[np.ndarray, slice], Union[Eigenpairs, None]], np.ndarray]
 
-_QUICK = Effort(relaxation=3, flips=1, bound=0, rank=8, random_starts=0)
+_QUICK = Effort(relaxation=3, flips=1, bound=0, rank=LANES, random_starts=0)
 _ABOVE_NOISE = 1.05  # times the graph's noise level, which varies by a few percent between draws
 
 
@@ -29,7 +30,8 @@ def maximum_cut(rng: np.random.Generator, exact: bool) -> Cutter:
     """Sides from the maximum cut of the graph."""
 
     def sides(view: MixtureGraph, _: np.ndarray | slice, pairs: Eigenpairs | None) -> np.ndarray:
-        return max_cut(view.graph, 2, rng, _QUICK, exact, pairs or view.eigenpairs(rng)).labels[view.sample.own]
+        pairs = pairs or view.eigenpairs(rng, count=LANES)
+        return max_cut(view.graph, 2, rng, _QUICK, exact, pairs).labels[view.sample.own]
 
     return sides
 
@@ -105,8 +107,10 @@ class Starts:
 
     def _by_cut(self, parent: Parent) -> Proposal:
         view, pairs = exploring_graph(parent.sample, parent.whole, self.rng), None
-        if self.sparing and (pairs := view.eigenpairs(self.rng)).values[0] > _ABOVE_NOISE * view.noise_level(self.rng):
-            return Proposal()
+        if self.sparing:
+            pairs = view.eigenpairs(self.rng, count=LANES)
+            if pairs.values[0] > _ABOVE_NOISE * view.noise_level(self.rng, LANES):
+                return Proposal()
         return self._along(view, parent, pairs)
 
     def _by_second_cut(self, parent: Parent) -> Proposal:

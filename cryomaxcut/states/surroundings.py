@@ -25,7 +25,7 @@ _RIM = (0.75, 1.1)
 _RING_WIDTH = 0.025  # of the box
 _MEASURED_ON = 3000  # particles
 _LEAST_EXCESS = 1.03  # of the variance, below which even 20,000 particles gain too little from it
-_CHUNK = 256
+_CHUNK = 64  # images that stay in the cache
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,22 @@ def measure_surroundings(found: Pass) -> Surroundings | None:
     chosen = ~found.junk & (np.arange(whole.total)[whole.own] % (whole.total // _MEASURED_ON + 1) == 0)
     sample, poses, consensus = whole.take(chosen), found.poses[chosen], found.model.consensus
     assert isinstance(sample.spectra, Spectra)
-    slices = lattice.project(consensus[None], poses.rotations, sample.team)[0]
-    squares = _residual_bands(lattice, slices, sample.spectra, poses).reshape(-1, len(sample), lattice.size**2) ** 2
+    slices, spectra = lattice.slicer(consensus[None], sample.team), sample.spectra
     distance, edge = lattice.distance[lattice.size // 2].ravel(), image_radius(lattice, consensus)
     rim, outside = (distance >= _RIM[0] * edge) & (distance <= _RIM[1] * edge), distance > _RIM[1] * edge
     if not rim.any() or sample.total < 2:
         return None
-    variance = sample.mean(squares.transpose(1, 0, 2))
+
+    def measure(start: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = slice(start, start + _CHUNK)
+        bands = _residual_bands(lattice, slices(poses.rotations[rows])[0], spectra.take(rows), poses[rows])
+        squares = bands.reshape(len(bands), -1, lattice.size**2) ** 2
+        return squares.sum(1, dtype=float), squares @ (outside / outside.sum() - rim / rim.sum()).astype(np.float32)
+
+    sums, differences = zip(*sample.team.map(measure, range(0, max(len(sample), 1), _CHUNK)))
+    variance = sample.mean(np.array(sums))
     level = variance[:, rim].mean(1, keepdims=True) + 1e-30
-    excess = np.mean((squares[:, :, outside].mean(2) - squares[:, :, rim].mean(2)) / level, 0)
+    excess = np.mean(np.hstack(differences) / level, 0)
     mean, square = sample.mean(np.c_[excess, excess**2])
     if mean < max(_LEAST_EXCESS - 1, SIGNIFICANT * np.sqrt(square / sample.total)):
         return None

@@ -133,7 +133,16 @@ def define_form(form: Any) -> None:
         allowsNull=True,
         label="Classify at resolution (Å)",
         **advanced,
-        help="Leave it empty, and it is learned from the data. The output maps always have the input's full size.",
+        help="Leave it empty, and it is learned from the data. It does not limit the output maps.",
+    )
+    form.addParam(
+        "mapPixel",
+        params.FloatParam,
+        allowsNull=True,
+        label="Pixel size of the maps (Å)",
+        **advanced,
+        help="Leave it empty, and the maps have the input's. A coarser one gives the same classes sooner, for a quick "
+        "look, with maps that show nothing finer than two pixels.",
     )
     form.addParam(
         "maxShift",

@@ -122,6 +122,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             "--tolerance": options.tolerance,
             "--mask": options.mask,
             "--resolution": options.resolution_angstrom,
+            "--map-pixel": options.map_pixel_angstrom,
             "--max-shift": options.max_shift_angstrom,
             "--threads": options.threads,
             "--memory": options.memory_gb,
@@ -165,7 +166,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             )
             sets.fill_classes(classes, next(iter(created.values())), members, volumes)
             maps = self._createSetOfVolumes()
-            maps.setSamplingRate(results.summary["pixel_size_angstrom"])
+            maps.setSamplingRate(results.map_pixel_angstrom)
             for volume in volumes.values():
                 maps.append(volume)
             created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
@@ -209,7 +210,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _series(self, results: Results, motion: dict[str, Any]) -> SetOfVolumes:
         maps = self._createSetOfVolumes(f"_motion{motion['number']}")
-        maps.setSamplingRate(results.summary["pixel_size_angstrom"])
+        maps.setSamplingRate(results.map_pixel_angstrom)
         for step in motion["steps"]:
             volume = Volume(location=str(results.folder / step["map"]))
             setattr(volume, f"_cmcMotion{motion['number']}", Float(step["coordinate"]))
@@ -220,7 +221,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
     def _volume(results: Results, entry: dict[str, Any]) -> Volume:
         volume = Volume(location=str(results.folder / entry["map"]), objId=entry["number"])
         volume.setClassId(entry["number"])
-        volume.setSamplingRate(results.summary["pixel_size_angstrom"])
+        volume.setSamplingRate(results.map_pixel_angstrom)
         volume.setHalfMaps([str(results.folder / name) for name in entry["half_maps"]])
         return volume
 
@@ -273,6 +274,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             solver="exact" if self.exactSolver.get() else "low-rank",
             refine_poses=self.refinePoses.get(),
             resolution_angstrom=self.resolution.get(),
+            map_pixel_angstrom=self.mapPixel.get(),
             max_shift_angstrom=self.maxShift.get(),
             min_probability=self.minProbability.get() or 0.0,
             iterations=self.iterations.get(),

@@ -1,0 +1,64 @@
+"""The stages of a job, and how long each is expected to take. Scipion's form imports this: keep it light.
+
+The rates are seconds on one core of the machine of docs/benchmarks.md. Nothing is known yet of the junk or of motions,
+so those of the search lie midway, by ratio, between clean particles and the worst.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .options import Options
+
+POSES, LINES, READING, CONSENSUS, CLASSES = (
+    "Finding poses",
+    "Finding common lines",
+    "Reading particles",
+    "Fitting the consensus",
+    "Finding classes",
+)
+ASSIGNING, MAPS, WRITING = "Assigning all particles", "Reconstructing maps", "Writing results"
+
+_START = 1.5
+_READ_IMAGE, _READ_PIXEL = 2.5e-5, 3.5e-9
+_USUAL_PIXELS = 450  # of Fourier space, with which the search starts
+_PASS = 1.5e-5  # for a particle with those
+_CONSENSUS_PASSES, _CLASS_PASSES, _ASSIGNING_PASSES, _RARE_PASSES = 18, 30, 8, 20  # with all that goes between them
+_USUAL_TRIES = 6  # classes that a search builds or tries, when K does not end it
+_SERIAL_SHARE = 0.15  # of the search in the subset: the work on volumes, which more cores hardly shorten
+_INSERTION, _MAP_VOXEL = 8e-9, 2e-7  # for each pixel of an image; and each voxel of a class's three maps
+_REPORT, _ROW = 0.7, 1e-5
+_FIRST_MAP_IMAGES, _FIRST_MAP, _MATCH = 3000, 0.04, 2e-3  # without angles; the rates are for each image
+_PAIR_LINE, _PAIR_CUT = 1.5e-6, 2e-6  # the paper's method, for each pair of images
+
+
+class Size(NamedTuple):
+    """Of a job."""
+
+    particles: int
+    subset: int  # in which the search starts
+    box: int
+    map_box: int
+    pixels: float  # the most of Fourier space that the search may use
+
+
+def expected_seconds(size: Size, options: Options, has_poses: bool, threads: int, ranks: int) -> dict[str, float]:
+    """For each stage, in order. On a machine of that speed their sum is right within a factor of about 2."""
+    count, workers, tries = size.particles, threads * ranks, min(options.most_classes, _USUAL_TRIES)
+    read, one_pass = _READ_IMAGE + size.box**2 * _READ_PIXEL, _PASS * min(size.pixels / _USUAL_PIXELS, 1)
+    on_subset, is_paper = size.subset * one_pass * (_SERIAL_SHARE + 1 / workers), options.method == "paper"
+    seconds = {}
+    if is_paper:
+        seconds[LINES] = (count**2 * _PAIR_LINE + count * _MATCH) / threads
+    elif not has_poses:
+        seconds[POSES] = min(count, _FIRST_MAP_IMAGES) * _FIRST_MAP / threads + count * _MATCH / workers
+    seconds[READING] = _START + size.subset * read / workers
+    seconds[CONSENSUS] = _CONSENSUS_PASSES * on_subset
+    seconds[CLASSES] = tries * _CLASS_PASSES * on_subset + is_paper * count**2 * _PAIR_CUT / threads
+    if count > size.subset:
+        passes = _ASSIGNING_PASSES + _RARE_PASSES * (tries > 2)
+        seconds[ASSIGNING] = ((count - size.subset) * read + count * passes * one_pass) / workers
+    inserting = count * (read + size.map_box**2 * _INSERTION) / workers
+    seconds[MAPS] = inserting + tries * size.map_box**3 * _MAP_VOXEL / threads
+    seconds[WRITING] = _REPORT + count * _ROW
+    return seconds
