@@ -1,13 +1,16 @@
 VENV ?= .venv
 export PYTHON
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark
 
 demo: $(VENV)/.demo
 	$(VENV)/bin/python scripts/demo.py
 
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 2 --dist worksteal
+
+benchmark: $(VENV)/.demo
+	$(VENV)/bin/python benchmarks/headline.py
 
 lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .

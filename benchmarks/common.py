@@ -106,6 +106,7 @@ class Bench:
         star: str = "particles.star",
         name: str = "ours",
         launcher: Sequence[Any] = (),
+        program: Sequence[Any] = ("-m", "cryomaxcut"),
         threads: int | None = None,
         env: dict[str, str] | None = None,
     ) -> dict[str, Any]:
@@ -115,8 +116,7 @@ class Bench:
             [
                 *launcher,
                 sys.executable,
-                "-m",
-                "cryomaxcut",
+                *program,
                 "classify",
                 star,
                 "-k",

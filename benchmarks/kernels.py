@@ -18,6 +18,8 @@ from cryomaxcut.imaging.poses import random_rotations, view_order
 from cryomaxcut.imaging.reconstruction import Accumulator
 from cryomaxcut.orientation.detection import _abreast, _compare
 
+_CROP_FLOPS = 2 * 64 * 64 * 32 + 8 * 16 * 33 * 16  # from 64 px to 15 shells: along x, and folded along y
+
 
 def best_of(function: Callable[[], Any]) -> float:
     def once() -> float:
@@ -51,13 +53,14 @@ def main() -> None:
     flops, rows = 2e9 / best_of(lambda: square @ square), []
     rotations = random_rotations(2500, rng).astype("f4")
     lattice, order, lanes = Lattice(16), view_order(rotations), np.ones((2500, 8), "f4")
-    grid, images = lattice.new_grid()[0] + 1, np.ones((2500, len(lattice.disc)), "c8")
+    grid, images = lattice.new_grid(8), np.ones((2500, len(lattice.disc)), "c8")
+    grid += 1  # in place, so that it stays aligned. Each of its two blocks has a cell in 6 lines, on average
     for name, kernel, write in (
         ("Projection, 8 volumes", slices.correlate, False),
         ("Back-projection, 8 volumes", slices.back_project, True),
     ):
         seconds = best_of(lambda kernel=kernel: kernel(grid, lattice.points, images, rotations, order, lanes.copy()))
-        rows.append([name, 8 * images.size / seconds / 1e6, line_rate(write) / 1e6, "million cache lines/s"])
+        rows.append([name, 12 * images.size / seconds / 1e6, line_rate(write) / 1e6, "million cache lines/s"])
     sums, images = Accumulator(31), np.ones((2500, len(disc(31))), "c8")
     ctf = np.ones(images.shape, "f4")
     seconds = best_of(lambda: sums.insert(images, ctf, rotations))
@@ -71,7 +74,7 @@ def main() -> None:
     )
     stack, features = np.ones((128, 64, 64), "f4"), rng.normal(size=(256, 48, 21)).astype("f4")
     rows.append(
-        ["Fourier crop", 128 * 2 * 780e3 / best_of(lambda: transform(stack, disc(31))) / 1e9, flops / 1e9, "GFLOP/s"]
+        ["Fourier crop", 128 * _CROP_FLOPS / best_of(lambda: transform(stack, disc(15))) / 1e9, flops / 1e9, "GFLOP/s"]
     )
     blocks = _abreast(features)
     rows.append(
@@ -90,7 +93,7 @@ def main() -> None:
     )
 
     fresh = numba.njit(fastmath=True)(slices.gather.py_func)  # cached code cannot be inspected
-    fresh(grid, np.zeros(2, "i4"), np.zeros((4, 2), "f4"), np.ones(2, "f4"), np.empty((2, 16), "f4"))
+    fresh(grid[0], np.zeros(2, "i4"), np.zeros((4, 2), "f4"), np.ones(2, "f4"), np.empty((2, 8), "f4"))
     code = next(iter(fresh.inspect_asm().values())).splitlines()
     print(
         "Fused multiply-adds in `gather`, by register:",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import closing
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Callable
 
@@ -43,6 +44,8 @@ def classify(
     checked = Options(classes=classes, **{**options, **paths, **lists})
     rank, ranks = (communicator.rank, communicator.size) if communicator else (0, 1)
     cores = min(checked.threads or available_cores(), available_cores()) * ranks
+    if ranks > 1:  # every core is importing, so the report's helper waits until rank 0 alone reads the table
+        import_module(f"{__name__}.pipeline")
     with closing(ReportWorker(1 if rank else cores)) as reporter:
         from .pipeline import run  # Scipion imports this package in every process, and must not load numba
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Callable, Iterable, TypeVar
 
@@ -13,6 +14,7 @@ from .errors import InputError
 T = TypeVar("T")
 R = TypeVar("R")
 
+_NAP_SECONDS = 1e-3
 _MESSAGE_BYTES = 1 << 28  # MPI counts are 32-bit, and large reductions allocate a second copy
 
 
@@ -102,10 +104,17 @@ class Team:
             outcome: Any = compute() if self.is_root else None
         except InputError as error:
             outcome = error
+        self._meet()
         outcome = self._from(0, outcome)
         if isinstance(outcome, InputError):
             raise outcome
         return outcome
+
+    def _meet(self) -> None:
+        """Wait for all ranks, asleep. MPI's own waiting keeps a core busy, which rank 0's helpers may need."""
+        request = self._comm.Ibarrier()
+        while not request.Test():
+            time.sleep(_NAP_SECONDS)
 
     def _from(self, rank: int, value: T) -> T:
         """That `rank`'s value, of any size."""

@@ -49,7 +49,7 @@ class Ctf:
         self, rows: np.ndarray | slice, frequencies: np.ndarray, phases: np.ndarray | None = None
     ) -> np.ndarray:
         """(rows, P) values at (2, P) `frequencies` in 1/Å, with (P,) further `phases` in radians."""
-        kx, ky = frequencies
+        kx, ky = frequencies.astype(np.float32)
         basis = np.array([kx * kx, ky * ky, kx * ky, (kx * kx + ky * ky) ** 2, np.ones_like(kx)], np.float32)
         phase = self.coefficients[rows] @ basis
         if phases is not None:

@@ -63,8 +63,11 @@ def transform(images: np.ndarray, pixels: Disc, extent: float = 1.0) -> np.ndarr
     kx, ky = pixels.points
     if abs(extent - 1) < 1e-5 and _MOST_BY_MATRICES < radius <= nyquist_radius(box):
         places, factors = _in_transform(pixels, box)
-        spectrum = fft.fft(fft.rfft(images, axis=2)[:, :, : radius + 1], axis=1, overwrite_x=True)
-        return spectrum.reshape(len(images), -1).take(places, axis=1) * factors
+        spectrum = fft.rfft(images.astype(F, copy=False), axis=2)
+        columns = spectrum[:, :, : radius + 1]
+        if not np.may_share_memory(done := fft.fft(columns, axis=1, overwrite_x=True), columns):
+            columns[:] = done
+        return _picked(spectrum.reshape(len(images), -1), places, factors)
     along_x = _waves(box, radius, round(extent, 6))[0]
     lines = images.astype(F, copy=False).transpose(1, 0, 2).reshape(-1, box)  # as `to_images` has them
     planes = _along_y(box, radius, round(extent, 6))((lines @ along_x).view(np.complex64).reshape(1, box, -1))
@@ -73,6 +76,15 @@ def transform(images: np.ndarray, pixels: Disc, extent: float = 1.0) -> np.ndarr
     if (radius + 0.5) * extent > box / 2 + 1e-3:
         spectrum *= measured(pixels, extent * np.eye(2), box)
     return spectrum
+
+
+@kernel
+def _picked(rows: np.ndarray, places: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    out = np.empty((len(rows), len(places)), np.complex64)
+    for i in range(len(rows)):
+        for p in range(len(places)):
+            out[i, p] = rows[i, np.uint64(places[p])] * factors[p]
+    return out
 
 
 def transform_stretched(images: np.ndarray, pixels: Disc, stretch: np.ndarray) -> np.ndarray:
@@ -103,10 +115,10 @@ def measured(pixels: Disc, stretch: np.ndarray, box: int) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _in_transform(pixels: Disc, box: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where the `pixels` lie in the first columns of an FFT, and the factors that make it unitary and centre it."""
+    """Where the `pixels` lie in a real FFT, and the factors that make it unitary and centre it."""
     kx, ky = pixels.points.astype(np.intp)
     factors = np.exp(2j * np.pi * (kx + ky) * (box // 2) / box) / box
-    return ky % box * (pixels.radius + 1) + kx, factors.astype(np.complex64)
+    return ky % box * (box // 2 + 1) + kx, factors.astype(np.complex64)
 
 
 @lru_cache(maxsize=64)

@@ -96,7 +96,7 @@ def rotation_grid(step_degrees: float, symmetry: np.ndarray | None = None) -> np
     return from_euler(np.c_[np.repeat(views, turns, 0), np.tile(np.arange(turns) * 360 / turns, len(views))])
 
 
-def view_order(rotations: np.ndarray, together: int = 6) -> np.ndarray:
+def view_order(rotations: np.ndarray, together: int = 12) -> np.ndarray:
     """An order in which so many neighbours have nearly the same plane, and so touch the same cached voxels."""
     normal = rotations[:, :, 2] * np.where(rotations[:, 2:, 2] < 0, -1, 1)
     band = (np.arccos(np.clip(normal[:, 2], 0, 1)) * np.sqrt(len(normal) / (2 * np.pi * together))).astype(int)

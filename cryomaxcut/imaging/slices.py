@@ -15,8 +15,8 @@ from .lanes import folded, inlined, kernel, load8, load_pair, prefetch, splat, s
 LANES = 4
 VOXEL = 2 * LANES  # floats
 ONE = np.float32(1)
-AHEAD = 12  # points whose voxels are fetched early. That halves the time in a grid that outgrows the cache
-_CACHED = 1 << 20  # floats: in a smaller grid it only costs time
+_AHEAD = 12  # points whose voxels are fetched early. That halves the time in a grid that outgrows the cache
+_CACHED = 1 << 20  # floats: adding to a smaller grid is faster without
 
 
 @kernel
@@ -70,11 +70,10 @@ def _add_to_cell(grid: np.ndarray, o: int, dy: int, dz: int, fx: float, fy: floa
 @kernel
 def gather(grid: np.ndarray, voxel: np.ndarray, place: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
     """out[p] = weight[p] times the trilinear value of one block [z, y, x, 8] at each located point."""
-    dy, count, is_large = grid.shape[2] * VOXEL, len(voxel), grid.size > _CACHED
+    dy, count = grid.shape[2] * VOXEL, len(voxel)
     dz = grid.shape[1] * dy
     for p in range(count):
-        if is_large:
-            _fetch_cell(grid, voxel[min(p + AHEAD, count - 1)] * VOXEL, dy, dz)
+        _fetch_cell(grid, voxel[min(p + _AHEAD, count - 1)] * VOXEL, dy, dz)
         value = _read_cell(grid, voxel[p] * VOXEL, dy, dz, place[0, p], place[1, p], place[2, p])
         store(out, p * VOXEL, value * weight[p])
 
@@ -86,7 +85,7 @@ def spread(grid: np.ndarray, voxel: np.ndarray, place: np.ndarray, weight: np.nd
     dz = grid.shape[1] * dy
     for p in range(count):
         if is_large:
-            _fetch_cell(grid, voxel[min(p + AHEAD, count - 1)] * VOXEL, dy, dz)
+            _fetch_cell(grid, voxel[min(p + _AHEAD, count - 1)] * VOXEL, dy, dz)
         value = load8(values, p * VOXEL) * weight[p]
         _add_to_cell(grid, voxel[p] * VOXEL, dy, dz, place[0, p], place[1, p], place[2, p], value)
 
@@ -138,6 +137,7 @@ def correlate(
         for block in range(len(grid)):
             total, first = folded(splat(0)), block * grid.shape[1] * dz
             for p in range(count):
+                _fetch_cell(grid, first + voxel[min(p + _AHEAD, count - 1)] * VOXEL, dy, dz)
                 value = _read_cell(grid, first + voxel[p] * VOXEL, dy, dz, place[0, p], place[1, p], place[2, p])
                 total += value * load_pair(image, p * 2)
             store(sums, block * VOXEL, total)

@@ -54,7 +54,8 @@ class Reader:
         """Fill `values` and `ctf` for a chunk. Returns each image's standard deviation, 0 if it is unusable."""
         deviations = np.empty(len(rows), np.float32)
         for kind in np.unique(self._kinds[rows]):
-            chosen = np.flatnonzero(self._kinds[rows] == kind)
+            is_kind = self._kinds[rows] == kind
+            chosen = slice(None) if is_kind.all() else is_kind  # a slice is copied faster
             values[chosen], ctf[chosen], deviations[chosen] = self._read_alike(rows[chosen], pixels)
         return deviations
 

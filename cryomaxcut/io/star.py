@@ -15,7 +15,7 @@ from .encoding import plain_text, read_bytes
 from .star_syntax import EMPTY, blocks_of
 
 _BLANKS = (EMPTY, b"''", b"<NA>", b"NA", b"N/A", b"#N/A", b"nan", b"NaN", b"-nan", b"None", b"null", b"?", b".")
-_ROWS_WRITTEN_TOGETHER = 50_000
+_ROWS_WRITTEN_TOGETHER = 2000  # which stay in the cache
 
 
 @dataclass
@@ -131,5 +131,13 @@ def write_star(file: IO[bytes], tables: Iterable[Table], comments: Iterable[str]
             continue
         file.write(b"loop_\n" + b"".join(b"_%s #%d\n" % (name, i) for i, name in enumerate(names, 1)))
         for start in range(0, len(table), _ROWS_WRITTEN_TOGETHER):
-            rows = zip(*(tokens[start : start + _ROWS_WRITTEN_TOGETHER].tolist() for tokens in table.columns.values()))
-            file.write(b"\n".join(map(b" ".join, rows)) + b"\n")
+            file.write(_lines(table.take(slice(start, start + _ROWS_WRITTEN_TOGETHER))))
+
+
+def _lines(table: Table) -> bytes:
+    """The rows side by side as numpy keeps their tokens, and then without the zero bytes that pad those."""
+    spaces = np.full((len(table), 1), ord(" "), np.uint8)
+    cells = (np.ascontiguousarray(tokens).view(np.uint8).reshape(len(table), -1) for tokens in table.columns.values())
+    text = np.hstack([part for cell in cells for part in (cell, spaces)])
+    text[:, -1] = ord("\n")
+    return text.tobytes().translate(None, b"\0")

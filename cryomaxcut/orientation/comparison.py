@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,9 +30,21 @@ class Comparison:
     images: Spectra
     aligner: Aligner
 
-    def matched(self, maps: list[Reference], rows: np.ndarray | slice = slice(None)) -> list[Match]:
-        ctf_power, images = np.mean(self.images.ctf**2, 0), self.images.take(rows)
-        return [PoseFinder(one, ctf_power, self.aligner.team, quick=True)(images) for one in maps]
+    def matched(self, maps: list[Reference], rows: np.ndarray | None = None) -> list[Match]:
+        """Of some `rows` of the images to each map, or of all. Those of all are remembered."""
+        if rows is not None:
+            return [self._match(one, self.images.take(rows)) for one in maps]
+        for one in maps:
+            if id(one) not in self._matches:
+                self._matches[id(one)] = one, self._match(one, self.images)  # the map is held, and so keeps its id
+        return [self._matches[id(one)][1] for one in maps]
+
+    @cached_property
+    def _matches(self) -> dict[int, tuple[Reference, Match]]:
+        return {}
+
+    def _match(self, reference: Reference, images: Spectra) -> Match:
+        return PoseFinder(reference, np.mean(self.images.ctf**2, 0), self.aligner.team, quick=True)(images)
 
     def is_repeat(self, candidate: Reference, others: list[Reference]) -> bool:
         """Whether the `others` explain nearly all of the images that fit the `candidate` best."""
