@@ -31,7 +31,7 @@ def polar_transform(values: np.ndarray, pixels: Disc) -> np.ndarray:
         images = to_images(values[start : start + 1024], pixels, box)
         images -= (images * (1 - mask)).sum((1, 2), keepdims=True) / (1 - mask).sum()
         rays[start : start + 1024] = finufft.nufft2d2(
-            y, x, (images * mask).astype(np.complex64), eps=1e-3, isign=-1, nthreads=1
+            y, x, np.ascontiguousarray(images * mask, np.complex64), eps=1e-3, isign=-1, nthreads=1
         )
     return rays.reshape(len(values), RAYS // 2, radius) / np.float32(box)
 
