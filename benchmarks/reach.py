@@ -93,9 +93,14 @@ def _copied(source: Path, folder: Path) -> Path:
     return Path(shutil.copyfile(source, folder / source.name))
 
 
+def picks(bench: Bench) -> Path:
+    """The folder with a copy of the experimental picks."""
+    _copied(bench.shared / "betagal" / "picks.mrcs", bench.work / "picks")
+    return _copied(bench.shared / "betagal" / "picks.star", bench.work / "picks").parent
+
+
 def raw(bench: Bench) -> None:
-    for name in ("picks.star", "picks.mrcs"):
-        folder = _copied(bench.shared / "betagal" / name, bench.work / "picks").parent
+    folder = picks(bench)
     for seed in range(3):
         found = bench.ours(folder, "auto", "--seed", seed, star="picks.star")
         poses = bench.module("make_real_case").pose_agreement(found["folder"] / "particles.star")
