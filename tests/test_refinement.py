@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from cryomaxcut import SearchError, cli
 from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.methods import sampling
-from cryomaxcut.states import denoise, splitting, starts
+from cryomaxcut.states import coherence, denoise, splitting, starts
 from cryomaxcut.states.assessment import assess
 from cryomaxcut.states.cutting import exploring_graph
 from cryomaxcut.states.evidence import fit_if_joined, gain_over, overall_gain
@@ -172,3 +172,10 @@ def test_a_later_cut_that_fails_keeps_the_classes_and_warns(small, tmp_path, mon
     assert small.accuracy(results) > 0.98
     assert results.summary["search_ended_by"] == "failure"
     assert ["there may be more" in warning for warning in results.warnings] == [True]
+
+
+@pytest.mark.parametrize(("energy", "kept", "is_junk"), [(33, 1, False), (33, 0.2, True), (100, 0.2, False)])
+def test_a_faint_class_is_junk_sooner_if_most_of_its_images_are(energy, kept, is_junk, small, consensus):
+    found = started(consensus, np.eye(2)[small.labels] * 0.98 + 0.01)
+    found = replace(found, model=replace(found.model, real=np.where(small.labels == 1, kept, 1.0)))
+    assert coherence._incoherent(found, np.array([330, energy])).tolist() == [False, is_junk]

@@ -21,6 +21,9 @@ LEAST_MEMBERS = 20  # fewer make no class: z is at most about the root of the co
 # Of a class's slice, in units of the noise's variance. Each image's best pose among millions gives noise this much of
 # a pattern in common; a class that has no more, and far less than another class has, is made of such images.
 _FITTED_ENERGY, _FAR_LESS = 30, 1 / 4
+# Where most of a class's images are junk, its members are the junk that fits best, and have more in common. Two such
+# classes came to 29 and 33, and a second molecule among the same junk to 96 and more.
+_PICKED_FROM_JUNK = 2
 # Lumps of ice can be turned until they resemble each other, but each keeps a shape of its own. This bounds that, over
 # the shape that a class shares. Lumps of four crystals leave 0.35 and more, and a second molecule 0.05.
 _MOST_UNSHARED = 0.2
@@ -39,9 +42,11 @@ def without_junk_classes(found: Pass) -> Pass:
 
 def _incoherent(found: Pass, energies: np.ndarray) -> np.ndarray:
     """(K,) booleans: the classes that screening has emptied, or whose maps look alike from every side."""
-    members = found.sample.team.sum(found.model.real @ found.probabilities)
+    real = found.model.real
+    members, junk = found.sample.team.sum(np.array([real, 1 - real]) @ found.probabilities)
+    by_chance = _FITTED_ENERGY * np.where(junk > members, _PICKED_FROM_JUNK, 1)
     is_whole = not (found.sample.subtracted or found.sample.is_cut_out)
-    faint = (energies < min(_FITTED_ENERGY, _FAR_LESS * energies.max())) & is_whole
+    faint = (energies < np.minimum(by_chance, _FAR_LESS * energies.max())) & is_whole
     return ((members < LEAST_MEMBERS / 2) | faint) & (energies < energies.max())
 
 
