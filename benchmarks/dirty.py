@@ -74,13 +74,15 @@ def variations(bench: Bench) -> None:
         "2NWL": of_model("2NWL", 3.0, 100),
         "much-junk": replace(dirty, particles=6000, effects=replace(dirty.effects, junk=0.4)),
         "faint": replace(dirty, snr=0.02),
-        "two-molecules-dirty": replace(field.CASES["two-molecules"], shares=(0.9, 0.1), effects=dirty.effects),
     }
+    unlike = replace(field.CASES["two-molecules"], shares=(0.9, 0.1), effects=dirty.effects)
+    seeded = [(name, case, 0) for name, case in cases.items()]
+    seeded += [(f"two-molecules-dirty-{seed}", unlike, seed) for seed in range(5)]
     print(table(HEADER, []))
-    for name, case in cases.items():
+    for name, case, seed in seeded:
         folder = bench.work / f"field-{name}"
         if not (folder / "truth.npz").exists():
-            field.make(case, folder)
+            field.make(case, folder, seed)
         show(bench, folder)
 
 
