@@ -1,6 +1,6 @@
 """The low end of a graph's spectrum, by block Lanczos.
 
-scipy's solvers apply one vector at a time or run to a tolerance; here a product with 8 vectors
+scipy's solvers apply one vector at a time or run to a tolerance; here a product with 4 vectors
 costs the same as with one, and the number of products is the budget.
 """
 
