@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import pickle
 import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, Callable, Iterable, TypeVar
 
 import numpy as np
@@ -33,7 +35,7 @@ class Team:
         self.rank: int = communicator.rank if communicator else 0
         self.size: int = communicator.size if communicator else 1
         self.bytes_exchanged = 0
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
 
     @property
     def is_root(self) -> bool:
@@ -55,8 +57,34 @@ class Team:
             self._pool.shutdown()
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        """`function` over `items` on this rank's threads. It must not call `map` itself."""
-        return list(self._pool.map(function, items) if self._pool else map(function, items))
+        """`function` over `items` on this rank's threads. Of several errors, that of the first item is raised.
+
+        The caller is one of the threads: to wake a sleeping core takes as long as many of these jobs do.
+        """
+        pending = deque(enumerate(items))
+        results: dict[int, R] = {}
+        errors: dict[int, Exception] = {}
+
+        def work() -> None:
+            with suppress(IndexError):  # none is left
+                while not errors:
+                    index, item = pending.popleft()
+                    try:
+                        results[index] = function(item)
+                    except Exception as error:
+                        errors[index] = error
+
+        helpers = [self._pool.submit(work) for _ in range(min(self.threads, len(pending)) - 1)] if self._pool else []
+        try:
+            work()
+        finally:
+            pending.clear()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        if errors:
+            raise errors[min(errors)]
+        return [results[index] for index in range(len(results))]
 
     def split_map(self, function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
         """`function` of an array whose rows it treats independently, in pieces on this rank's threads."""

@@ -32,13 +32,13 @@ class AxisTransform(NamedTuple):
         cosines[:, 0] /= 2  # the centre is its own opposite
         return AxisTransform(cosines, sines, len(matrix))
 
-    def __call__(self, source: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """(a, size, b) complex64 from (a, sources, b)."""
+    def __call__(self, source: np.ndarray, out: np.ndarray | None = None, part: int = 0, parts: int = 1) -> np.ndarray:
+        """(a, size, b) complex64 from (a, sources, b). Threads may each fill one of so many `parts` of `out`."""
         out = np.empty((len(source), self.size, source.shape[2]), np.complex64) if out is None else out
         if (missing := _WIDTH // 2 - source.shape[2]) > 0:
             out[:] = self(np.pad(source, ((0, 0), (0, 0), (0, missing))))[:, :, :-missing]
         else:
-            _transform(self.cosines, self.sines, source.view(np.float32), out.view(np.float32))
+            _transform(self.cosines, self.sines, source.view(np.float32), out.view(np.float32), part, parts)
         return out
 
 
@@ -51,14 +51,17 @@ def _store_both(out: np.ndarray, centre: int, target: int, even: Any, odd: Any) 
 
 
 @kernel
-def _transform(cosines: np.ndarray, sines: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
+def _transform(
+    cosines: np.ndarray, sines: np.ndarray, source: np.ndarray, out: np.ndarray, part: int, parts: int
+) -> None:
     _, size, width = source.shape
+    steps = -(-width // _WIDTH)
     count, folds = cosines.shape[1], np.empty((cosines.shape[1], 2, _WIDTH), np.float32)
     signs = np.ones(_WIDTH, np.float32)
     signs[::2] = -1
     for slab in range(len(source)):
-        for start in range(0, width, _WIDTH):
-            column = min(start, width - _WIDTH)
+        for step in range(steps * part // parts, steps * (part + 1) // parts):
+            column = min(step * _WIDTH, width - _WIDTH)
             centre = (slab * size + size // 2) * width + column
             for j in range(count):
                 before = load16(source, centre - j * width)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Callable
 
 import numpy as np
@@ -67,6 +67,16 @@ class Lattice:
         centres = 2 * (self.radius / 2) ** (np.linspace(0, 1, count) ** 0.75)  # between octaves and even steps
         return np.array([np.interp(frequency, centres, row) for row in np.eye(count)], np.float32)
 
+    def between(self, inner: float, outer: float) -> np.ndarray:
+        """The flat indices of the voxels at such a `distance`, from the centre outward."""
+        order, distances = self._outward
+        return order[slice(*np.searchsorted(distances, np.array([inner, outer], distances.dtype)))]
+
+    @cached_property
+    def _outward(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.distance.ravel(), kind="stable")
+        return order, self.distance.ravel()[order]
+
     def fft(self, volumes: np.ndarray) -> np.ndarray:
         return fft.rfftn(volumes, axes=(-3, -2, -1), norm="ortho")
 
@@ -94,15 +104,20 @@ class Lattice:
         """A grid with the padded transforms of `volumes` in its lanes."""
         n, (side, _, depth) = self.size, self.grid_shape
         grid = aligned_empty((-(-len(volumes) // LANES), *self.grid_shape, VOXEL))
+        planes = np.empty((n, side, depth * LANES), np.complex64)
 
-        def fill(block: int) -> None:
-            lanes, rows = volumes[block * LANES : (block + 1) * LANES], np.zeros((n, n, depth, LANES), np.complex64)
-            for lane, volume in enumerate(lanes):
-                rows[..., lane] = (volume.reshape(-1, n) @ self._half).view(np.complex64).reshape(n, n, depth)
-            planes = self._forth(rows.reshape(n, n, -1))
-            self._forth(planes.reshape(1, n, -1), grid[block].view(np.complex64).reshape(1, side, -1))
+        def along_x_and_y(lanes: np.ndarray, half: int) -> None:
+            z, rows = slice(half * n // 2, (half + 1) * n // 2), np.zeros((n // 2, n, depth, LANES), np.complex64)
+            for lane, volume in enumerate(lanes[:, z]):
+                rows[..., lane] = (volume.reshape(-1, n) @ self._half).view(np.complex64).reshape(-1, n, depth)
+            self._forth(rows.reshape(n // 2, n, -1), planes[z])
 
-        team.map(fill, range(len(grid)))
+        def along_z(block: np.ndarray, half: int) -> None:
+            self._forth(planes.reshape(1, n, -1), block.view(np.complex64).reshape(1, side, -1), half, 2)
+
+        for block, start in zip(grid, range(0, len(volumes), LANES)):
+            team.map(partial(along_x_and_y, volumes[start : start + LANES]), range(2))
+            team.map(partial(along_z, block), range(2))
         return grid
 
     def drain(self, grid: np.ndarray, lanes: int) -> np.ndarray:

@@ -8,11 +8,12 @@ from .lattice import Lattice, separable
 
 _BLUR_SHELL = 16  # a blur of 1 takes away the whole amplitude of this shell
 _NEARLY_ALL = 0.93  # of the map's power; its projections lie closer in
+_SOLVENT = (0.41, 0.48)  # of the box, from its centre
 _IMAGE_RADII = (0.1, 0.42)  # of the box: a map of noise still gets a circle with pixels within and without
 
 
 def _solvent_level(lattice: Lattice, volume: np.ndarray) -> np.float32:
-    return np.median(volume[(lattice.distance > 0.41) & (lattice.distance < 0.48)])
+    return np.median(volume.ravel()[lattice.between(*_SOLVENT)])
 
 
 def envelope(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
@@ -32,7 +33,7 @@ def surrounding_ball(lattice: Lattice, volume: np.ndarray, margin: float) -> np.
 def image_radius(lattice: Lattice, volume: np.ndarray) -> float:
     """The radius, as a fraction of the box, of the circle that holds nearly all of the molecule's images."""
     power = ((volume - _solvent_level(lattice, volume)) * envelope(lattice, volume)).ravel() ** 2
-    order = np.argsort(lattice.distance.ravel(), kind="stable")
+    order = lattice.between(-1, 1)
     within = np.cumsum(power[order], dtype=float)
     radius = lattice.distance.ravel()[order[np.searchsorted(within, _NEARLY_ALL * within[-1])]]
     return float(np.clip(radius, *_IMAGE_RADII))
@@ -57,8 +58,8 @@ def spherical_mean(lattice: Lattice, volume: np.ndarray, centre: np.ndarray | No
     offsets = np.ix_(*(lattice.axis - place for place in (np.zeros(3) if centre is None else centre)))
     steps = 2 * lattice.size * np.sqrt(sum(np.square(offset) for offset in offsets)).ravel()  # half voxels
     rings = np.rint(steps).astype(int)
-    used, counts = np.unique(rings, return_counts=True)
-    places, means = (np.bincount(rings, values)[used] / counts for values in (steps, volume.ravel()))
+    counts = np.bincount(rings)
+    places, means = (np.bincount(rings, values)[counts > 0] / counts[counts > 0] for values in (steps, volume.ravel()))
     return np.interp(steps, places, means).astype(np.float32).reshape(volume.shape)
 
 

@@ -13,6 +13,7 @@ from .slices import locate
 
 # Pixels that are inserted for all images before the next ones. They lie in a few shells, whose voxels stay cached.
 _TILE = 1024
+_SLAB = 1 << 17  # voxels of the padded planes that are transformed together
 _AHEAD = 24  # pixels whose voxels are fetched early
 
 
@@ -152,7 +153,7 @@ class Accumulator:
     def volume(self, box: int, team: Team) -> np.ndarray:
         """The map, in units where its projections are the images divided by their CTFs.
 
-        The padded transform is inverted a plane at a time, and cropped after each axis.
+        The padded transform is inverted a few planes at a time, and cropped after each axis.
         """
         size, centre = round(box * self.padding), len(self.grid) // 2
         reach, position = min(centre, (size - 1) // 2), np.arange(box) - box // 2
@@ -162,24 +163,31 @@ class Accumulator:
         taper, square = (np.sinc(position / size) ** 2).astype(np.float32), position.astype(np.float32) ** 2
         flat_gain, flat_square = 1 / np.outer(taper, taper), np.add.outer(square, square)
 
-        def along_y(z: int) -> None:
-            width = min(int(np.sqrt((centre + 2) ** 2 - z * z)) + 1, reach + 1)  # further on, the plane is empty
-            plane = np.zeros((size, reach + 1), np.complex64)
-            _divide(self.grid[centre + z], z, floor, plane)
-            partial[:, z, :width] = fft.ifft(plane[:, :width], axis=0, overwrite_x=True)[kept]
+        def slabs(first: int, end: int) -> list[slice]:
+            step = max(1, _SLAB // size**2)
+            return [slice(start, min(start + step, end)) for start in range(first, end, step)]
 
-        def along_z_and_x(y: int) -> np.ndarray:
-            sheet = fft.irfft(fft.ifft(partial[y], axis=0, overwrite_x=True)[kept], size, axis=1).take(kept, 1)
-            sheet *= flat_gain * (box / taper[y])
-            volume[:, y] = sheet
-            return sheet[np.abs(np.sqrt(square[y] + flat_square) - (box / 2 - 0.5)) < 1.5]
+        def along_y(slab: slice) -> None:
+            heights = np.r_[slab]
+            width = min(int(np.sqrt((centre + 2) ** 2 - np.min(heights**2))) + 1, reach + 1)  # the rest is empty
+            planes = np.zeros((len(heights), size, reach + 1), np.complex64)
+            for z, plane in zip(heights, planes):
+                _divide(self.grid[centre + z], z, floor, plane)
+            planes = fft.ifft(planes[:, :, :width], axis=1, overwrite_x=True)
+            partial[:, heights, :width] = planes.transpose(1, 0, 2)[kept]
 
-        def masked(z: int) -> None:
+        def along_z_and_x(y: slice) -> np.ndarray:
+            sheets = fft.irfft(fft.ifft(partial[y], axis=1, overwrite_x=True).take(kept, 1), size, axis=2).take(kept, 2)
+            sheets *= flat_gain * (box / taper[y, None, None])
+            volume[:, y] = sheets.transpose(1, 0, 2)
+            return sheets[np.abs(np.sqrt(square[y, None, None] + flat_square) - (box / 2 - 0.5)) < 1.5]
+
+        def masked(z: slice) -> None:
             volume[z] -= level
-            volume[z] *= np.clip((box / 2 + 1 - np.sqrt(square[z] + flat_square)) / 3, 0, 1)
+            volume[z] *= np.clip((box / 2 + 1 - np.sqrt(square[z, None, None] + flat_square)) / 3, 0, 1)
 
-        team.map(along_y, range(-reach, reach + 1))
+        team.map(along_y, slabs(-reach, reach + 1))
         # Images carry no usable mean, so the solvent at the edge of the sphere sets the zero level.
-        level = np.concatenate(team.map(along_z_and_x, range(box))).mean()
-        team.map(masked, range(box))
+        level = np.concatenate(team.map(along_z_and_x, slabs(0, box))).mean()
+        team.map(masked, slabs(0, box))
         return volume
