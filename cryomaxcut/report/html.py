@@ -16,7 +16,7 @@ from PIL import Image
 from .figures import MASK, VIEWS
 from .motion_figures import variation_views
 from .results import Results
-from .surfaces import mesh, surfaces_html
+from .surfaces import mesh, packed_library, surfaces_html
 from .view import FRAME_MILLISECONDS, Frames, View, colour
 
 _STYLE = """
@@ -64,6 +64,7 @@ def _gif(canvas: FigureCanvasAgg, frames: Frames) -> bytes:
 
 def warm_up() -> None:
     """Load the fonts, the image writer and the libraries of the surfaces."""
+    packed_library()
     mesh(np.arange(8.0).reshape(2, 2, 2), np.zeros((2, 2, 2)))
     figure = Figure((1, 1))
     figure.add_subplot(title="Å").imshow([[0]])

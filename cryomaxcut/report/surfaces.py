@@ -6,6 +6,7 @@ import base64
 import gzip
 import importlib.util
 import json
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,12 @@ def _packed(data: bytes) -> str:
     return base64.b64encode(gzip.compress(data, 3, mtime=0)).decode()
 
 
-def _library() -> bytes:
-    """Found without importing plotly, which takes longer than all figures."""
+@lru_cache(maxsize=1)
+def packed_library() -> str:
+    """plotly.js. It is found without importing plotly, which takes longer than all figures."""
     package = importlib.util.find_spec("plotly")
     assert package and package.origin
-    return (Path(package.origin).parent / "package_data" / "plotly.min.js").read_bytes()
+    return _packed((Path(package.origin).parent / "package_data" / "plotly.min.js").read_bytes())
 
 
 def mesh(volume: np.ndarray, difference: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,6 +88,6 @@ def surfaces_html(results: Results) -> str:
         "The maps also open in ChimeraX, with maps.cxc.</p></div>"
         f"<figcaption>{_CAPTION}</figcaption></figure>\n"
         f'<script type="application/json" id="meshes">{json.dumps(_scene(results))}</script>\n'
-        f'<script type="application/gzip" id="plotly">{_packed(_library())}</script>\n'
+        f'<script type="application/gzip" id="plotly">{packed_library()}</script>\n'
         f"<script>{Path(__file__).with_suffix('.js').read_text('utf-8')}</script>"
     )

@@ -6,8 +6,10 @@ starts with the job has done the import by the time there is something to draw, 
 
 from __future__ import annotations
 
+import gc
 import json
 import multiprocessing
+import os
 import subprocess
 import sys
 from contextlib import suppress
@@ -53,9 +55,12 @@ def _page(folder: Path, summary: dict[str, Any], mapper: Any) -> bytes:
 
 
 def serve(processes: int) -> None:
+    gc.disable()  # in a forked process, a collection would copy every page that holds an object
     from .html import warm_up
 
     warm_up()
     folder, summary = json.loads(sys.stdin.readline())
     with multiprocessing.get_context("fork").Pool(processes) as pool:
         sys.stdout.buffer.write(_page(Path(folder), summary, pool.imap))
+    sys.stdout.buffer.flush()
+    os._exit(0)  # the job is waiting, and nothing here needs tearing down
