@@ -7,7 +7,6 @@ import json
 import os
 from contextlib import closing
 from dataclasses import astuple, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, Callable
 
@@ -131,9 +130,14 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
 
 def _particles(star: Path, options: Options, team: Team) -> ParticleSet:
     """Rank 0 alone parses the table, and keeps its text, which it will write again."""
-    read = lru_cache(lambda: read_particles(star, options))
-    numbers = team.from_root(lambda: read().without_text())
-    return read() if team.is_root else numbers
+    own: list[ParticleSet] = []
+
+    def read() -> ParticleSet:
+        own.append(read_particles(star, options))
+        return own[0].without_text()
+
+    numbers = team.from_root(read)
+    return own[0] if own else numbers
 
 
 def _input_key(particles: ParticleSet, options: Options) -> str:

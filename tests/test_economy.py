@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import threading
+from contextlib import closing
 from pathlib import Path
 
 import mrcfile
@@ -18,22 +20,80 @@ from scipy.special import logsumexp, softmax
 
 from cryomaxcut.continuum.clusters import posterior_of
 from cryomaxcut.imaging.axis_transform import AxisTransform
+from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import Poses, random_rotations
-from cryomaxcut.imaging.spectra import SpectraStore
+from cryomaxcut.imaging.spectra import Spectra, SpectraStore
 from cryomaxcut.io.decimals import decimal_tokens
 from cryomaxcut.io.stacks import Stacks
 from cryomaxcut.methods import one_sign, sampling
+from cryomaxcut.parallel import Team
 from cryomaxcut.report.results import Results
+from cryomaxcut.states import junk
 from cryomaxcut.states.assessment import assess, glance
+from cryomaxcut.states.sample import Sample
 
 seeds = st.integers(0, 2**16)
 
 
-@given(seeds, st.integers(1, 40), st.integers(1, 40), st.integers(0, 21), st.floats(-0.1, 0.1))
-def test_a_transform_along_an_axis_is_its_matrix(seed, sources, targets, width, step):
+@given(seeds, st.integers(1, 40), st.integers(1, 40), st.integers(0, 21), st.floats(-0.1, 0.1), st.integers(1, 4))
+def test_a_transform_along_an_axis_is_its_matrix(seed, sources, targets, width, step, parts):
     matrix = np.exp(2j * np.pi * step * np.outer(np.arange(targets) - targets // 2, np.arange(sources) - sources // 2))
     source = np.random.default_rng(seed).normal(size=(2, sources, 2 * width)).astype("f4").view("c8")
     assert np.allclose(AxisTransform.of(matrix)(source), matrix @ source, atol=1e-4)
+    out = np.full((2, targets, width), np.nan, "c8")
+    for part in range(parts):
+        AxisTransform.of(matrix)(source, out, part, parts)
+    assert np.allclose(out, matrix @ source, atol=1e-4)
+
+
+@given(st.integers(1, 4), st.lists(st.integers(-3, 20), max_size=30))
+def test_threads_give_the_results_or_the_first_error_of_a_plain_loop(threads, items):
+    def checked(item):
+        if item < 0:
+            raise IndexError(item)
+        return item**2
+
+    with closing(Team(threads)) as team:
+        if min(items, default=0) >= 0:
+            assert team.map(checked, items) == [item**2 for item in items]
+        else:
+            with pytest.raises(IndexError, match=str(next(item for item in items if item < 0))):
+                team.map(checked, items)
+
+
+def test_as_many_threads_work_as_were_asked_for():
+    meeting = threading.Barrier(3, timeout=60)
+    with closing(Team(3)) as team:
+        workers = team.map(lambda _: (meeting.wait(), threading.get_ident())[1], range(9))
+    assert len(set(workers)) == 3
+
+
+@pytest.mark.parametrize("share", [0, 0.005, 0.02, 0.05, 0.15, 0.5])
+@pytest.mark.parametrize("power", [10, 100])
+def test_a_sieve_that_cannot_win_is_given_up_without_a_change_in_the_junk(share, power, monkeypatch):
+    rng, count = np.random.default_rng(power), 2000
+    is_junk, ones = rng.random(count) < share, np.ones(count)
+    contrast = np.where(is_junk, rng.uniform(0, 0.7, count), rng.normal(1, 0.1, count)) + rng.normal(
+        0, power**-0.5, count
+    )
+    residual = np.exp(rng.normal(0, 0.1, count)) * (1 + is_junk * rng.exponential(0.5, count))
+    looks = junk.Looks(np.zeros(count, int), contrast, power * ones, residual, ones)
+    quick = junk.learn_sieve(looks, 1, True, Team()).real(looks)
+    monkeypatch.setattr(junk._Fit, "may_reach", lambda *_: True)
+    assert np.array_equal(quick, junk.learn_sieve(looks, 1, True, Team()).real(looks))
+    assert np.mean(quick < 0.5) == pytest.approx(share, abs=0.01 + share / 2)
+
+
+def test_the_part_of_a_volume_in_a_span_is_the_one_with_the_nearest_slices():
+    rng, lattice, team = np.random.default_rng(0), Lattice(8), Team()
+    shape, poses = (1500, len(lattice.disc)), Poses(random_rotations(1500, rng), np.zeros((1500, 2)))
+    spectra = Spectra(np.zeros(shape, "c8"), np.ones(shape, "f4"))
+    sample = Sample(spectra, poses, np.ones(1500), None, lattice, False, team)
+    volumes = (rng.normal(size=(4, *lattice.sphere.shape)) * lattice.sphere).astype("f4")
+    volumes[3] += volumes[0] - 2 * volumes[1]
+    slices = lattice.project(volumes, poses.rotations, team).view("f4").reshape(4, -1)
+    expected = np.tensordot(np.linalg.lstsq(slices[:3].T, slices[3], rcond=None)[0], volumes[:3], 1)
+    assert np.linalg.norm(sample.part_in_span(volumes[3:], volumes[:3])[0] - expected) < 0.03 * np.linalg.norm(expected)
 
 
 @given(

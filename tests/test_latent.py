@@ -68,6 +68,21 @@ def test_a_gap_is_sure_only_if_it_is_there_and_shows(places, is_sure):
     assert {gap.is_sure for gap in gaps} == {is_sure}
 
 
+@pytest.mark.parametrize("distance", [2, 3, 3.5, 4, 5, 9])
+@pytest.mark.parametrize("share", [0.5, 0.02])
+def test_a_first_look_at_a_gap_says_what_all_the_particles_do(distance, share, monkeypatch):
+    rng = np.random.default_rng(3)
+    latent = seen(distance * (rng.random((6000, 1)) < share), rng)[2]
+    states = best_states(latent, one_gaussian(latent))
+
+    def verdicts():
+        return [(gap.is_sure, gap.is_plain) for gap in gaps_between(latent, states.clusters.means, states.posterior)]
+
+    quick = verdicts()
+    monkeypatch.setattr("cryomaxcut.continuum.gaps._FIRST_LOOK", 10**9)
+    assert quick == verdicts()
+
+
 @given(seeds, st.integers(1, 9))
 def test_steps_are_in_order_and_equally_full(seed, steps):
     rng = np.random.default_rng(seed)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..states.assessment import Pass, assess, glance, with_new_factors
+from ..states.assessment import Pass, Passing, assess, glance, with_new_factors
 from ..states.cutting import exploring_graph
 from ..states.evidence import gain_over
 from ..states.model import Model
@@ -43,7 +43,7 @@ def with_more_factors(found: Pass, room: int, stands_out: float, rng: np.random.
     if pairs.values[0] > stands_out * pairs.values[-1]:  # they are negative
         return found
     strong = pairs.vectors[sample.own][:, pairs.values < _TRIED * pairs.values[-1]][:, : min(room, _AT_ONCE)]
-    trial = _extended(sample, found.model, strong * np.sqrt(sample.total))
+    trial = _extended(sample, found.model, strong * np.sqrt(sample.total), glance)
     alive = _alive(trial)
     if len(alive) <= found.model.rank:
         return found
@@ -56,14 +56,14 @@ def relearned(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:
 
     A further factor is tried for each column of the (N, S) `amounts`, which have a variance of 1.
     """
-    found = _settled(_extended(sample, model, amounts), _RELEARNING_STEPS)
+    found = _settled(_extended(sample, model, amounts, assess), _RELEARNING_STEPS)
     return glance(sample, replace(found.model, learns_factors=False))
 
 
-def _extended(sample: Sample, model: Model, amounts: np.ndarray) -> Pass:
+def _extended(sample: Sample, model: Model, amounts: np.ndarray, passing: Passing) -> Pass:
     """The amounts have seen every particle's noise, so these steps are not cross-validated: see `splitting.bisect`."""
     trial = with_new_factors(sample, model, amounts * np.sqrt(_FIRST_VARIANCE))
-    return assess(sample, _relaxed(assess(sample, update(trial))))
+    return passing(sample, _relaxed(assess(sample, update(trial))))
 
 
 def _settled(found: Pass, steps: int) -> Pass:

@@ -7,8 +7,8 @@ from itertools import combinations
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import pdist, squareform
 
+from ..states.evidence import SIGNIFICANT
 from .clusters import Clusters, Fitted, fitted, principal
 from .curves import SHADOW, best_curve
 from .latent import Latent
@@ -19,11 +19,12 @@ _MOST_CLUSTERS, _TRIED = 8, 2  # in all; and how many are divided on trial, for 
 # In nats for each particle of the smaller cluster. Two equal states reach it 3.5 deviations of the noise apart, where
 # a histogram shows the gap by itself.
 _PLAIN_NATS_EACH = 0.04
+_FIRST_LOOK = 1000  # particles, which are enough to show most plain gaps
 
 
 @dataclass(frozen=True)
 class Gap:
-    """The evidence that few particles lie between two neighbouring clusters."""
+    """The evidence that few particles lie between two neighbouring clusters. A plain gap may rest on a sample."""
 
     pair: tuple[int, int]
     nats: float  # of two states over a continuum, on the line through them, less `cost_of_a_cluster`
@@ -58,7 +59,7 @@ def best_states(latent: Latent, gaussian: Fitted) -> Fitted:
 
 def gaps_between(latent: Latent, means: np.ndarray, posterior: np.ndarray) -> list[Gap]:
     """For each pair of the (J, d) `means` that has no third between them."""
-    squares = squareform(pdist(means, "sqeuclidean"))
+    squares = _squared_distances(means)
     pairs = [(a, b) for a, b in combinations(range(len(means)), 2) if np.all(squares[a] + squares[b] >= squares[a, b])]
     return [_gap(latent, means, posterior, pair) for pair in pairs]
 
@@ -79,10 +80,22 @@ def _gap(latent: Latent, means: np.ndarray, posterior: np.ndarray, pair: tuple[i
         return Gap(pair, 0, 0)
     line = latent.among(posterior[:, pair].sum(1)).about(first).along((second - first)[None] / length)
     two = Clusters(np.array([[0], [length]]), shares, np.zeros((0, 1)))
-    curve = best_curve(line, Clusters(shares[None] @ two.means, np.ones(1), two.between), SHADOW)
-    return Gap(
-        pair, fitted(line, two, bound=_narrowed).nats - curve.nats - cost_of_a_cluster(line), float(counts.min())
-    )
+    if (stride := len(line.weights) // _FIRST_LOOK) > 1:
+        few = line.among(np.arange(len(line.weights)) % stride == 0)
+        nats, fewer = _gain_over_a_curve(few, two), counts.min() / stride
+        # A gain has a variance of twice its mean.
+        if (gap := Gap(pair, nats - SIGNIFICANT * np.sqrt(2 * abs(nats)), fewer)).is_plain:
+            return gap
+    return Gap(pair, _gain_over_a_curve(line, two), float(counts.min()))
+
+
+def _gain_over_a_curve(line: Latent, two: Clusters) -> float:
+    curve = best_curve(line, Clusters(two.shares[None] @ two.means, np.ones(1), two.between), SHADOW)
+    return fitted(line, two, bound=_narrowed).nats - curve.nats - cost_of_a_cluster(line)
+
+
+def _squared_distances(points: np.ndarray) -> np.ndarray:
+    return np.sum((points[:, None] - points) ** 2, 2)
 
 
 def _axes_between(clusters: Clusters) -> np.ndarray:
@@ -94,8 +107,9 @@ def _narrowed(clusters: Clusters) -> Clusters:
     axes = _axes_between(clusters)
     if not (len(axes) and len(clusters.spread)):
         return clusters
+    least = np.sqrt(_squared_distances(clusters.means)[np.triu_indices(len(clusters.means), 1)].min())
     left, widths, right = np.linalg.svd(clusters.spread @ axes.T, full_matrices=False)
-    along = (left * np.minimum(widths, WIDEST * pdist(clusters.means).min())) @ right @ axes
+    along = (left * np.minimum(widths, WIDEST * least)) @ right @ axes
     return replace(clusters, spread=clusters.spread - clusters.spread @ axes.T @ axes + along)
 
 

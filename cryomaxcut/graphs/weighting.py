@@ -75,9 +75,7 @@ def excess_variance(
         for rows in np.array_split(part, len(part) // _CHUNK + 1):
             some = images[rows]
             for pixels, gain, grid in zip(discs, gains, grids):
-                box = (
-                    2 * pixels.radius + coarse.radius + 2
-                )  # in a smaller one, the square would alias into those shells
+                box = 2 * pixels.radius + coarse.radius + 2  # in a smaller one, the square would alias
                 squares = transform(to_images(some[:, : len(gain)] * gain, pixels, box) ** 2, coarse.disc)
                 slices.back_project(
                     grid, coarse.points, squares, rotations[rows], np.arange(len(rows)), coefficients[rows]

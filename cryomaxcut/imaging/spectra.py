@@ -42,6 +42,8 @@ class Spectra:
 
     def merged(self, other: Spectra, mine: np.ndarray) -> Spectra:
         """These rows where the booleans `mine` are true, and elsewhere those of `other`."""
+        if not len(other):
+            return self
         values, ctf = (np.empty((len(mine), array.shape[1]), array.dtype) for array in (self.values, self.ctf))
         for rows, source in ((mine, self), (~mine, other)):
             values[rows], ctf[rows] = source.values, source.ctf

@@ -77,18 +77,26 @@ class Matcher:
         self._rotations = turn @ rotation_grid(step_degrees, lattice.symmetry)
         if barred is not None:
             self._rotations = self._rotations[np.abs(self._rotations[:, :, 2] @ barred) < 1]
-        templates = lattice.project(maps, self._rotations, team).reshape(-1, len(self._pixels))
-        powers = self._pixels.shell_means(templates.real**2 + templates.imag**2) * np.bincount(self._pixels.shell)[1:]
+        slices, numbers = lattice.slicer(maps, team), np.bincount(self._pixels.shell)[1:].astype(np.float32)
         self._scale = np.repeat(np.sqrt(ctf_power[: len(self._pixels)] + 1e-12), 2).astype(np.float32)
-        flat = templates.view(np.float32) * self._scale
         # At random: a stride could fall in step with the grid's turns in the plane, and show only a few of them.
-        some = flat[np.random.default_rng(0).permutation(len(flat))[:_LEARNED_FROM]]
+        drawn = np.random.default_rng(0).permutation(len(maps) * len(self._rotations))[:_LEARNED_FROM]
+        labels, turns = np.divmod(drawn, len(self._rotations))
+        some = slices(self._rotations[turns])[labels, np.arange(len(drawn))].view(np.float32) * self._scale
         energy, axes = np.linalg.eigh(some.T @ some)
         count = int(np.searchsorted(np.cumsum(energy[::-1]), _ENERGY_KEPT * energy.sum())) + 1
         self._axes = np.ascontiguousarray(axes[:, ::-1][:, : min(count, _MOST_COMPONENTS)])
-        codes = flat @ self._axes
-        powers *= (np.sum(codes**2, 1) / np.maximum(np.einsum("ij,ij->i", flat, flat), 1e-30))[:, None]
-        self._templates = np.c_[codes, -0.5 * powers, np.ones(len(codes))].astype(np.float32)
+
+        def coded(start: int) -> np.ndarray:
+            templates = slices(self._rotations[start : start + _BLOCK])
+            powers = self._pixels.shell_means(templates.real**2 + templates.imag**2) * numbers
+            flat = templates.view(np.float32) * self._scale
+            codes = flat @ self._axes
+            kept = np.sum(codes**2, 2) / np.maximum(np.einsum("kij,kij->ki", flat, flat), 1e-30)
+            return np.dstack([codes, -0.5 * powers * kept[..., None], np.ones_like(kept)])
+
+        features = np.concatenate(team.map(coded, range(0, len(self._rotations), _BLOCK)), 1)
+        self._templates = features.reshape(-1, features.shape[2])
 
     def match(
         self,

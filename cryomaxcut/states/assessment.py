@@ -147,7 +147,8 @@ def _sweep(sample: Sample, model: Model, request: _Request) -> tuple[Findings, n
     for fold, maps in enumerate(model.maps):
         members = np.asarray(sample.folds == fold) if len(model.maps) > 1 else np.ones(len(sample), bool)
         shared = _shared(sample, model, np.concatenate([nuisances, model.factors[fold], maps]), request.plain)
-        sums = [Sums(np.zeros_like(moments), lattice.new_grid(lanes), learned) for _ in range(team.parts)]
+        grids = team.map(lattice.new_grid, [lanes] * team.parts)
+        sums = [Sums(np.zeros_like(moments), grid, learned) for grid in grids]
         for rows, block in sample.spectra.blocks():
             residuals = np.empty(block.values.shape if sink else (0, 0), np.complex64)
             part = Particles(block.values, block.ctf, *(array[rows] for array in particles))

@@ -108,14 +108,13 @@ def _pose_energies(found: Pass) -> np.ndarray:
     The map itself does not tell: that of a small class borrows its detail from the others.
     """
     sample, model, maps = found.sample, found.model, found.model.maps.mean(0)
-    weights, energies = found.probabilities * model.real[:, None], []
-    for centres in ([None] * len(maps), [densest_place(sample.lattice, volume) for volume in maps]):
-        balls = np.array([spherical_mean(sample.lattice, *pair) for pair in zip(maps, centres)]) * sample.lattice.sphere
-        scores = glance(sample, replace(model.without_folds(), maps=balls[None], own=0 * model.own)).findings.scores
-        energies.append(
-            2 * sample.mean(weights * (found.findings.scores - scores)) / (sample.mean(weights) + _LEAST_SHARE)
-        )
-    return np.min(energies, 0)
+    centres = [None] * len(maps) + [densest_place(sample.lattice, volume) for volume in maps]
+    balls = np.array([spherical_mean(sample.lattice, *pair) for pair in zip([*maps, *maps], centres)])
+    twice = model.without_folds().keeping(np.tile(np.arange(len(maps)), 2))
+    scores = glance(sample, replace(twice, maps=balls[None] * sample.lattice.sphere, own=0 * twice.own)).findings.scores
+    weights = found.probabilities * model.real[:, None]
+    gains = [sample.mean(weights * (found.findings.scores - some)) for some in np.hsplit(scores, 2)]
+    return 2 * np.min(gains, 0) / (sample.mean(weights) + _LEAST_SHARE)
 
 
 def _holds(found: Pass, pool: np.ndarray) -> bool:

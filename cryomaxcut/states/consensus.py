@@ -179,14 +179,15 @@ def _without_junk(found: Pass) -> Pass:
     """From the pass of a map of everything, to that of a map of the particles alone."""
     plain = replace(found, sample=replace(found.sample, subtracted=False))
     looks = looks_of(plain)
-    if _shows_subtraction(found, sieve_for(plain, looks)):
+    sieve = sieve_for(plain, looks)
+    if _shows_subtraction(found, sieve):
         return _screened_again(replace(found, sample=replace(found.sample, subtracted=True)), None)
-    return _screened_again(plain, looks)
+    return _screened_again(plain, (looks, sieve))
 
 
-def _screened_again(found: Pass, looks: Looks | None) -> Pass:
+def _screened_again(found: Pass, known: tuple[Looks, Sieve] | None) -> Pass:
     for _ in range(_MOST_SCREENINGS):
-        before, found, looks = found, screened(found, looks, assess), None
+        before, found, known = found, screened(found, known, assess), None
         if found is before:
             break
         found = glance(found.sample, update(found))

@@ -64,7 +64,8 @@ class Denoiser:
             np.zeros((lanes, lattice.size**3), np.float32),
             np.zeros((len(lattice.bands), lanes, lanes)),
         )
-        for lane in range(lanes):
+
+        def blend_rules(lane: int) -> None:
             own = rules[lane]
             slopes = ((perturbed[lane] - own) @ whole_noise.T).astype(float) / _PROBE_STEP
             blend = _non_negative_solve((own @ own.T).astype(float), own @ target[lane] - slopes[:, lane])
@@ -74,6 +75,8 @@ class Denoiser:
             # Each weight that was fitted is one more degree of freedom, and a symmetric map repeats each of them.
             fitted = np.count_nonzero(blend.reshape(-1, len(lattice.bands)), 0)
             response[:, lane, lane] += fitted * len(lattice.symmetry)
+
+        self._team.map(blend_rules, range(lanes))
         return estimate.reshape(lanes, *(lattice.size,) * 3), response
 
     def _within(self, volumes: np.ndarray) -> np.ndarray:
@@ -95,14 +98,14 @@ class Denoiser:
         """(coarse voxels, L) local means."""
         return separable(volumes, down).reshape(len(volumes), -1)[:, self._near].T
 
-    def _local_moments(self, bands: np.ndarray, weights: np.ndarray, down: np.ndarray) -> np.ndarray:
-        """(coarse voxels, L, L) second moments, which are the identity for pure noise."""
+    def _local_moments(self, bands: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(widths, coarse voxels, L, L) second moments, which are the identity for pure noise."""
         scaled = bands * weights[:, None, None, None, None]
         lanes = bands.shape[1]
-        moments = np.empty((len(self._near), lanes, lanes), np.float32)
+        moments = np.empty((len(self._down), len(self._near), lanes, lanes), np.float32)
         for a in range(lanes):
             products = np.einsum("bzyx,blzyx->lzyx", scaled[:, a], scaled[:, a:])
-            moments[:, a, a:] = moments[:, a:, a] = self._local(products, down)
+            moments[:, :, a, a:] = moments[:, :, a:, a] = [self._local(products, down) for down in self._down]
         return moments
 
     def _rules(self, bands: np.ndarray, noise: _Noise) -> np.ndarray:
@@ -110,8 +113,8 @@ class Denoiser:
         inner, lanes = self._within(bands), bands.shape[1]
         rules = np.empty((2 + len(self._down), *inner.shape), np.float32)
         rules[0], rules[1] = inner, inner * self._envelope
-        for out, down, spread in zip(rules[2:], self._down, noise.scatter):
-            values, vectors = np.linalg.eigh(self._local_moments(bands, noise.weights, down))
+        for out, moments, spread in zip(rules[2:], self._local_moments(bands, noise.weights), noise.scatter):
+            values, vectors = np.linalg.eigh(moments)
             excess = np.clip(values - 1, 0, 1e6)
             excess = excess**3 / (excess**2 + (_LOCAL_DEVIATIONS * spread) ** 2 * lanes + 1e-12)
             for band, relative in enumerate(noise.relative):

@@ -78,26 +78,43 @@ class _Expected(NamedTuple):
     counts: np.ndarray  # like `Sieve.weights`
 
 
+@dataclass
+class _Fit:
+    """A sieve on its way to the nearest maximum of the likelihood."""
+
+    sieve: Sieve
+    expected: _Expected
+    cost: float  # in nats, of a free share of junk; 0 if that is held
+    gain: float = np.inf  # the size of the last change in `nats`
+
+    @property
+    def nats(self) -> float:
+        return self.expected.nats - self.cost
+
+    def may_reach(self, nats: float, steps: int) -> bool:
+        """Steps gain less and less, so what would not catch up at its present rate never will."""
+        return self.nats + steps * self.gain > nats
+
+    def improve(self, looks: Looks) -> None:
+        self.sieve, before = _improved(self.sieve, looks, self.expected, hold_junk=not self.cost), self.nats
+        self.expected = _expected(self.sieve, looks)
+        self.gain = abs(self.nats - before)
+
+
 def learn_sieve(looks: Looks, classes: int, blank_is_junk: bool, team: Team) -> Sieve:
     """The best fit with hardly any junk, or with a free share of it if that is clearly better."""
     order = np.argsort(looks.labels, kind="stable")
     looks = Looks(looks.labels[order], *(column[order].astype(np.float32) for column in looks[1:]))
     real, junk = np.stack([_cells(looks.power[looks.labels == k], blank_is_junk) for k in range(classes)], 1)
     # Where there is much junk, the particles are those of higher contrast.
-    starts = [(_start(looks, real, junk, _DORMANT_SHARE, 0), True), (_start(looks, real, junk, 0.3, 0.5), False)]
-    (dormant, less), (free, more) = team.map(lambda start: _learned(looks, *start), starts)
-    return free if more - less > _LEAST_NATS + _LEAST_NATS_EACH * len(looks.labels) else dormant
-
-
-def _learned(looks: Looks, sieve: Sieve, hold_junk: bool) -> tuple[Sieve, float]:
-    """The nearest maximum of the likelihood, and its nats."""
-    expected = _expected(sieve, looks)
-    for _ in range(_MOST_ITERATIONS):
-        sieve, before = _improved(sieve, looks, expected, hold_junk), expected.nats
-        expected = _expected(sieve, looks)
-        if abs(expected.nats - before) < _SETTLED_NATS:
-            break
-    return sieve, expected.nats
+    dormant, free = _start(looks, real, junk, _DORMANT_SHARE, 0), _start(looks, real, junk, 0.3, 0.5)
+    cost = _LEAST_NATS + _LEAST_NATS_EACH * len(looks.labels)
+    fits = [_Fit(dormant, _expected(dormant, looks), 0), _Fit(free, _expected(free, looks), cost)]
+    for remaining in range(_MOST_ITERATIONS, 0, -1):
+        best = max(fit.nats for fit in fits)
+        moving = [fit for fit in fits if fit.gain >= _SETTLED_NATS and fit.may_reach(best, remaining)]
+        team.map(lambda fit: fit.improve(looks), moving)
+    return max(fits, key=lambda fit: fit.nats).sieve
 
 
 def _cells(power: np.ndarray, blank_is_junk: bool) -> np.ndarray:

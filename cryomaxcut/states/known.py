@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ..imaging.molecule import without_spherical_mean
 from .assessment import Pass, glance
@@ -18,6 +17,8 @@ _ROUNDS = 3  # of the shares
 
 def pass_of_references(found: Pass, references: np.ndarray) -> Pass:
     """The pass whose classes differ as the (J, n, n, n) `references` do. A lone one is set against the consensus."""
+    from scipy.optimize import nnls  # a slow import, which most jobs do not need
+
     sample, model = found.sample, found.model.as_one_class()
     volumes = _like(sample, references, model.consensus)
     volumes = volumes if len(volumes) > 1 else np.concatenate([volumes, model.consensus[None]])

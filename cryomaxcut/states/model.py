@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class Model:
         """(N,) how far each particle counts, in the maps and as evidence."""
         return self.trust * self.real
 
-    @property
+    @cached_property
     def consensus(self) -> np.ndarray:
         """(n, n, n): the mean map."""
         return np.tensordot(self.shares.astype(np.float32), self.maps.mean(0), 1)

@@ -68,9 +68,9 @@ def best_poses(sample: Sample, model: Model) -> tuple[Sample, Model]:
     """Refine one class and its poses in turn. The given poses are only a start: they have the consensus's errors."""
     for _ in range(_OWN_ROUNDS):
         found = assess(sample, replace(model, nuisances=model.nuisances.with_loose_poses(*_OWN_DEVIATIONS)))
-        sample = replace(sample, poses=sample.poses.moved(found.findings.steps[:, :POSE_STEPS]))
+        sample = sample.nudged(found.findings.steps[:, :POSE_STEPS])
         model = replace(update(found), moved=model.moved)
-    return sample, model
+    return replace(sample), model  # a new sample forgets its density
 
 
 def _moved(found: Pass, poses: Poses, chosen: np.ndarray) -> tuple[Sample, Model]:
@@ -112,6 +112,6 @@ def _polished(sample: Sample, model: Model, degrees: float, shift_step: float) -
     for label in np.unique(labels):
         part, alone = sample.take(labels == label), loose.only(label).take(labels == label)
         for _ in range(_LOCAL_STEPS):
-            part = replace(part, poses=part.poses.moved(glance(part, alone).findings.steps[:, :POSE_STEPS]))
+            part = part.nudged(glance(part, alone).findings.steps[:, :POSE_STEPS])
         sample = replace(sample, poses=sample.poses.with_rows(labels == label, part.poses))
     return glance(sample, model)

@@ -54,6 +54,12 @@ class Sample:
             self, spectra=spectra, poses=self.poses[rows], signs=self.signs[rows], folds=folds, images=images
         )
 
+    def nudged(self, steps: np.ndarray) -> Sample:
+        """After small (N, 6) `steps` of the poses, which leave `density` and what follows from it as they are."""
+        moved = replace(self, poses=self.poses.moved(steps))
+        vars(moved).update({name: value for name, value in vars(self).items() if name not in vars(moved)})
+        return moved
+
     @property
     def is_cut_out(self) -> bool:
         """Whether the junk, the poses and the other nuisances were fitted before, in the whole box."""
@@ -123,10 +129,14 @@ class Sample:
 
     def part_in_span(self, volumes: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """The sums of the volumes `basis` whose slices are nearest to those of `volumes`."""
-        weighted = (
-            self.lattice.filtered(basis, self.density * self.lattice.passband).reshape(len(basis), -1).astype(float)
-        )
-        gram, overlaps = (weighted @ other.reshape(len(other), -1).T for other in (basis, volumes))
+        inside = np.flatnonzero(self.lattice.passband)
+        root = np.sqrt(self.metric.ravel()[inside])
+
+        def whitened(some: np.ndarray) -> np.ndarray:
+            return (self.lattice.fft(some).reshape(len(some), -1).take(inside, 1) * root).view(np.float32).astype(float)
+
+        spanning, sought = np.split(self.team.split_map(whitened, np.concatenate([basis, volumes])), [len(basis)])
+        gram, overlaps = spanning @ spanning.T, spanning @ sought.T
         amounts = np.linalg.solve(gram + np.diag(_RIDGE * np.diag(gram) + 1e-30), overlaps)
         return np.tensordot(amounts.T.astype(np.float32), basis, 1)
 

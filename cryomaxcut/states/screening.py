@@ -77,10 +77,10 @@ def sieve_for(found: Pass, looks: Looks) -> Sieve:
     return learn_sieve(gathered, found.model.classes, not sample.subtracted, sample.team)
 
 
-def screening_of(found: Pass, looks: Looks | None = None) -> Model:
-    """The pass's model, with `real` and `noise` as the pass shows them. Its `looks` may be known."""
-    looks = looks or looks_of(found)
-    found = replace(found, model=replace(found.model, real=sieve_for(found, looks).real(looks) * found.model.most_real))
+def screening_of(found: Pass, known: tuple[Looks, Sieve] | None = None) -> Model:
+    """The pass's model, with `real` and `noise` as the pass shows them. Its looks and their sieve may be `known`."""
+    looks, sieve = known or (seen := looks_of(found), sieve_for(found, seen))
+    found = replace(found, model=replace(found.model, real=sieve.real(looks) * found.model.most_real))
     return replace(found.model, noise=_noise(found, looks.residual))
 
 
@@ -95,10 +95,10 @@ def _noise(found: Pass, residual: np.ndarray) -> np.ndarray:
     return noise * max(float(found.mean(residual / noise)), 1 / max(float(found.mean(noise)), _LEAST_NOISE))
 
 
-def screened(found: Pass, looks: Looks | None = None, passing: Passing = glance) -> Pass:
+def screened(found: Pass, known: tuple[Looks, Sieve] | None = None, passing: Passing = glance) -> Pass:
     """The pass of `screening_of`: the same object, if that changes next to nothing."""
     if found.sample.is_cut_out:
         return found
-    old, new = found.model, screening_of(found, looks)
+    old, new = found.model, screening_of(found, known)
     changes = found.sample.mean(np.abs(np.c_[new.real - old.real, new.real * np.log(new.noise / old.noise)]))
     return found if np.all(changes < _UNCHANGED) else passing(found.sample, new)

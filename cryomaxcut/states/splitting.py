@@ -77,7 +77,9 @@ def bisect(sample: Sample, whole: Model, sides: np.ndarray, hold_mean: bool, sha
     # Halves that predict no better than one map once the echo is gone only drift together, which takes many steps.
     if overall_gain(halves).nats <= 0:
         halves = step(halves, held(proposed(halves)), halves.fit) or halves
-    return settled_around(whole, halves) if overall_gain(halves).nats > 0 else halves
+        if overall_gain(halves).nats <= 0:
+            return halves
+    return settled_around(whole, halves)
 
 
 def settled_around(whole: Model, halves: Pass) -> Pass:
