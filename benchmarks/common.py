@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import importlib
 import json
 import os
@@ -13,6 +14,8 @@ import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Callable, Sequence
+
+import cryomaxcut
 
 _FIELD_CASES = ("real-", "lsu-", "spike-", "micelle-", "two-molecules", "field-")
 
@@ -53,6 +56,11 @@ def timed(command: Sequence[Any], cwd: Path | None = None, env: dict[str, str] |
     return cost, output
 
 
+def as_installed() -> None:
+    """Give the package its bytecode, as pip does. A checkout in which Python may not write it is parsed in each run."""
+    compileall.compile_dir(Path(cryomaxcut.__file__).parent, quiet=2)
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(
@@ -73,6 +81,7 @@ class Bench:
         self.shared, self.work = arguments.shared.resolve(), arguments.work.resolve()
         if not (self.shared / "make_case.py").exists():
             raise SystemExit(f"Skipped: {self.shared} has no make_case.py.")
+        as_installed()
         self.threads = arguments.threads
         self.work.mkdir(parents=True, exist_ok=True)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from common import table, timed
+from common import as_installed, table, timed
 
 from cryomaxcut.agreement import compare
 from cryomaxcut.imaging.phantom import phantom_states
@@ -100,6 +100,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--regularisation", type=float, default=4, help="RELION's T (default 4)")
     arguments = parser.parse_args()
+    as_installed()
     has_relion = all(map(shutil.which, ("relion_refine", "relion_reconstruct")))
     if not has_relion:
         print("RELION is not on the PATH, so its columns are left out.\n")

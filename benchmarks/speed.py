@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -13,18 +14,24 @@ AT_BOTH_T = ("balanced-0.02", "ligand", "lsu-four-dirty")  # RELION's T: 4, and 
 
 
 def against_relion(bench: Bench) -> None:
-    """Each case runs with the true K and with `auto`, then in RELION, then again. The times are means."""
-    header = ["Case", "K", "Seconds", "Expected", "GB", "RELION's seconds", "Times faster"]
+    """Each case runs twice with the true K and with `auto`, then in RELION, then twice again. Ours is the median."""
+    header = ["Case", "K", "Seconds", "Range", "Expected", "GB", "RELION's seconds", "Times faster"]
     print(table([*header, "Start-up", "Reading", "Consensus", "Classes", "Maps", "Writing"], []))
     for name, classes in TIMED.items():
         case, limits = bench.case(name), (classes, "auto")
-        before = [bench.ours(case, limit) for limit in limits]
+        before = [[bench.ours(case, limit)["seconds"] for _ in range(2)] for limit in limits]
         relion = bench.relion(case, classes, again=True)["seconds"]
-        for limit, first in zip(limits, before):
-            second = bench.ours(case, limit)
-            seconds, (_, *stages) = (first["seconds"] + second["seconds"]) / 2, second["summary"]["seconds"].values()
-            shares = [f"{part / second['seconds']:.0%}" for part in (second["seconds"] - sum(stages), *stages)]
-            ours = [f"{seconds:.1f}", second["expected"], f"{second['peak_gb']:.2f}"]
+        for limit, earlier in zip(limits, before):
+            first, last = (bench.ours(case, limit) for _ in range(2))
+            times, (_, *stages) = [*earlier, first["seconds"], last["seconds"]], last["summary"]["seconds"].values()
+            seconds = statistics.median(times)
+            shares = [f"{part / last['seconds']:.0%}" for part in (last["seconds"] - sum(stages), *stages)]
+            ours = [
+                f"{seconds:.1f}",
+                f"{min(times):.1f} to {max(times):.1f}",
+                last["expected"],
+                f"{last['peak_gb']:.2f}",
+            ]
             row = [name, limit, *ours, round(relion), f"{relion / seconds:.1f}", *shares]
             print(table([], [row]).splitlines()[-1], flush=True)
 
