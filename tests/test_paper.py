@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import make_data, output_table
+from helpers import ball, make_data, output_table
 
 from cryomaxcut.agreement import compare
 from cryomaxcut.graphs.paper import Settings, alternate, cut_with_rotations, objective
 from cryomaxcut.imaging.disc import centred, disc, transform
+from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import angles_between, from_euler, from_rotation_vectors, random_rotations, registered
 from cryomaxcut.io.particles import ANGLES
 from cryomaxcut.orientation.detection import detect_lines, estimate_shifts
@@ -135,3 +136,12 @@ def test_common_lines_are_kept_for_another_k(small, tmp_path):
     results = small.classify(3, tmp_path, method="paper", overwrite=True, log=log.append)
     assert any("Resuming with the common lines" in line for line in log)
     assert len(results.classes) == 3
+
+
+def test_a_wider_search_for_shifts_is_not_led_astray_by_a_dense_part_of_one_state(tmp_path):
+    base, part, pixels, team = phantom_states(48, 1)[0], ball(48, (0.25, 0, 0), 0.08), disc(16), Team(2)
+    maps = [base, base + 0.6 * part * base.sum() / part.sum()]
+    data = make_data(tmp_path, maps=maps, particles=200, snr=2.0, ctf=False, shift_pixels=1)
+    values, truth = transform(data.images(), pixels), data.simulation.poses.shifts
+    near, far = (np.std(estimate_shifts(values, pixels, reach, team) - truth) for reach in (0.05, 0.25))
+    assert far < 1.1 * near

@@ -144,16 +144,19 @@ def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Te
     first, and all are 0 unless they make those images' lines clearly more consistent.
     """
     few, reach = slice(None, None, max(1, len(values) // _TRIAL_IMAGES)), min(max_shift, _LINE_REACH)
-    start = np.zeros((len(values), 2))
-    unshifted = _consistency(values[few], pixels, team)
+    starts = [np.zeros((len(values), 2))]
     if max_shift > _LINE_REACH:
         gains = np.sqrt(2 / background_power(values, pixels))[pixels.shell - 1].astype(np.float32)
         rough = ring_shifts(Spectra(values * gains, np.tile(gains, (len(values), 1))), max_shift)
-        start = rough if np.sqrt(np.mean(rough**2)) > _LINE_REACH / 2 else start
-    shifts = _searched_shifts(values[few], pixels, start[few], reach, team)
-    if _consistency(centred(values[few], pixels, shifts), pixels, team) < _CLEARLY_MORE * unshifted:
+        # Rings also move centred images, onto any dense part that only one state has. So both starts are tried.
+        starts += [rough] if np.sqrt(np.mean(rough**2)) > _LINE_REACH / 2 else []
+    trials = [_searched_shifts(values[few], pixels, start[few], reach, team) for start in starts]
+    shares = [_consistency(centred(values[few], pixels, shifts), pixels, team) for shifts in trials]
+    best = int(np.argmax(shares))
+    if shares[best] < _CLEARLY_MORE * _consistency(values[few], pixels, team):
         return np.zeros((len(values), 2))
-    return shifts if len(shifts) == len(values) else _searched_shifts(values, pixels, start, reach, team)
+    is_complete = len(trials[best]) == len(values)
+    return trials[best] if is_complete else _searched_shifts(values, pixels, starts[best], reach, team)
 
 
 def _consistency(values: np.ndarray, pixels: Disc, team: Team) -> float:
