@@ -25,6 +25,9 @@ _TRIAL_IMAGES = 500
 _SHIFT_STEP = 1 / 64  # of the box
 _LINE_REACH = 0.05  # of the box. Images that are further off are first centred by their rings
 _CLEARLY_MORE = 1.05  # times the share of consistent lines
+# The same, without centring over with it. A state that is drawn off centre loses about half of the lines. Where hardly
+# more agree than by chance, the share says little, and centred images give the better classes.
+_CENTRING_MISLEADS = 1.25
 
 
 @kernel
@@ -152,7 +155,7 @@ def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Te
         starts += [rough] if np.sqrt(np.mean(rough**2)) > _LINE_REACH / 2 else []
     trials = [_searched_shifts(values[few], pixels, start[few], reach, team) for start in starts]
     shares = [_consistency(centred(values[few], pixels, shifts), pixels, team) for shifts in trials]
-    best = int(np.argmax(shares))
+    best = 0 if shares[0] > _CENTRING_MISLEADS * shares[-1] else -1
     if shares[best] < _CLEARLY_MORE * _consistency(values[few], pixels, team):
         return np.zeros((len(values), 2))
     is_complete = len(trials[best]) == len(values)
