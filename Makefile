@@ -20,7 +20,8 @@ lint: $(VENV)/.test
 $(VENV)/bin/python:
 	@python=$$(sh scripts/find_python.sh) && "$$python" -m venv $(VENV)
 
+# With pip 23.0, which comes with Python 3.8, resolving these requirements backtracks without end.
 $(VENV)/.%: setup.py | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet "pip>=23"
+	$(VENV)/bin/python -m pip install --quiet "pip>=23.1"
 	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
 	touch $@
