@@ -10,7 +10,6 @@ import time
 
 import mrcfile
 import numpy as np
-from accuracy import generator
 from common import Bench, parser, table, timed
 from threadpoolctl import threadpool_limits
 
@@ -39,7 +38,7 @@ if __name__ == "__main__":
     arguments.add_argument("aspire_python", help="the Python of ASPIRE's environment")
     chosen = arguments.parse_args()
     bench = Bench(chosen)
-    cases, case = generator(bench), bench.work / "one-class"
+    cases, case = bench.module("make_case"), bench.work / "one-class"
     cases.make(cases.Case(lambda: [cases.ribosome()], (1.0,), 0.1, 500), case)
     truth, team, pixels = from_euler(np.load(case / "truth.npz")["angles"]), Team(chosen.threads), disc(RAY_RADIUS)
     with threadpool_limits(1):

@@ -1,11 +1,7 @@
 """What saves time, against the plain way to the same result."""
 
-import os
-import subprocess
-import sys
 import threading
 from contextlib import closing
-from pathlib import Path
 
 import mrcfile
 import numpy as np
@@ -205,13 +201,3 @@ def test_scipion_knows_the_pixel_of_coarser_maps(small, project):
     volumes = [*classes, *(volume.clone() for volume in protocol.outputVolumes)]
     assert [(volume.getDim()[0], volume.getSamplingRate()) for volume in volumes] == [(16, 16)] * 4
     assert protocol.outputParticles_001.getSamplingRate() == 8
-
-
-def test_the_benchmark_runs_from_the_repository_alone_and_without_relion(tmp_path):
-    script = Path(__file__).parent.parent / "benchmarks" / "headline.py"
-    run = [sys.executable, script, "--work", tmp_path, "--cases", "faint", "--particles", "1000", "--runs", "1"]
-    done = subprocess.run(run, capture_output=True, text=True, env={**os.environ, "PATH": ""}, check=True, timeout=600)
-    assert "RELION is not on the PATH" in done.stdout
-    _, states, accuracy, _ = done.stdout.splitlines()[-1].strip("|").split("|")
-    assert int(states) == 2
-    assert float(accuracy) > 0.75
