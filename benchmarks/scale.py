@@ -6,7 +6,7 @@ import os
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +32,15 @@ import scipion_home
 
 def particles(bench: Bench, count: int, box: int = 64, distinct: int = 5000) -> Path:
     """Stacks that repeat `distinct` clean projections of a phantom, each with its own noise and error in its angles."""
-    folder, pixel = bench.work / f"scale-{count}-{box}", 320 / box
-    if (folder / "labels.npy").exists():
-        return folder
-    recipe = Recipe(distinct, snr=1e6, pixel_size_angstrom=pixel)
+    folder = bench.work / f"scale-{count}-{box}"
+    if not (folder / "labels.npy").exists():
+        with ProcessPoolExecutor(1) as pool:  # Linux counts this process's peak memory in that of each job it starts
+            pool.submit(_make, folder, count, box, distinct).result()
+    return folder
+
+
+def _make(folder: Path, count: int, box: int, distinct: int) -> None:
+    recipe = Recipe(distinct, snr=1e6, pixel_size_angstrom=320 / box)
     simulation = simulate(phantom_states(box, 2), folder, recipe, overwrite=True)
     clean, (optics, table) = mrcfile.read(folder / "particles.mrcs"), read_star(folder / "particles.star")
     clean = clean * np.float32(0.04**0.5 * 64 / box / clean.std())
@@ -56,7 +61,6 @@ def particles(bench: Bench, count: int, box: int = 64, distinct: int = 5000) -> 
     with open(folder / "particles.star", "wb") as file:
         write_star(file, [optics, table])
     np.save(folder / "labels.npy", np.tile(simulation.labels, count // distinct))
-    return folder
 
 
 def measured(bench: Bench, title: str, folder: Path, classes: int | str, *flags: Any, **how: Any) -> dict:
