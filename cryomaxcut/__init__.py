@@ -16,7 +16,7 @@ from .report.worker import ReportWorker
 if TYPE_CHECKING:
     from .report.results import Results
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Options", "SearchError", "classify"]
 
 

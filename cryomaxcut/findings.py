@@ -95,7 +95,7 @@ def on_inverted(particles: ParticleSet) -> list[str]:
 
 def verdict(summary: dict[str, Any]) -> str:
     """How many states and motions there are, and what the data leave open."""
-    if summary.get("search_ended_by") in _NO_VERDICT:
+    if summary["search_ended_by"] in _NO_VERDICT:
         return f"No verdict on states: {_NO_VERDICT[summary['search_ended_by']]}."
     sentences = [_on_states(summary), _on_thin_classes(summary), _on_motions(summary)]
     if summary["classes_are_steps"]:
@@ -146,7 +146,7 @@ def _on_motions(summary: dict[str, Any]) -> str:
 def warnings_about(summary: dict[str, Any]) -> list[str]:
     counts, classes, supported = summary["particles"], summary["classes"], summary["evidence"]["supported_classes"]
     found, empty = [], sum(not entry["particles"] for entry in classes)
-    ended_by = summary.get("search_ended_by")  # a run that an older release began has none
+    ended_by = summary["search_ended_by"]
     if summary.get("pose_problem"):
         found.append(summary["pose_problem"])
     if len(classes) > 1 and ended_by in _NO_VERDICT:

@@ -23,8 +23,6 @@ from .resources import top_radius
 _SHOWN_PARTICLES = 20_000
 _THUMBNAILS, _THUMBNAIL_PIXELS, _THUMBNAIL_SHELLS = 30, 48, 12
 _SURFACE_VOXELS = 56  # a side: such a surface still turns smoothly without a graphics card
-# They are left out if unused, so that the runs of a release without them are still known as the same.
-_LATER_OPTIONS = ("references", "passthrough", "map_pixel_angstrom")
 RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite", "datadir")
 
 
@@ -142,9 +140,6 @@ def write_diagnostics(
 def result_options(job_options: Any) -> dict[str, Any]:
     """The options that decide the result, as JSON values."""
     values = {name: value for name, value in asdict(job_options).items() if name not in RUN_OPTIONS}
-    for name in _LATER_OPTIONS:
-        if not values[name]:
-            del values[name]
     return json.loads(json.dumps(values, default=lambda value: str(value) if isinstance(value, Path) else value.item()))
 
 

@@ -1,6 +1,6 @@
 """What was released keeps working: its names, and the files that it wrote.
 
-released/a1becce holds what `interface.py` printed at that commit, and a result folder that it made, less the report.
+Each folder of released/ holds what `interface.py` printed at that commit, and a result that it made, less the report.
 """
 
 import json
@@ -17,12 +17,14 @@ from interface import public_names
 from pyworkflow import Config
 from pyworkflow.project import Project
 
+import cryomaxcut
 from cryomaxcut import InputError
 from cryomaxcut.report.figures import VIEWS
 from cryomaxcut.report.html import report_html
 from cryomaxcut.report.results import Results
 
-RELEASE = Path(__file__).parent / "released" / "a1becce"
+RELEASES = sorted((Path(__file__).parent / "released").iterdir())
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
 def layout(value, path=""):
@@ -34,8 +36,17 @@ def layout(value, path=""):
     return {(path, "number" if type(value) in (int, float) else type(value).__name__)}
 
 
-def test_released_names_remain():
-    then, now = json.loads((RELEASE / "interface.json").read_text()), public_names()
+@each_release
+def test_the_version_is_above_that_of_each_release(release):
+    """It is part of a run's fingerprint. With an old one, a folder would be taken to hold today's result."""
+    versions = Results.load(release / "result").summary["version"], cryomaxcut.__version__
+    then, now = ([int(part) for part in version.split(".")] for version in versions)
+    assert now > then
+
+
+@each_release
+def test_released_names_remain(release):
+    then, now = json.loads((release / "interface.json").read_text()), public_names()
     for name, parameters in then["signatures"].items():
         assert now["signatures"][name][: len(parameters)] == parameters
         assert all("=" in parameter for parameter in now["signatures"][name][len(parameters) :])
@@ -43,8 +54,9 @@ def test_released_names_remain():
         assert set(names) <= set(now["names"][group]), group
 
 
-def test_a_result_of_format_1_opens_whole():
-    results = Results.load(RELEASE / "result")
+@each_release
+def test_a_result_of_format_1_opens_whole(release):
+    results = Results.load(release / "result")
     assert results.heterogeneous
     assert np.bincount(results.labels).tolist() == [0, *(entry["particles"] for entry in results.classes)]
     assert results.lines()[0].startswith("Strong evidence of 2 distinct states")
@@ -55,10 +67,11 @@ def test_a_result_of_format_1_opens_whole():
     assert mrcfile.read(results.folder / results.classes[1]["map"]).shape == (16, 16, 16)
 
 
-def test_a_new_result_has_all_that_format_1_has(small_result):
-    old = Results.load(RELEASE / "result")
+@each_release
+def test_a_new_result_has_all_that_format_1_has(release, small_result):
+    old = Results.load(release / "result")
     assert layout(old.summary) <= layout(small_result.summary)
-    assert set(old.summary["files"]) <= {path.name for path in small_result.folder.iterdir()}
+    assert set(old.summary["files"]) - {"junk.star"} <= {path.name for path in small_result.folder.iterdir()}
     assert set(output_table(old).columns) <= set(output_table(small_result).columns)
     for name, array in old.diagnostics.items():
         assert (small_result.diagnostics[name].ndim, small_result.diagnostics[name].dtype.kind) == (
@@ -82,9 +95,10 @@ def test_a_run_of_the_first_release_keeps_its_junk_in_the_classes(released, tmp_
     assert run.leaveOutJunk.get() is project.copyProtocol(run).leaveOutJunk.get() is False
 
 
-@pytest.mark.parametrize("program", ["calls.py", "open_project.py"])
+@pytest.mark.parametrize("program", ["calls.py", "calls_3a992ad.py", "open_project.py"])
 def test_programs_written_against_each_release(program, released, tmp_path):
-    archives = sorted(released.glob("*.tar.gz"))
+    """One that is named for a release needs what only that release's archive has."""
+    archives = sorted(released.glob("3a992ad.tar.gz" if "3a992ad" in program else "*.tar.gz"))
     assert archives
     for archive in archives:
         with tarfile.open(archive) as file:

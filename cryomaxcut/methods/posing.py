@@ -36,7 +36,7 @@ def own_poses(job: Job) -> tuple[Poses, np.ndarray]:
         job.team.from_root(lambda: job.folder.save("poses", saved))
     else:
         job.progress.note("Resuming with the poses that were found before.")
-    return Poses(saved["rotations"], saved["shifts"])[own], saved.get("frames", np.zeros(len(job.particles), int))[own]
+    return Poses(saved["rotations"], saved["shifts"])[own], saved["frames"][own]
 
 
 def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:

@@ -107,7 +107,9 @@ def report_html(results: Results, mapper: Callable = map) -> str:
         f"{summary.get('realigned', 0):,} realigned",
         "Classified at": f"{summary['working_resolution_angstrom']:.1f} Å",
         "Cut": f"weighs {summary['cut']['weight']:.5g}; no cut weighs more than {summary['cut']['bound']:.5g}",
-        "Options": ", ".join(f"{name} = {value}" for name, value in summary["options"].items() if value is not None),
+        "Options": ", ".join(
+            f"{name} = {value}" for name, value in summary["options"].items() if value not in (None, [])
+        ),
         "Version": f"cryomaxcut {summary['version']}",
     }
     return "\n".join(
