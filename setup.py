@@ -22,7 +22,7 @@ setup(
     install_requires=[
         "scipion-pyworkflow>=3.11",
         "scipion-em>=3.11",
-        "numpy",
+        "numpy>=1.24",
         "scipy",
         "mrcfile",
         "matplotlib",
@@ -35,6 +35,7 @@ setup(
         "finufft>=2.2",
         "gemmi>=0.6",
         "threadpoolctl>=3",
+        "pyyaml",
     ],
     extras_require={
         "mpi": ["mpi4py"],
@@ -52,6 +53,7 @@ setup(
             "selenium",
             "ruff",
             "mypy",
+            "types-PyYAML",
         ],
     },
     entry_points={

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import errno
 import gc
 import os
 import sys
 import time
 import traceback
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Sequence, TextIO
@@ -202,6 +204,18 @@ def _simulate(maps: list[Path], output: Path, states: int, box: int, overwrite: 
     _say(f"The particles are in {output / 'particles.star'}, and their true classes in truth.star.")
 
 
+def _on_own_fault(error: Exception) -> str:
+    """Return the message for an error that nobody foresaw. Python's development mode adds the traceback."""
+    frames = traceback.extract_tb(error.__traceback__)
+    place = [frame for frame in frames if Path(__file__).parent in Path(frame.filename).parents][-1]
+    message = (
+        f"An internal fault of cryomaxcut {__version__} ended the job, and no result was written: "
+        f"{type(error).__name__}: {' '.join(str(error).split())} ({Path(place.filename).name}, line {place.lineno}). "
+        "Please report it. With PYTHONDEVMODE=1 it is shown in full."
+    )
+    return traceback.format_exc() + message if sys.flags.dev_mode else message
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 for success, 2 for bad input, 1 for a fault of the machine or of the numerics."""
     arguments, communicator = vars(build_parser().parse_args(argv)), None
@@ -212,11 +226,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
-        if arguments.pop("command") == "simulate":
-            _simulate(**arguments)
-        else:
-            communicator = world()
-            _classify(communicator=communicator, **arguments)
+        with warnings.catch_warnings():
+            if not sys.warnoptions:  # those of libraries say nothing that a user could act on
+                warnings.simplefilter("ignore")
+            if arguments.pop("command") == "simulate":
+                _simulate(**arguments)
+            else:
+                communicator = world()
+                _classify(communicator=communicator, **arguments)
         gc.freeze()  # spares the interpreter a last collection
         return 0
     except InputError as error:
@@ -224,21 +241,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SearchError as error:
         status, message = 1, str(error)
     except OSError as error:
-        status, message = (
-            1,
-            (
-                f"{error.filename or arguments['output']}: {error.strerror or error}. No result was finished; "
-                "once that is mended, the same command resumes."
-            ),
-        )
+        cause = f"{error.strerror or error}" + " (see ulimit -f)" * (error.errno == errno.EFBIG)
+        outcome = "No result was finished; once that is mended, the same command resumes."
+        status, message = 1, f"{error.filename or arguments['output']}: {cause}. {outcome}"
     except MemoryError:
         status, message = 1, "Out of memory. Give a limit with --memory, so that the job plans within it."
     except KeyboardInterrupt:
         status, message = 130, "Interrupted. The same command resumes."
-    except Exception:
-        if not (communicator or error_file):
-            raise
-        status, message = 1, traceback.format_exc()
+    except Exception as error:
+        status, message = 1, _on_own_fault(error)
     if communicator and communicator.rank:
         time.sleep(1)  # when every rank meets the same error, rank 0 ends the job first and it is said once
     _say(f"cryomaxcut: error: {message}", sys.stderr)

@@ -143,6 +143,15 @@ def _on_motions(summary: dict[str, Any]) -> str:
     return f"There {some if len(motions) > 1 else one} unseen particles better by {errors} standard errors."
 
 
+def _on_junk(listed: int, unsure: int) -> str:
+    if not listed:
+        return f"{unsure} of the particles in unsure.star look like junk or blank images, and are flagged (cmcJunk)."
+    return (
+        f"{listed} particles look like junk or blank images. They are flagged (cmcJunk), listed in junk.star, and left "
+        "out of the maps and of each class's STAR file."
+    ) + f" {unsure} more are in unsure.star, and are flagged there." * bool(unsure)
+
+
 def warnings_about(summary: dict[str, Any]) -> list[str]:
     counts, classes, supported = summary["particles"], summary["classes"], summary["evidence"]["supported_classes"]
     found, empty = [], sum(not entry["particles"] for entry in classes)
@@ -159,7 +168,7 @@ def warnings_about(summary: dict[str, Any]) -> list[str]:
         )
     elif ended_by in _CUT_SHORT:
         found.append(f"The search stopped at {supported} states, and there may be more: {_CUT_SHORT[ended_by]}")
-    elif supported < len(classes) and not summary["classes_are_steps"]:
+    elif supported < len(classes) and counts["classified"] and not summary["classes_are_steps"]:
         fate = (
             f"{empty} of the {len(classes)} classes stayed empty"
             if empty
@@ -194,10 +203,12 @@ def warnings_about(summary: dict[str, Any]) -> list[str]:
         found.append(
             f"{counts['set_aside']} images are NaN, infinite or constant, and were set aside (set_aside.star)."
         )
-    if counts["junk"] > 0.02 * counts["input"]:
+    if counts["junk"] + counts["unsure_junk"] > 0.02 * counts["input"]:
+        found.append(_on_junk(counts["junk"], counts["unsure_junk"]))
+    if not counts["classified"]:
         found.append(
-            f"{counts['junk']} particles look like junk or blank images. They are flagged (cmcJunk), listed in "
-            "junk.star, and left out of the maps and of each class's STAR file."
+            f"No particle reaches the probability of {summary['options']['min_probability']:g} that was asked for, so "
+            "all are in unsure.star, and there are no classes or maps. Run with a lower --min-probability."
         )
     if summary["ab_initio"]:
         source = (

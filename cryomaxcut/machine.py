@@ -46,6 +46,8 @@ def allowance(root: Path = Path("/"), environment: Mapping[str, str] = os.enviro
             cores[f"{host}:{group}"] = quota
     if granted := _granted_bytes(environment):
         memory[f"{host}:SLURM"] = granted
+    for name, count in _granted_cores(environment).items():
+        cores[f"{host}:SLURM {name}"] = count
     cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     return Allowance(memory, cores, frozenset(f"{host}:{cpu}" for cpu in cpus))
 
@@ -102,11 +104,31 @@ def _quota(group: Path) -> float | None:
 
 def _granted_bytes(environment: Mapping[str, str]) -> int:
     """What SLURM gave the job on this node, or 0. Some sites enforce that by watching, with no control group."""
-    node, per_cpu, cpus = (
-        int(value) if (value := environment.get(f"SLURM_{name}", "")).isdecimal() else 0
-        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    return (node or per_cpu * cpus) * _MEGABYTE
+    by_cpus = _slurm_number(environment, "MEM_PER_CPU") * _cpus_on_node(environment)
+    return (_slurm_number(environment, "MEM_PER_NODE") or by_cpus) * _MEGABYTE
+
+
+def _granted_cores(environment: Mapping[str, str]) -> dict[str, int]:
+    """Return the CPUs that SLURM gave the job on this node, and this task alone. Not all sites bind a job to them."""
+    granted = {"job": _cpus_on_node(environment), f"task {os.getpid()}": _slurm_number(environment, "CPUS_PER_TASK")}
+    return {name: count for name, count in granted.items() if count}
+
+
+def _cpus_on_node(environment: Mapping[str, str]) -> int:
+    """Return the step's CPUs on this node, or else the job's, from a list such as 72(x2),36; or 0."""
+    if of_step := _slurm_number(environment, "CPUS_ON_NODE"):
+        return of_step
+    node = _slurm_number(environment, "NODEID")
+    for cpus, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_JOB_CPUS_PER_NODE", "")):
+        node -= int(repeats or 1)
+        if node < 0:
+            return int(cpus)
+    return 0
+
+
+def _slurm_number(environment: Mapping[str, str], name: str) -> int:
+    value = environment.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
 
 
 def keep_freed_memory() -> None:

@@ -14,9 +14,11 @@ SOLVERS = ("low-rank", "exact")
 
 MAX_CLASSES = MAX_AUTOMATIC_CLASSES = 32
 MAX_PARTICLES = 20_000_000
-MIN_BOX, MAX_BOX = 16, 1024
+MIN_BOX, MAX_BOX = 16, 4096
 MAX_PAPER_PARTICLES = 30_000
 MAX_EXACT_PARTICLES = 200
+MAX_THREADS = 4096
+PIXEL_SIZES = (0.05, 1000)  # Å: the least and the greatest that can be meant
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class Options:
             (self.method in METHODS, f"The method is '{self.method}'; it must be one of {', '.join(METHODS)}."),
             (self.solver in SOLVERS, f"The solver is '{self.solver}'; it must be one of {', '.join(SOLVERS)}."),
             (isinstance(self.seed, Integral) and self.seed >= 0, "The seed must be a whole number, 0 or more."),
+            ((self.threads or 1) <= MAX_THREADS, f"The number of threads must be at most {MAX_THREADS:,}."),
             (0 <= self.min_probability < 1, "The probability threshold must be at least 0 and below 1."),
             (0 <= self.tolerance < math.inf, "The tolerance must be 0 or more."),
             (0 <= (self.max_shift_angstrom or 0) < math.inf, "The largest shift must be 0 or more."),

@@ -3,15 +3,36 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
+from typing import Iterator
 
 import numpy as np
 
-from .io.optics import INVERTED
+from .io.optics import INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
+from .io.particles import ParticleSet
 from .io.places_of_stacks import Place
 from .io.star import Table, write_star
 from .methods.job import Job, Outcome
 
 _OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability)\d+")
+_OF_A_BODY = re.compile(r"images_body_\d+")  # RELION's multi-body refinement: such a block has a row for each particle
+
+
+def advice_on_tables(particles: ParticleSet, poses_changed: bool) -> list[str]:
+    """Return warnings on what RELION would make of the output tables."""
+    advice = []
+    refused = [name for name in particles.stacks.paths if name.endswith(".mrc")]
+    if refused and np.char.count(particles.table.columns["rlnImageName"], b"@").any():
+        advice.append(
+            f"RELION reads no stack whose name ends in .mrc, such as {refused[0]}. It needs the ending .mrcs, or the "
+            "hint :mrcs after the name: sed -E 's/(@.*\\.mrc)([ \"])/\\1:mrcs\\2/' class001.star > for_relion.star"
+        )
+    bodies = [block for block in particles.tables if _OF_A_BODY.fullmatch(block.name)]
+    if any(len(block) != len(particles) for block in bodies):
+        advice.append("The tables of the bodies have other rows than that of the particles, and were left out.")
+    elif bodies and poses_changed:
+        advice.append("The bodies' poses refer to the old consensus poses. Repeat the multi-body refinement.")
+    return advice
 
 
 def write_tables(job: Job, outcome: Outcome, sure: np.ndarray, places: list[Place]) -> list[str]:
@@ -20,7 +41,7 @@ def write_tables(job: Job, outcome: Outcome, sure: np.ndarray, places: list[Plac
     The rows of particles.star are written again, as class001.star, ... and junk.star. cryoSPARC's particles get each
     of these as a .cs file too.
     """
-    order = np.argsort(outcome.rows)
+    job, order = replace(job, particles=_with_declarations(job)), np.argsort(outcome.rows)
     rows, table = outcome.rows[order], _classified(job, outcome, order)
     sure, junk, labels = sure[order], outcome.junk[order], outcome.labels[order]
     parts = {"particles": sure, "unsure": ~sure, "junk": sure & junk}
@@ -33,6 +54,21 @@ def write_tables(job: Job, outcome: Outcome, sure: np.ndarray, places: list[Plac
     if len(aside := np.setdiff1d(np.arange(len(job.particles)), rows)):
         names += _write(job, "set_aside", job.particles.table.take(aside), aside, places, False)
     return names
+
+
+def _with_declarations(job: Job) -> ParticleSet:
+    """Put into the tables what the options or the images have said of the CTF, so that later runs need no options."""
+    particles = job.particles
+    columns = Columns(particles.table, particles.optics)
+    for name, flags in ((PHASE_FLIPPED, particles.phase_flipped), (PREMULTIPLIED, particles.premultiplied)):
+        if np.any(flags != (columns.optional(name, 0) != 0)):
+            columns.put(name, flags.astype(int), "%d")
+    if particles.dataset is None:
+        return particles
+    from .io.cryosparc_columns import with_declared  # scipy's rotations are a slow import
+
+    given_sizes = particles.pixel_sizes if job.options.pixel_size_angstrom else None
+    return replace(particles, dataset=with_declared(particles.dataset, columns, given_sizes))
 
 
 def _classified(job: Job, outcome: Outcome, order: np.ndarray) -> Table:
@@ -61,8 +97,7 @@ def _write(job: Job, stem: str, table: Table, rows: np.ndarray, places: list[Pla
     """The `table` of these `rows` of the input, in each format. Returns the files' names."""
     particles, star = job.particles, job.folder.staging / f"{stem}.star"
     with open(star, "wb") as file:
-        blocks = [table if block is particles.table else block for block in particles.tables]
-        write_star(file, blocks, [place.comment() for place in places])
+        write_star(file, _blocks(particles, table, rows), [place.comment() for place in places])
     if particles.dataset is None:
         return [star.name]
     from .io.cryosparc_columns import with_poses_of  # scipy's rotations are a slow import
@@ -72,3 +107,14 @@ def _write(job: Job, stem: str, table: Table, rows: np.ndarray, places: list[Pla
     dataset.write(star.with_suffix(".cs"))
     dataset.write_group(star.with_suffix(".csg"), f"{stem}.cs")
     return [star.name, f"{stem}.cs", f"{stem}.csg"]
+
+
+def _blocks(particles: ParticleSet, table: Table, rows: np.ndarray) -> Iterator[Table]:
+    """Yield the input's blocks, with `table` for its particles, and with these `rows` of each body's."""
+    for block in particles.tables:
+        if block is particles.table:
+            yield table
+        elif not _OF_A_BODY.fullmatch(block.name):
+            yield block
+        elif len(block) == len(particles):
+            yield block.take(rows)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -14,9 +13,11 @@ from . import __version__, findings
 from .imaging.disc import centred, disc, to_images
 from .imaging.fsc import HALF_MAP_THRESHOLD, resolution_angstrom, shell_correlation
 from .imaging.lattice import resized
+from .io.folder import SUMMARY, write_arrays
 from .io.mrc import write_map
 from .methods.class_maps import MapMaker, shown, shown_side, usable
 from .methods.job import Job, Outcome
+from .output_tables import advice_on_tables
 from .report.results import FORMAT_VERSION
 from .resources import top_radius
 
@@ -49,6 +50,12 @@ def largest_first(outcome: Outcome, classes: int, sure: np.ndarray) -> Outcome:
 
 def map_names(number: int) -> list[str]:
     return [f"class{number:03d}{suffix}.mrc" for suffix in ("", "_half1", "_half2")]
+
+
+def expected_names(job: Job) -> list[str]:
+    """Return the files that a run is known to write before it has classified anything."""
+    tables = ["particles.star", *["particles.cs", "particles.csg"] * (job.particles.dataset is not None)]
+    return [*tables, *map_names(1), "difference.mrc", "diagnostics.npz", "report.html", SUMMARY]
 
 
 def write_class(maker: MapMaker, members: np.ndarray, number: int) -> dict[str, np.ndarray] | None:
@@ -132,8 +139,7 @@ def write_diagnostics(
     if outcome.facts["disorder"]:
         volume = shown(job, outcome, outcome.disorder)
         arrays["disorder"] = np.array([volume.max(axis) for axis in range(3)])
-    np.savez(packed := io.BytesIO(), **arrays)  # on a full disk, numpy's unclosed archive would print a traceback
-    (job.folder.staging / "diagnostics.npz").write_bytes(packed.getbuffer())
+    write_arrays(job.folder.staging / "diagnostics.npz", arrays)
     return [*maps, "diagnostics.npz"]
 
 
@@ -199,10 +205,12 @@ def summarise(
             "classified": int(sure.sum()),
             "unsure": int((~sure).sum()),
             "set_aside": len(particles) - len(sure),
-            "junk": int(outcome.junk.sum()),
+            "junk": int((outcome.junk & sure).sum()),
+            "unsure_junk": int((outcome.junk & ~sure).sum()),
             "inverted": int(particles.inverted.sum()),
         },
         "mended": particles.mended,
+        "phase_flipped": bool(particles.phase_flipped.all()),
         "classes": entries,
         **outcome.facts,
         "expected_accuracy": round(float(real.mean()), 4) if len(real) else 0.0,
@@ -212,7 +220,7 @@ def summarise(
     summary["verdict"] = findings.verdict(summary)
     summary["warnings"] = findings.warnings_about(summary) + findings.on_inverted(particles) + particles.warnings
     summary["warnings"] += [warning for one in (job.mask, *job.references) if one for warning in one.warnings]
-    summary["warnings"] += _on_coarse_maps(job, entries)
+    summary["warnings"] += _on_coarse_maps(job, entries) + advice_on_tables(particles, summary["poses_changed"])
     finest = round(particles.box_angstrom / job.plan.radius, 2)
     capped = job.plan.radius < top_radius(particles.box, particles.box_angstrom, job.options)
     if capped and summary["working_resolution_angstrom"] == finest:

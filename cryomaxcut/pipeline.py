@@ -26,6 +26,7 @@ from .io.reader import Reader
 from .machine import allowance
 from .methods import cut_and_refine, detected_lines
 from .methods.class_maps import MapMaker
+from .methods.ctf_check import with_checked_ctf
 from .methods.job import Job, Outcome
 from .methods.one_sign import with_one_sign
 from .options import Options
@@ -52,22 +53,26 @@ def run(
         progress = Progress(log if team.is_root else None)
         progress.stage("Checking the input")
         job = _prepare(star, output, options, team, progress, memory_bytes)
-        inputs = [
-            star,
-            *job.particles.files,
-            *(file.path for file in job.particles.stacks.files),
-            *filter(None, [options.mask]),
-        ]
-        inputs += options.references
+        was_refused = False
         try:
-            if team.from_root(lambda: job.folder.claim(inputs, options.overwrite)):
+            if team.from_root(lambda: _claim(job)):
                 progress.note(f"{output} already holds this run, finished.")
             else:
-                job = with_one_sign(job)
-                _write_results(job, _classify(job), reporter)
+                _write_results(*_classified(with_one_sign(job)), reporter)
+        except InputError:
+            was_refused = True
+            raise
         finally:
-            job.folder.release()
+            job.folder.release(was_refused)
         return team.from_root(lambda: Results.load(output))
+
+
+def _claim(job: Job) -> bool:
+    """Lock the result folder, or return True if it holds this run already."""
+    particles, options = job.particles, job.options
+    inputs = [*particles.files, *(file.path for file in particles.stacks.files), *options.references]
+    inputs += [options.mask] if options.mask else []
+    return job.folder.claim(inputs, outputs.expected_names(job), options.overwrite)
 
 
 def _shares(team: Team) -> tuple[int, int]:
@@ -79,7 +84,7 @@ def _shares(team: Team) -> tuple[int, int]:
 
 def _prepare(star: Path, output: Path, options: Options, team: Team, progress: Progress, memory_bytes: int) -> Job:
     """Everything that can be refused is refused here, before any long work or any writing."""
-    symmetry, particles = operators(options.symmetry), _particles(star, options, team)
+    symmetry, particles = operators(options.symmetry), _particles(star, options, team, memory_bytes)
     has_poses = particles.rotations is not None
     if len(symmetry) > 1 and not has_poses:
         raise InputError(
@@ -87,7 +92,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
         )
     if options.mask and not has_poses:
         raise InputError(f"{star}: a focus mask needs angles in the mask's frame, and none are used.")
-    if options.scratch and not (options.scratch.is_dir() and os.access(options.scratch, os.W_OK)):
+    if options.scratch and not (os.path.isdir(options.scratch) and os.access(options.scratch, os.W_OK)):
         raise InputError(f"{options.scratch}: is not a folder that scratch files can be written to.")
     mask = read_mask(options.mask, particles.box, particles.box_angstrom) if options.mask else None
     references = [read_known_map(path, particles.box, particles.box_angstrom) for path in options.references]
@@ -110,45 +115,45 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
         f"{len(particles):,} particles of {particles.box} px at {particles.pixel_size_angstrom:.3g} Å; expect about "
         f"{duration(plan.total_seconds)} and {plan.memory_bytes / resources.GB:.1f} GB"
     )
-    for path in particles.files[1:]:
+    for path in (path for path in particles.files if path != star):
         progress.note(f"  with the fields of {path}")
     input_key = team.from_root(lambda: _input_key(particles, options))
-    settings = json.dumps(
-        [
-            input_key,
-            plan.radius,
-            outputs.result_options(options),
-            mask and hashlib.sha256(mask.values.data).hexdigest(),
-            mask and mask.placement,
-            *([hashlib.sha256(known.values.data).hexdigest(), known.voxel] for known in references),
-        ]
-    )
+    maps = team.from_root(lambda: [one.fingerprint() for one in (mask, *references) if one])
+    settings = json.dumps([input_key, plan.radius, outputs.result_options(options), maps])
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
     reader = Reader(particles, team)
     return Job(particles, options, symmetry, mask, references, plan, reader, team, progress, folder, input_key)
 
 
-def _particles(star: Path, options: Options, team: Team) -> ParticleSet:
+def _particles(star: Path, options: Options, team: Team, memory_bytes: float) -> ParticleSet:
     """Rank 0 alone parses the table, and keeps its text, which it will write again."""
     own: list[ParticleSet] = []
+    memory_bytes = options.memory_gb * resources.GB if options.memory_gb else memory_bytes
 
     def read() -> ParticleSet:
-        own.append(read_particles(star, options))
+        own.append(read_particles(star, options, memory_bytes))
         return own[0].without_text()
 
     numbers = team.from_root(read)
-    return own[0] if own else numbers
+    return own[0] if own else replace(numbers, stacks=numbers.stacks.as_seen_here())
 
 
 def _input_key(particles: ParticleSet, options: Options) -> str:
     digest = hashlib.sha256()
     for path in particles.files:
         digest.update(path.read_bytes())
-    stacks = [
-        (str(file.path), file.path.stat().st_size, file.path.stat().st_mtime_ns) for file in particles.stacks.files
-    ]
+    stacks = [(str(file.path), file.stamp.size, file.stamp.modified_ns) for file in particles.stacks.files]
     digest.update(repr([__version__, stacks, [getattr(options, name) for name in _INPUT_OPTIONS]]).encode())
     return digest.hexdigest()
+
+
+def _classified(job: Job) -> tuple[Job, Outcome]:
+    """Classify, and check the CTF's convention as soon as there are poses."""
+    if job.particles.rotations is not None:
+        job = with_checked_ctf(job, job.rows, job.particles.poses(job.rows))
+        return job, _classify(job)
+    outcome = _classify(job)
+    return with_checked_ctf(job, outcome.rows, outcome.poses), outcome
 
 
 def _classify(job: Job) -> Outcome:
@@ -168,7 +173,7 @@ def _classify(job: Job) -> Outcome:
 
 
 def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
-    options, progress, staging = job.options, job.progress, job.folder.staging
+    options, progress = job.options, job.progress
     classes = outcome.facts["evidence"]["supported_classes"] if options.classes == "auto" else int(options.classes)
     sure = outcome.probability >= options.min_probability
     outcome = outputs.largest_first(outcome, classes, sure)
@@ -185,6 +190,7 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
         return
 
     progress.stage(WRITING)
+    staging = job.folder.staging
     files = [name for number in details for name in outputs.map_names(number)]
     entries = [motion_series.summary_entry(outcome, *pair) for pair in zip(motions, series)]
     files += [step["map"] for entry in entries for step in entry["steps"]]
@@ -203,5 +209,7 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
         seconds={name: round(s, 2) for name, s in progress.seconds.items()},
     )
     (staging / SUMMARY).write_text(json.dumps(summary, indent=1) + "\n")
+    for file in job.particles.stacks.files:
+        file.check_unchanged()
     job.folder.publish(files)
     progress.note(f"Finished. The results are in {job.folder.path}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -15,17 +14,28 @@ GB = 1 << 30
 SUBSET = 20_000  # particles in which the search starts; it goes on in all
 BLOCK = 16_384  # particles that are read, kept or spilled together
 USUAL_RADIUS, MOST_RADIUS = 32, 64  # Fourier shells for classifying: at most by default, and on request
+_LEAST_RADIUS = 4
 _LEAST_CAPPED_RADIUS = 16  # below this, a job is refused rather than coarsened to fit
 _USUAL_STATES = 4
+_ANY_VOLUMES = 1000  # more classes and factors than any search makes
 _BASE = 0.35 * GB  # the interpreter, libraries and compiler
+_ANY_MEMORY = 2.0**50  # more than any machine has
+_READING_BYTES, _READING_IN_BASE = 64, 2**26  # for each pixel of the box, on each thread: four images, four times
 _CUTTING_BYTES = 2000  # times the cube of the shells: the grid and the volumes of a pass without gradients
+_TO_SAVE_MEMORY = "Allow more memory, use fewer threads, or give the maps a smaller box with --map-pixel."
 _KEPT_IN_MEMORY = 4 * GB  # of cropped particles, when no limit is given
 
 
 def top_radius(box: int, box_angstrom: float, options: Options) -> int:
     """The most shells that the classification may use."""
-    wanted = USUAL_RADIUS if options.resolution_angstrom is None else round(box_angstrom / options.resolution_angstrom)
-    return min(max(wanted, 4), MOST_RADIUS, (box - 1) // 2)
+    if options.resolution_angstrom is None:
+        return min(USUAL_RADIUS, (box - 1) // 2)
+    return min(_shells_at(options.resolution_angstrom, box, box_angstrom), MOST_RADIUS)
+
+
+def _shells_at(resolution_angstrom: float, box: int, box_angstrom: float) -> int:
+    """Return the shells that reach a resolution, as far as the box has them."""
+    return round(min(max(box_angstrom / resolution_angstrom, _LEAST_RADIUS), (box - 1) // 2))
 
 
 def _map_box(box: int, box_angstrom: float, options: Options) -> int:
@@ -78,7 +88,10 @@ class Plan:
 
     def most_volumes(self, radius: int) -> int:
         """How many classes and factors together fit in memory at `radius` shells."""
-        return next(count for count in itertools.count() if self._footprint.bytes(count + 1, radius) > self._room_bytes)
+        too_many = (
+            count for count in range(_ANY_VOLUMES) if self._footprint.bytes(count + 1, radius) > self._room_bytes
+        )
+        return next(too_many, _ANY_VOLUMES)
 
     def most_classes(self, radius: int) -> int:
         """K, or as many classes as fit."""
@@ -91,7 +104,8 @@ class Plan:
     def most_volumes_on_all(self, volumes: int, radius: int) -> int:
         """`most_volumes` for a search in all particles, whose store was made for so many `volumes`."""
         kept = max(min(self.store_bytes_with(volumes, radius), self._footprint.own * 1.6 * radius**2 * 12), 0)
-        return next(count for count in itertools.count() if self._left_by_all(count + 1, radius) < kept)
+        too_many = (count for count in range(_ANY_VOLUMES) if self._left_by_all(count + 1, radius) < kept)
+        return next(too_many, _ANY_VOLUMES)
 
     def _left_by_all(self, volumes: int, radius: int) -> float:
         footprint = self._footprint
@@ -119,8 +133,9 @@ def plan(
     side, pixels = _map_box(box, box_angstrom, options), 1.6 * radius**2
     seconds = expected_seconds(Size(count, subset, box, side, pixels), options, has_poses, threads, ranks)
 
-    limit = options.memory_gb * GB if options.memory_gb else 0.9 * (memory_bytes or machine_memory())
-    fixed, parts = _BASE + count * (columns * 20 + 250), max(2, threads)
+    limit = min(options.memory_gb * GB, _ANY_MEMORY) if options.memory_gb else 0.9 * (memory_bytes or machine_memory())
+    reading = threads * max(_READING_BYTES * box**2 - _READING_IN_BASE, 0)
+    fixed, parts = _BASE + reading + count * (columns * 20 + 250), max(2, threads)
 
     footprint = _Footprint(min(own, subset), own, parts)
 
@@ -136,7 +151,7 @@ def plan(
     least = fixed + max(count * columns * 70, classifying(radius) + pairs, _map_bytes(side, padding, parts))
     if least > limit:
         allowed = "the limit of" if options.memory_gb else "what this machine or batch job can spare for each process,"
-        advice = "Use the default method." if paper else "Allow more memory, use fewer threads, or bin the particles."
+        advice = "Use the default method." if paper else _TO_SAVE_MEMORY
         raise InputError(
             f"This job needs about {math.ceil(least / GB * 10) / 10} GB of memory, more than {allowed} "
             f"{limit / GB:.3g} GB. {advice}"
@@ -147,9 +162,9 @@ def plan(
     peak = max(least, fixed + classifying(radius) + kept)
     finest = cutting = radius
     if options.mask:
-        asked = options.resolution_angstrom and round(box_angstrom / options.resolution_angstrom)
+        asked = options.resolution_angstrom
         room = int((max(limit - fixed - classifying(min(radius, USUAL_RADIUS)), 0) / _CUTTING_BYTES) ** (1 / 3))
-        cutting = min(max(asked or box, 4), (box - 1) // 2, max(room, radius))
+        cutting = min(_shells_at(asked, box, box_angstrom) if asked else (box - 1) // 2, max(room, radius))
         finest = radius if asked else min(MOST_RADIUS, (box - 1) // 2)
     return Plan(
         seconds, peak, store, side, padding, radius, finest, cutting, options.most_classes, limit - fixed, footprint

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Sequence
 
@@ -16,10 +17,13 @@ from .imaging.simulation import AMPLITUDE_CONTRAST, CS_MM, VOLTAGE_KV, Recipe, S
 from .imaging.simulation.atoms import model_maps
 from .io.atomic import replacing
 from .io.atoms import is_atomic_model, read_atoms
-from .io.mrc import read_map, write_map
+from .io.map_file import read_map
+from .io.mrc import write_map
 from .io.optics import ANGLES, SHIFTS_ANGSTROM
 from .io.star import Table, write_star
-from .options import MAX_BOX, MAX_CLASSES, MIN_BOX
+from .options import MAX_CLASSES, MIN_BOX
+
+_MAX_BOX = 1024  # a simulation holds its maps whole
 
 
 def simulate(
@@ -33,27 +37,39 @@ def simulate(
     simulation = Simulation(maps, recipe)
     names = ["particles.mrcs", "particles.star", "no_poses.star", "truth.star"]
     names += [f"true_map_{number}.mrc" for number in range(1, len(maps) + 1)]
-    for name in names:
-        if (folder / name).exists() and not overwrite:
-            raise InputError(f"{folder / name}: exists already. Choose another folder, or pass --overwrite.")
+    _refuse_to_replace(folder, names, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
-    shape = (recipe.particles, simulation.box, simulation.box)
-    with replacing(folder / "particles.mrcs") as path, mrcfile.new_mmap(path, shape, 2, overwrite=True) as stack:
+    with ExitStack() as pending:  # no file is replaced until all are written
+        paths = {name: pending.enter_context(replacing(folder / name)) for name in names}
+        _write_images(paths["particles.mrcs"], simulation)
+        for name, volume in zip(names[4:], maps):
+            write_map(paths[name], volume, recipe.pixel_size_angstrom)
+        for name, poses in (("truth", simulation.poses), ("no_poses", None), ("particles", simulation.given_poses)):
+            optics, table = _tables(simulation, poses)
+            if name == "truth":
+                _add_truth(table, simulation)
+            with open(paths[f"{name}.star"], "wb") as file:
+                write_star(file, [optics, table])
+    return simulation
+
+
+def _refuse_to_replace(folder: Path, names: list[str], overwrite: bool) -> None:
+    """Only a simulation is replaced. It is known by its truth, since real particles have the same names."""
+    existing = [folder / name for name in names if os.path.lexists(folder / name)]
+    if existing and not all((folder / name).is_file() for name in ("truth.star", "no_poses.star")):
+        raise InputError(f"{existing[0]}: exists already, and is not of a simulation. Choose another folder.")
+    if existing and not overwrite:
+        raise InputError(f"{existing[0]}: exists already. Choose another folder, or pass --overwrite.")
+
+
+def _write_images(path: Path, simulation: Simulation) -> None:
+    shape, done = (simulation.recipe.particles, simulation.box, simulation.box), 0
+    with mrcfile.new_mmap(path, shape, 2, overwrite=True) as stack:
         stack.set_image_stack()
-        stack.voxel_size, done = recipe.pixel_size_angstrom, 0
+        stack.voxel_size = simulation.recipe.pixel_size_angstrom
         for chunk in simulation.images():
             stack.data[done : done + len(chunk)] = chunk
             done += len(chunk)
-    for name, volume in zip(names[4:], maps):
-        with replacing(folder / name) as path:
-            write_map(path, volume, recipe.pixel_size_angstrom)
-    for name, poses in (("truth", simulation.poses), ("no_poses", None), ("particles", simulation.given_poses)):
-        optics, table = _tables(simulation, poses)
-        if name == "truth":
-            _add_truth(table, simulation)
-        with replacing(folder / f"{name}.star") as path, open(path, "wb") as file:
-            write_star(file, [optics, table])
-    return simulation
 
 
 def simulate_files(paths: Sequence[Path], output: Path, states: int, box: int, overwrite: bool, **recipe: Any) -> None:
@@ -73,8 +89,8 @@ def simulate_files(paths: Sequence[Path], output: Path, states: int, box: int, o
 def _maps(paths: Sequence[Path], states: int, box: int, pixel_size: float | None) -> tuple[list[np.ndarray], float]:
     """The states, and their pixel size in Å, which is 0 if they have none."""
     if not paths:
-        if not (1 <= states <= MAX_CLASSES and MIN_BOX <= box <= MAX_BOX):
-            raise InputError(f"The phantom has 1 to {MAX_CLASSES} states, in a box of {MIN_BOX} to {MAX_BOX} pixels.")
+        if not (1 <= states <= MAX_CLASSES and MIN_BOX <= box <= _MAX_BOX):
+            raise InputError(f"The phantom has 1 to {MAX_CLASSES} states, in a box of {MIN_BOX} to {_MAX_BOX} pixels.")
         return phantom_states(box, states), 0.0
     models = [path for path in paths if is_atomic_model(path)]
     if not models:
@@ -82,8 +98,8 @@ def _maps(paths: Sequence[Path], states: int, box: int, pixel_size: float | None
         return [volume for volume, _ in read], read[0][1]
     if len(models) < len(paths):
         raise InputError(f"{models[0]}: is an atomic model, and other states are maps. Give all in one form.")
-    if not MIN_BOX <= box <= MAX_BOX:
-        raise InputError(f"The box is {box} pixels; it must be from {MIN_BOX} to {MAX_BOX}.")
+    if not MIN_BOX <= box <= _MAX_BOX:
+        raise InputError(f"The box is {box} pixels; it must be from {MIN_BOX} to {_MAX_BOX}.")
     return model_maps([read_atoms(path) for path in models], box, pixel_size)
 
 

@@ -16,8 +16,8 @@ from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.poses import from_euler, to_euler
 from cryomaxcut.io.atomic import replacing
 from cryomaxcut.io.locating import plain_name
-from cryomaxcut.io.mask import mask_values
-from cryomaxcut.io.mrc import open_mrc, read_map, read_placed_map, write_map
+from cryomaxcut.io.map_file import open_mask, read_map
+from cryomaxcut.io.mrc import open_mrc, write_map
 from cryomaxcut.io.optics import ANGLES, MAGNIFICATION, SHIFTS_ANGSTROM, TILT, ZERNIKE
 from cryomaxcut.io.particles import MICROGRAPH_PIXELS
 from cryomaxcut.io.star import Table, parse_star, write_star
@@ -79,9 +79,9 @@ def export_mask(mask: Any, path: Path) -> None:
     """As `export_volume`, with the place that its header gives it."""
     if not (source := _own_mrc(mask)):
         return export_volume(mask, path)
-    found = read_placed_map(source)
+    found = open_mask(source)
     with replacing(path) as partial:
-        write_map(partial, mask_values(found), mask.getSamplingRate(), found.corner_voxels)
+        write_map(partial, found.whole(), mask.getSamplingRate(), found.corner_voxels)
 
 
 def export_volume(volume: Any, path: Path) -> None:
@@ -121,7 +121,8 @@ def write_input(source: Any, path: Path) -> None:
     if not columns["id"]:
         raise InputError("The input has no enabled particles.")
     locations = _as_mrc(list(zip(columns["_index"], columns["_filename"])), path.with_suffix(".mrcs"))
-    table.set("rlnImageName", (f"{index}@{name}" for index, name in locations), "%s")
+    hint = {name: ":mrcs" * (not name.endswith(".mrcs")) for _, name in locations}  # without which RELION refuses it
+    table.set("rlnImageName", (f"{index}@{name}{hint[name]}" for index, name in locations), "%s")
     table.set("rlnImageId", columns["id"], "%d")
     for name in _PASSED_ON:
         if f"_{name}" in columns:

@@ -11,7 +11,7 @@ from pwem.protocols import ProtImportParticles
 from pyworkflow.protocol import Protocol
 
 from cryomaxcut.errors import InputError
-from cryomaxcut.io.encoding import plain_text, read_bytes
+from cryomaxcut.io.encoding import plain_text, read_start
 from cryomaxcut.io.star import parse_star
 
 _START_BYTES = 1 << 20  # of a table, which the form reads at each check: some thousands of rows
@@ -39,7 +39,7 @@ def _imported_files(protocol: Any, seen: set[int], mapper: Any) -> Iterator[Path
 
 def _lists_segments(path: Path) -> bool:
     with suppress(InputError):  # the file may have gone since
-        start = read_bytes(path, _START_BYTES)
+        start = read_start(path, _START_BYTES)
         if path.suffix == ".cs":
             return b"filament/filament_uid" in start
         tables = parse_star(plain_text(start).rpartition(b"\n")[0], str(path))

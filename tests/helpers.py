@@ -233,3 +233,20 @@ def job_of(star, **options):
     """For tests of single stages. Nothing is written."""
     checked = cryomaxcut.Options(**options)
     return pipeline._prepare(star, star.parent / "unused", checked, Team(), Progress(), machine_memory())
+
+
+def ctf_of(star):
+    """Each particle's CTF, laid out as the rfft2 of its image."""
+    particles = read_particles(star, cryomaxcut.Options())
+    box, pixel = particles.box, particles.pixel_size_angstrom
+    frequencies = np.array(np.meshgrid(np.fft.rfftfreq(box, pixel), np.fft.fftfreq(box, pixel))).reshape(2, -1)
+    return particles.ctf.evaluate(slice(None), frequencies).reshape(-1, box, box // 2 + 1)
+
+
+def filtered(images, gains):
+    return np.fft.irfft2(np.fft.rfft2(images) * gains).astype("f4")
+
+
+def snapshot(folder):
+    """Everything below a folder, with the bytes of its files."""
+    return {path.relative_to(folder): path.is_file() and path.read_bytes() for path in folder.rglob("*")}

@@ -76,8 +76,9 @@ def test_the_limits_are_those_of_the_own_group(name, tmp_path):
 )
 def test_without_control_groups(environment, megabytes, tmp_path):
     whole = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    expected = megabytes * MB if megabytes else whole, len(os.sched_getaffinity(0))
-    assert allowance(tmp_path, environment).share() == expected
+    expected = megabytes * MB if megabytes else whole
+    cores = min(len(os.sched_getaffinity(0)), int(environment.get("SLURM_CPUS_ON_NODE", 10**6)))
+    assert allowance(tmp_path, environment).share() == (expected, cores)
 
 
 def test_each_limit_is_shared_by_the_ranks_that_are_under_it():
@@ -137,3 +138,24 @@ def test_a_run_in_an_interactive_step_outlives_its_log(small, small_result, tmp_
     os.close(outer), os.close(terminal)
     assert run.returncode == 0
     assert np.array_equal(Results.load(tmp_path).labels, small_result.labels)
+
+
+@pytest.mark.parametrize(
+    ("environment", "cores"),
+    [
+        ({"SLURM_CPUS_ON_NODE": "6"}, 6),
+        ({"SLURM_CPUS_ON_NODE": "6", "SLURM_CPUS_PER_TASK": "3"}, 3),
+        ({"SLURM_JOB_CPUS_PER_NODE": "8(x2),5", "SLURM_NODEID": "1"}, 8),
+        ({"SLURM_JOB_CPUS_PER_NODE": "8(x2),5", "SLURM_NODEID": "2"}, 5),
+        ({"SLURM_CPUS_PER_TASK": "many"}, 64),
+    ],
+)
+def test_the_cpus_that_slurm_granted_on_a_large_node(environment, cores, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    assert allowance(tmp_path, environment).share()[1] == cores
+
+
+def test_ranks_share_the_cpus_of_their_job(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    ranks = [allowance(tmp_path, {"SLURM_CPUS_ON_NODE": "6"})] * 3
+    assert ranks[0].share(ranks)[1] == 2

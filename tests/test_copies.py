@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
-from helpers import expanded_by_symmetry, make_data, output_table, set_places, symmetric_molecule
+from helpers import Data, expanded_by_symmetry, make_data, output_table, set_places, symmetric_molecule, without
 from hypothesis import given
 from hypothesis import strategies as st
 
 import cryomaxcut
 from cryomaxcut.imaging.poses import random_rotations
-from cryomaxcut.io.copies import Places, find_copies
+from cryomaxcut.io.copies import find_copies
+from cryomaxcut.io.optics import ANGLES, SHIFTS_ANGSTROM
+from cryomaxcut.io.particles import read_particles
+from cryomaxcut.io.same_place import Places, pairs_at_one_place
 from cryomaxcut.io.star import read_star
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -57,15 +60,81 @@ def test_duplicates_are_counted_and_change_neither_verdict_nor_fsc(tmp_path):
     assert np.allclose(results.classes[0]["fsc"], single.classes[0]["fsc"], atol=0.01)
 
 
+class ByTruth:
+    """Stands for the images: those of one molecule were cut as far apart as their coordinates say."""
+
+    def __init__(self, molecules, picked):
+        self.molecules, self.picked = molecules, picked
+
+    def offsets(self, pairs):
+        first, second = pairs.T
+        is_one = self.molecules[first] == self.molecules[second]
+        return np.where(is_one[:, None], self.picked[second] - self.picked[first], np.nan)
+
+
 @given(st.integers(0, 10**6))
 def test_copies_are_the_same_in_any_order_of_the_rows(seed):
     rng = np.random.default_rng(seed)
     molecules, order = rng.permutation(np.r_[:30, rng.integers(30, size=5)]), rng.permutation(35)
     picked = np.c_[molecules % 10, 0 * molecules] + rng.uniform(-0.04, 0.04, (35, 2))
-    places, rotations = Places(molecules // 10, picked, np.zeros((35, 2))), random_rotations(30, rng)[molecules]
-    ids, duplicates = find_copies(np.arange(35), None, places, rotations)
+    rotations = random_rotations(30, rng)[molecules]
+
+    def copies(rows):
+        places = Places(molecules[rows] // 10, picked[rows], np.zeros((35, 2)))
+        pairs = pairs_at_one_place(places, rows, ByTruth(molecules[rows], picked[rows]))
+        return find_copies(rows, None, pairs, rotations[rows])
+
+    ids, duplicates = copies(np.arange(35))
     assert np.array_equal(ids[:, None] == ids, molecules[:, None] == molecules)
     assert sorted(molecules[~duplicates]) == list(range(30))
-    shuffled = find_copies(order, None, Places(*(column[order] for column in places)), rotations[order])
-    assert np.array_equal(shuffled[0], ids[order])
-    assert np.array_equal(shuffled[1], duplicates[order])
+    assert np.array_equal(copies(order)[0], ids[order])
+    assert np.array_equal(copies(order)[1], duplicates[order])
+
+
+def with_places(data, folder, micrographs, x, y, images=None, **optics_columns):
+    optics, table = data.tables()
+    table.set("rlnMicrographName", micrographs, "%s")
+    table.set("rlnCoordinateX", x)
+    table.set("rlnCoordinateY", y)
+    table.set("rlnRandomSubset", np.arange(len(table)) % 2 + 1, "%d")
+    for name, value in optics_columns.items():
+        optics.set(name, [value])
+    return read_particles(data.variant(folder, [optics, table], images), cryomaxcut.Options())
+
+
+ROWS = np.arange(300)
+NAMES, X, Y = np.array([f"mic{row // 20}.mrc" for row in ROWS]), 40.0 * (ROWS % 5), 40.0 * (ROWS % 20 // 5)
+MISLEADING = {
+    "placeholders for most": dict(micrographs=np.where(ROWS < 100, NAMES, "unknown.mrc"), x=X * (ROWS < 100), y=0 * Y),
+    "placeholder coordinates for some": dict(micrographs=NAMES, x=X * (ROWS < 100), y=Y * (ROWS < 100)),
+    "lost micrographs": dict(micrographs=["1"] * 300, x=X + ROWS // 20 % 3, y=Y),
+    "another binning": dict(micrographs=NAMES, x=X, y=Y, rlnMicrographOriginalPixelSize=0.5),
+}
+
+
+@pytest.mark.parametrize("name", MISLEADING)
+def test_coordinates_that_the_images_do_not_bear_out_make_no_copies(name, small, tmp_path):
+    particles = with_places(small, tmp_path, **MISLEADING[name])
+    assert len(np.unique(particles.image_ids)) == 300
+    assert np.array_equal(particles.halves, ROWS % 2)
+    assert particles.warnings == []
+
+
+def test_a_placeholder_for_the_original_images_makes_no_copies(small, tmp_path):
+    optics, table = small.tables()
+    table.set("rlnImageOriginalName", [f"{row + 1}@a.mrcs" if row < 50 else "unknown" for row in ROWS], "%s")
+    particles = read_particles(small.variant(tmp_path, [optics, table]), cryomaxcut.Options())
+    assert len(np.unique(particles.image_ids)) == 300
+
+
+@pytest.mark.parametrize("pixel", [8, 1], ids=["true coordinates", "at another binning"])
+def test_overlapping_neighbours_are_told_from_repeated_picks(pixel, small, tmp_path):
+    """Boxes of 32 px are cut from noise, 12 px apart, and every tenth lies 2 px from the one before it."""
+    rng, repeated = np.random.default_rng(0), ROWS % 10 == 9
+    x = 12 * (ROWS % 20) - 10 * repeated
+    micrographs = rng.normal(size=(15, 32, 300)).astype("f4")
+    images = np.array([micrographs[row // 20, :, x[row] : x[row] + 32] for row in ROWS])
+    optics, table = small.tables()
+    data = Data(small.variant(tmp_path / "a", [optics, without(table, *ANGLES, *SHIFTS_ANGSTROM)]).parent, None)
+    particles = with_places(data, tmp_path, NAMES, x, 0 * x, images, rlnMicrographPixelSize=pixel)
+    assert np.array_equal(particles.duplicates, repeated)

@@ -1,8 +1,20 @@
 """cryoSPARC's files, written and read back by cryosparc-tools."""
 
+import subprocess
+
+import mrcfile
 import numpy as np
 import pytest
-from helpers import assert_same_particles, command, make_data, output_table, require, rotations_of, write_stack
+from helpers import (
+    assert_same_particles,
+    command,
+    correlation,
+    make_data,
+    output_table,
+    require,
+    rotations_of,
+    write_stack,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -10,6 +22,7 @@ from scipy.spatial.transform import Rotation
 import cryomaxcut
 from cryomaxcut import InputError, Options
 from cryomaxcut.imaging.poses import Poses, angles_between, random_rotations
+from cryomaxcut.io.cryosparc import Dataset
 from cryomaxcut.io.cryosparc_columns import tables_of, with_poses_of
 from cryomaxcut.io.optics import ANGLES, SHIFTS_ANGSTROM
 from cryomaxcut.io.particles import read_particles
@@ -186,3 +199,95 @@ def test_public_tables_are_read_and_written_back_whole(name, samples, tmp_path):
         assert set(table.numbers("rlnRandomSubset")) == {1, 2}
     dataset.write(tmp_path / "back.cs")
     assert loaded(tmp_path / "back.cs") == theirs
+
+
+def with_classes(fields, spread):
+    """As a classification leaves them: a pose for each of three classes, of which the likeliest is the true one."""
+    rng, likeliest = np.random.default_rng(0), np.eye(3, dtype="f4")[np.arange(300) % 3]
+    multi = {name: values for name, values in fields.items() if not name.startswith("alignments3D/")}
+    for name in ("pose", "shift"):
+        true = fields[f"alignments3D/{name}"][:, None]
+        errors = spread * (1 - likeliest[..., None]) * rng.normal(size=(300, 3, true.shape[2]))
+        multi[f"alignments3D_multi/{name}"] = (true + errors).astype("f4")
+    multi["alignments3D_multi/psize_A"] = fields["alignments3D/psize_A"]
+    return {**multi, "alignments3D_multi/class_posterior": 0.1 + 0.7 * likeliest}
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+def test_the_poses_of_a_classification(spread, small, tmp_path):
+    particles = read_particles(saved(tmp_path / "a.cs", with_classes(fields_of(small, tmp_path), spread)), Options())
+    assert_same_particles(particles, small)
+    assert ["alignments3D_multi" in warning for warning in particles.warnings] == [True] * spread
+
+
+def result_group(path, **files):
+    entries = "".join(
+        f"  {slot}:\n    metafile: '>{name}'\n    type: particle.{slot}\n" for slot, name in files.items()
+    )
+    path.write_text(f"created: 2024-01-02 03:04:05.6\ngroup:\n  type: particle\nresults:\n{entries}")
+    return path
+
+
+def test_each_slot_of_a_result_group_comes_from_its_own_file(small, tmp_path):
+    fields = fields_of(small, tmp_path)
+    saved(tmp_path / "a.cs", {**fields, "ctf/df1_A": fields["ctf/df1_A"][::-1]})
+    saved(
+        tmp_path / "b.cs",
+        {**fields, "alignments3D/pose": fields["alignments3D/pose"][::-1]},
+        rows=slice(None, None, -1),
+    )
+    group = result_group(tmp_path / "group.csg", alignments3D="a.cs", blob="a.cs", ctf="b.cs")
+    assert_same_particles(read_particles(group, Options()), small)
+    with pytest.raises(InputError, match=r"takes location from b\.cs, which has no such"):
+        read_particles(result_group(group, blob="a.cs", location="b.cs"), Options())
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "words"),
+    [
+        ("alignments3D/pose", np.zeros((300, 4), "f4"), "3 numbers"),
+        ("alignments3D/shift", np.zeros(300, "f4"), "2 numbers"),
+        ("blob/path", np.zeros(300, "u4"), "one text"),
+        ("blob/idx", np.full(300, b"one"), "one whole number"),
+        ("ctf/df1_A", np.zeros(300, "c8"), "one number"),
+    ],
+)
+def test_a_field_of_another_type_or_shape_is_named(name, values, words, small, tmp_path):
+    fields = fields_of(small, tmp_path)
+    Dataset({**fields, "blob/path": fields["blob/path"].astype("S"), name: values}, []).write(tmp_path / "a.cs")
+    with pytest.raises(InputError, match=f"the field {name} has .* {words}"):
+        read_particles(tmp_path / "a.cs", Options())
+
+
+def test_what_options_said_goes_into_the_cs_files(small, tmp_path):
+    fields = fields_of(small, tmp_path)
+    del fields["ctf/accel_kv"], fields["blob/psize_A"]
+    told = dict(voltage_kv=300, pixel_size_angstrom=8, phase_flipped=True)
+    results = cryomaxcut.classify(saved(tmp_path / "a.cs", fields), 2, tmp_path / "out", **told)
+    for name in ("particles.cs", "particles.csg"):
+        again = read_particles(results.folder / name, Options())
+        assert_same_particles(again, small)
+        assert again.phase_flipped.all()
+
+
+def test_relion_reads_the_classes_once_our_advice_is_followed(small, tmp_path):
+    require("relion_reconstruct")
+    results = cryomaxcut.classify(saved(tmp_path / "a.cs", fields_of(small, tmp_path)), 2, tmp_path / "out")
+    (advice,) = (warning for warning in results.warnings if "RELION reads no stack" in warning)
+    subprocess.run(advice[advice.index("sed ") :], shell=True, cwd=results.folder, check=True)
+    for name, is_read in (("class001.star", False), ("for_relion.star", True)):
+        arguments = ["relion_reconstruct", "--i", f"out/{name}", "--o", "map.mrc", "--ctf"]
+        assert (subprocess.run(arguments, cwd=tmp_path, capture_output=True).returncode == 0) == is_read
+    assert correlation(*(mrcfile.read(tmp_path / name) for name in ("map.mrc", "out/class001.mrc"))) > 0.8
+
+
+@pytest.mark.parametrize("name", ["it's a \" b.mrc", "a' b\"c.mrc", "a' b\" c.mrc", "a\nb.mrc", "a\rb.mrc"])
+def test_an_odd_name_of_a_stack_reads_back_or_is_refused(name, small, tmp_path):
+    fields = {**fields_of(small, tmp_path), "blob/path": np.array([name] * 300, object)}
+    (tmp_path / "J1/extract/stack.mrc").rename(tmp_path / name)
+    if name.isprintable() and not ("' " in name and '" ' in name):
+        results = cryomaxcut.classify(saved(tmp_path / "a.cs", fields), 2, tmp_path / "out")
+        assert read_particles(results.folder / "class001.star", Options()).stacks.files[0].path == tmp_path / name
+    else:
+        with pytest.raises(InputError, match="a STAR file cannot hold"):
+            cryomaxcut.classify(saved(tmp_path / "a.cs", fields), 2, tmp_path / "out")

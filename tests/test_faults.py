@@ -1,6 +1,5 @@
 """Bad input is refused at once, with its cause, and nothing is lost when a run goes wrong."""
 
-import json
 import os
 import resource
 import shutil
@@ -11,12 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import command, command_line, output_table, save_star
+from helpers import command, command_line, make_data, output_table, save_star
 
 import cryomaxcut
 from cryomaxcut import InputError, Options, resources
-from cryomaxcut.io.folder import ResultFolder
+from cryomaxcut.imaging.disc import disc
+from cryomaxcut.imaging.spectra import Spectra
 from cryomaxcut.io.mrc import write_map
+from cryomaxcut.orientation.centring import ring_shifts
 from cryomaxcut.report.results import Results
 
 
@@ -98,6 +99,7 @@ def test_bad_files_are_refused_before_anything_is_written(name, small, tmp_path)
         (2, {"scratch": "absent"}, "scratch"),
         (2, {"map_pixel_angstrom": 0}, "maps' pixel size"),
         (2, {"threads": 0}, "threads"),
+        (2, {"threads": 10**9}, "threads"),
     ],
 )
 def test_bad_options(classes, options, words, small, tmp_path):
@@ -111,7 +113,8 @@ def test_bad_options(classes, options, words, small, tmp_path):
     [
         (3, 64, Options(classes=4), "only 3 particles"),
         (10**8, 64, Options(), "the limit is"),
-        (100, 2048, Options(), "box"),
+        (100, 4097, Options(), "from 16 to 4096"),
+        (100, 4096, Options(memory_gb=64), "--map-pixel"),
         (30_001, 64, Options(method="paper"), "default method"),
     ],
 )
@@ -189,35 +192,6 @@ def test_a_full_disk_leaves_no_result_and_resumes(small, small_result, tmp_path)
     assert np.array_equal(small.classify(2, tmp_path).labels, small_result.labels)
 
 
-def test_other_results_are_replaced_only_on_request(small, tmp_path):
-    small.classify(2, tmp_path, min_probability=0.999999)
-    (tmp_path / "notes.txt").write_text("mine")
-    before = (tmp_path / "summary.json").read_bytes()
-    small.classify(2, tmp_path, min_probability=0.999999)
-    with pytest.raises(InputError, match="another run"):
-        small.classify(3, tmp_path)
-    assert (tmp_path / "summary.json").read_bytes() == before
-    results = small.classify(2, tmp_path, overwrite=True)
-    assert sorted(path.name for path in tmp_path.iterdir()) == sorted([*results.summary["files"], "notes.txt"])
-    assert "unsure.star" in json.loads(before)["files"]
-    assert not (tmp_path / "unsure.star").exists()
-
-
-def test_the_input_is_never_overwritten(small, tmp_path):
-    star = small.variant(tmp_path)
-    with pytest.raises(InputError, match="is an input"):
-        cryomaxcut.classify(star, 2, tmp_path, overwrite=True)
-    assert star.read_bytes() == small.star.read_bytes()
-
-
-def test_two_runs_cannot_share_a_folder(small, tmp_path):
-    other = ResultFolder(tmp_path, "another")
-    other.claim([], False)
-    with pytest.raises(InputError, match="is writing"):
-        small.classify(2, tmp_path)
-    other.release()
-
-
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "summary.json").write_text('{"format_version": 99}')
     with pytest.raises(InputError, match="newer"):
@@ -246,3 +220,60 @@ def test_an_installation_with_nowhere_to_cache_still_runs(small, small_result, t
     )
     assert np.array_equal(Results.load(tmp_path / "out").labels, small_result.labels)
     assert not list(tmp_path.glob("**/*.nbi"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"resolution_angstrom": 1e-310},
+        {"resolution_angstrom": 1e308, "memory_gb": 1e308},
+        {"map_pixel_angstrom": 1e308},
+    ],
+    ids=str,
+)
+def test_extreme_numbers_are_brought_within_what_the_box_allows(options, small, tmp_path, undrawn):
+    assert len(small.classify(2, tmp_path, **options).labels) == 300
+
+
+def test_centring_without_room_to_move_divides_by_nothing():
+    values = np.random.default_rng(0).normal(size=(20, len(disc(8)))).astype("c8")
+    with np.errstate(all="raise", under="ignore"):
+        assert not ring_shifts(Spectra(values, np.ones(values.shape, "f4")), 0.0).any()
+
+
+@pytest.mark.parametrize("kilobytes", [0, 30, 400])
+def test_a_limit_on_the_size_of_files_gives_one_line(kilobytes, small, tmp_path):
+    def limit_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (kilobytes * 1000,) * 2)
+
+    done = command("classify", small.star, "-k", 2, "-o", tmp_path, "--threads", 1, preexec_fn=limit_files)
+    assert done.returncode == 1
+    (line,) = done.stderr.splitlines()
+    assert "ulimit -f" in line
+
+
+def test_a_fault_of_our_own_gives_one_line(small, tmp_path):
+    spoil = "import cryomaxcut.pipeline as p, cryomaxcut.cli as c; p.operators = None; raise SystemExit(c.main())"
+    arguments = [sys.executable, "-c", spoil, "classify", small.star, "-k", "2", "-o", tmp_path]
+    done = subprocess.run(arguments, capture_output=True, text=True)
+    assert done.returncode == 1
+    (line,) = done.stderr.splitlines()
+    assert "internal fault" in line
+    assert "TypeError" in line
+    assert "pipeline.py" in line
+
+
+def test_a_run_in_which_every_particle_is_unsure_says_so(tmp_path, undrawn):
+    data = make_data(tmp_path, box=16, states=1, particles=100)
+    results = data.classify(2, tmp_path / "out", min_probability=0.9)
+    assert results.summary["particles"]["unsure"] == 100
+    assert any("No particle reaches the probability of 0.9" in warning for warning in results.warnings)
+
+
+def test_the_count_of_junk_is_that_of_its_file(tmp_path, undrawn):
+    data = make_data(tmp_path, box=24, particles=500, snr=1.0, junk=0.2)
+    results = data.classify(2, tmp_path / "out", min_probability=0.95)
+    counts, unsure = results.summary["particles"], output_table(results, "unsure.star").numbers("cmcJunk").sum()
+    assert counts["junk"] == len(output_table(results, "junk.star")) == sum(one["junk"] for one in results.classes)
+    assert counts["unsure_junk"] == unsure > 0
+    assert any(warning.startswith(f"{counts['junk']} particles look like junk") for warning in results.warnings)

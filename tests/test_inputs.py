@@ -5,7 +5,19 @@ import io
 import mrcfile
 import numpy as np
 import pytest
-from helpers import command, correlation, low_pass, make_data, output_table, relion30, save_star, without, write_stack
+from helpers import (
+    command,
+    correlation,
+    ctf_of,
+    filtered,
+    low_pass,
+    make_data,
+    output_table,
+    relion30,
+    save_star,
+    without,
+    write_stack,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from mrcfile.dtypes import HEADER_DTYPE
@@ -17,16 +29,6 @@ from cryomaxcut.imaging.ctf import Ctf
 from cryomaxcut.imaging.poses import Poses, random_rotations
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.star import Table, parse_star, write_star
-
-
-def ctf_of(star, box=32):
-    frequencies = np.array(np.meshgrid(np.fft.rfftfreq(box, 8), np.fft.fftfreq(box, 8))).reshape(2, -1)
-    return read_particles(star, Options()).ctf.evaluate(slice(None), frequencies).reshape(-1, box, box // 2 + 1)
-
-
-def filtered(images, gains):
-    return np.fft.irfft2(np.fft.rfft2(images) * gains).astype("f4")
-
 
 TABLES = {
     "relion 3.0": lambda o, t: ([relion30(o, t)], {}),

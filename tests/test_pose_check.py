@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import make_data, output_table, symmetric_molecule
+from helpers import make_data, output_table, symmetric_molecule, write_stack
 
 import cryomaxcut
+from cryomaxcut.imaging.poses import from_euler
 from cryomaxcut.io.particles import SHIFTS_ANGSTROM
 
 SPOILED = {
@@ -65,3 +66,29 @@ def test_shifts_that_may_not_be_mended_give_no_verdict(data, tmp_path):
 def test_a_symmetry_that_the_poses_lack_gives_no_verdict(true, given, tmp_path):
     data = make_data(tmp_path, maps=[symmetric_molecule(true, 3)], particles=500, snr=0.5)
     check_no_verdict(data.classify("auto", tmp_path / "out", symmetry=given, threads=1), f"not refined in {given}")
+
+
+def test_a_reordered_stack_is_not_blamed_on_its_shifts(tmp_path):
+    data = make_data(tmp_path, box=48, particles=600, snr=0.7, molecule=17, shift_pixels=2)
+    star = data.variant(tmp_path / "reordered", images=np.roll(data.images(), 1, 0))
+    check_no_verdict(cryomaxcut.classify(star, 2, tmp_path / "out", threads=1), "another order")
+
+
+def test_images_that_were_centred_again_are_named(data, tmp_path):
+    centred = make_data(tmp_path / "centred", particles=600, snr=0.7, molecule=17, shift_pixels=0)
+    star = with_shifts_times(3, data, tmp_path)
+    write_stack(star.with_suffix(".mrcs"), centred.images())
+    results = cryomaxcut.classify(star, "auto", tmp_path / "out", threads=1)
+    assert "Were they centred" in results.warnings[0]
+    assert data.accuracy(results) > 0.97
+
+
+@pytest.mark.parametrize(("tilt", "states"), [(0, 1), (55, 1), (90, 2)])
+def test_true_poses_of_one_view_are_called_that(tilt, states, tmp_path, monkeypatch):
+    def one_view(count, rng):
+        return from_euler(np.c_[rng.normal((30, tilt), 1, (count, 2)), rng.uniform(0, 360, count)])
+
+    monkeypatch.setattr("cryomaxcut.imaging.simulation.particles.random_rotations", one_view)
+    results = make_data(tmp_path, states=states, particles=500, snr=0.5).classify("auto", tmp_path / "out", threads=1)
+    assert results.warnings[0].startswith("All particles show nearly one view")
+    assert results.summary["evidence"]["supported_classes"] == states

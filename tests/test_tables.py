@@ -17,7 +17,7 @@ import cryomaxcut
 from cryomaxcut import InputError, Options
 from cryomaxcut.io.encoding import plain_text
 from cryomaxcut.io.particles import read_particles
-from cryomaxcut.io.star import Table, parse_star, write_star
+from cryomaxcut.io.star import Table, parse_star, read_star, write_star
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"]
 
@@ -187,3 +187,33 @@ def test_a_tilt_series_is_told_from_groups_of_particles(change, is_series, small
 def test_stacks_of_tilts_are_refused(small, tmp_path):
     with pytest.raises(InputError, match="tomography"):
         read_particles(save_star(tmp_path / "a.star", [general(b"1"), *small.tables()]), Options())
+
+
+def body(number, rows):
+    table = Table(f"images_body_{number}", {})
+    table.set("rlnAngleRot", np.arange(rows), "%d")
+    return table
+
+
+@pytest.mark.parametrize("rows", [300, 200])
+def test_each_output_has_the_bodies_of_its_own_particles_or_none(rows, small, tmp_path, undrawn):
+    star = small.variant(tmp_path, [*small.tables(), body(1, rows), body(2, rows)])
+    results = cryomaxcut.classify(star, 2, tmp_path / "out")
+    _, particles, *bodies = read_star(results.folder / "class002.star")
+    own = [int(name.partition("@")[0]) - 1 for name in particles.texts("rlnImageName")]
+    assert [one.numbers("rlnAngleRot").tolist() for one in bodies] == [own, own] * (rows == 300)
+    assert any("bodies" in warning for warning in results.warnings) == (rows != 300)
+
+
+@given(st.text("a '\"#\t\n\r\0", max_size=8))
+def test_a_text_with_quotes_or_line_breaks_reads_back_or_is_refused(text):
+    table, file = Table("t", {}), io.BytesIO()
+    try:
+        for name in "ab":
+            table.set(name, [text, "x"], "%s")
+    except InputError:
+        assert set(text) & set("\n\r\0") or {"'", '"'} <= set(text)
+        return
+    write_star(file, [table])
+    (read,) = parse_star(plain_text(file.getvalue()), "test")
+    assert read.texts("a") == read.texts("b") == [text, "x"]

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Sequence
 
 from ..errors import InputError
+from ..options import MAX_PARTICLES, PIXEL_SIZES
 
 _MOST_NEIGHBOURS = 10  # a close-packed layer has 6 in contact
 _MOST_DOMAINS = 3
+_HUGE = 1e12  # for a ratio, a shift or an angle: past it, single precision overflows
+_MOST_CONTRAST_SPREAD = 5  # it is the deviation of a logarithm
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,29 @@ class Recipe:
         shares = [1.0] * states if self.shares is None else self.shares
         rules = [
             (
-                len(shares) == states and all(0 < share < math.inf for share in shares),
+                len(shares) == states and all(0 < share < _HUGE for share in shares),
                 f"There are {states} maps, so {states} shares above 0 are needed.",
             ),
             (
                 min(self.particles, self.snr, self.pixel_size_angstrom) > 0 and min(spreads) >= 0,
                 "The particle count, SNR and pixel size must be above 0, and nothing else below it.",
+            ),
+            (self.particles <= MAX_PARTICLES, f"At most {MAX_PARTICLES:,} particles can be simulated."),
+            (
+                PIXEL_SIZES[0] <= self.pixel_size_angstrom <= PIXEL_SIZES[1],
+                f"The pixel size must be from {PIXEL_SIZES[0]} to {PIXEL_SIZES[1]} Å.",
+            ),
+            (
+                1 / _HUGE < self.snr < _HUGE,
+                f"The SNR is {self.snr:g}; it must be from {1 / _HUGE:g} to {_HUGE:g}.",
+            ),
+            (
+                self.shift_pixels < _HUGE and self.angle_error_degrees < _HUGE,
+                f"The shifts and the errors of the angles must be numbers below {_HUGE:g}.",
+            ),
+            (
+                self.contrast_spread <= _MOST_CONTRAST_SPREAD,
+                f"The spread of the contrast is {self.contrast_spread:g}; it must be at most {_MOST_CONTRAST_SPREAD}.",
             ),
             (
                 0 <= self.neighbours <= _MOST_NEIGHBOURS,
@@ -59,7 +78,7 @@ class Recipe:
                 len(self.motion_degrees) <= _MOST_DOMAINS and all(0 <= span <= 180 for span in self.motion_degrees),
                 f"At most {_MOST_DOMAINS} domains can move, each by 0 to 180 degrees.",
             ),
-            (0 <= self.belt < math.inf, f"The belt's mass is {self.belt}; it must be 0 or more."),
+            (0 <= self.belt < _HUGE, f"The belt's mass is {self.belt}; it must be from 0 to {_HUGE:g}."),
         ]
         for holds, message in rules:
             if not holds:

@@ -24,7 +24,7 @@ MAX_FOLD = 100
 
 
 def _generators(name: str) -> list:
-    cyclic = re.fullmatch(r"([CD])([1-9]\d*)", name)
+    cyclic = re.fullmatch(r"([CD])([1-9]\d{0,8})", name)
     if cyclic and int(cyclic[2]) <= MAX_FOLD:
         return [(int(cyclic[2]), (0, 0, 1))] + [(2, (1, 0, 0))] * (cyclic[1] == "D")
     if name == "I" or name in _POLYHEDRA:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Iterable
 
 import numpy as np
 
@@ -26,12 +27,17 @@ class Window:
 
     def taken(self, volume: np.ndarray, voxel: float, lattice: Lattice) -> np.ndarray:
         """The window's part of a `volume` about the box's centre, on a `lattice`, without finer detail."""
-        spacing = max(voxel, self.width / lattice.size)
-        for axis in self.axes(lattice):
-            own = (np.arange(len(volume)) - len(volume) // 2) * voxel
-            weights = np.sinc((own[:, None] - axis) / spacing) * voxel / spacing
-            volume = np.tensordot(volume, weights.astype(np.float32), (0, 0))
+        for weights in self.sampling(volume.shape, voxel, lattice):
+            volume = np.tensordot(volume, weights, (0, 0))
         return volume * lattice.sphere
+
+    def sampling(self, shape: Iterable[int], voxel: float, lattice: Lattice) -> list[np.ndarray]:
+        """Return the (voxels, lattice points) matrices with which `taken` resamples z, y and x of such a volume."""
+        spacing, matrices = max(voxel, self.width / lattice.size), []
+        for count, axis in zip(shape, self.axes(lattice)):
+            own = (np.arange(count) - count // 2) * voxel
+            matrices.append((np.sinc((own[:, None] - axis) / spacing) * voxel / spacing).astype(np.float32))
+        return matrices
 
     def pasted(self, volume: np.ndarray) -> np.ndarray:
         """A volume that spans the window, in one that spans the box, and is 0 elsewhere."""

@@ -11,7 +11,7 @@ from typing import Iterator
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path beside `path`, which takes its place if the block ends without error."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name}.cryomaxcut-partial")
     try:
         yield partial
         with open(partial, "rb") as file:

@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..imaging.poses import angles_between
+from ..imaging.symmetry import MAX_FOLD
 
-_SAME_PLACE = 1 / 8  # of the box, which is at most three molecules wide: two cannot lie so close
+_MOST_COPIES = 2 * MAX_FOLD  # the order of the largest point group: a name that more rows share is a placeholder
 _SAME_POSE_DEGREES = 10
 _EXPANDED_SHARE = 0.25  # turned copies for each molecule; fewer are duplicates, of which one was aligned otherwise
 
 
-class Places(NamedTuple):
-    """Where the particles were picked, in units of the box."""
-
-    micrographs: np.ndarray  # (N,) names
-    picked: np.ndarray  # (N, 2)
-    shifts: np.ndarray  # (N, 2)
-
-
 def find_copies(
-    images: np.ndarray, originals: np.ndarray | None, places: Places | None, rotations: np.ndarray | None
+    images: np.ndarray, originals: np.ndarray | None, same_place: np.ndarray, rotations: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row a number from 0 that is equal for all copies, and whether the row is a duplicate of another.
 
-    `images` numbers the images on disk, and `originals` names those that they were made from. Of duplicates, the one
-    that comes first on disk is not marked.
+    `images` numbers the images on disk, `originals` names those that they were made from, and `same_place` has the
+    (n, 2) rows that were picked at one place. Of duplicates, the one that comes first on disk is not marked.
     """
-    named = images if originals is None else _joined(images, _numbered(originals))
-    ids = named if places is None else _joined(named, _same_place(places))
+    named = images if originals is None else _joined(images, _same_name(originals))
+    ids = _joined(named, same_place)
     order = np.lexsort((images, ids))
     first = order[np.searchsorted(ids[order], ids)]
     repeats = first != np.arange(len(ids))
@@ -41,33 +32,18 @@ def find_copies(
     return ids, repeats & (not expanded)
 
 
-def _numbered(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1]
+def _same_name(names: np.ndarray) -> np.ndarray:
+    """Return (n, 2) rows that link all of one name, unless that is a placeholder."""
+    _, first, name_of, counts = np.unique(names, return_index=True, return_inverse=True, return_counts=True)
+    rows = np.flatnonzero((counts[name_of] <= min(_MOST_COPIES, len(names) - 1)) & (counts[name_of] > 1))
+    return np.c_[rows, first[name_of[rows]]]
 
 
-def _components(count: int, edges: np.ndarray) -> np.ndarray:
-    """Numbered in the order of their first vertices."""
+def _joined(ids: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Return `ids`, made equal for each of the (n, 2) `pairs` of rows, and numbered in the same order."""
+    if not len(pairs):
+        return ids
     from scipy.sparse import coo_matrix, csgraph  # a slow import, which most tables do not need
 
-    return csgraph.connected_components(coo_matrix((np.ones(len(edges)), tuple(edges.T)), (count, count)), False)[1]
-
-
-def _joined(ids: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """`ids`, made equal wherever `others` are. One value for all rows is a placeholder, and says nothing."""
-    if others.max() in (0, len(others) - 1):
-        return ids
-    return _components(ids.max() + others.max() + 2, np.c_[ids, ids.max() + 1 + others])[ids]
-
-
-def _same_place(places: Places) -> np.ndarray:
-    """Equal numbers for picks that lie together, as they were made or as a refinement has centred them."""
-    from scipy.spatial import cKDTree
-
-    micrographs, edges = _numbered(places.micrographs), []
-    if not np.ptp(places.picked, axis=0).any():
-        return np.arange(len(micrographs))
-    for centres in (places.picked, places.picked - places.shifts):
-        points, first, point_of = np.unique(np.c_[micrographs, centres], True, True, axis=0)
-        edges.append(np.c_[np.arange(len(centres)), first[point_of.ravel()]])
-        edges.append(first[cKDTree(points).query_pairs(_SAME_PLACE, output_type="ndarray")])
-    return _components(len(micrographs), np.concatenate(edges))
+    links = coo_matrix((np.ones(len(pairs)), tuple(ids[pairs].T)), (ids.max() + 1,) * 2)
+    return csgraph.connected_components(links, directed=False)[1][ids]

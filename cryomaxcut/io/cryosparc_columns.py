@@ -8,14 +8,18 @@ from scipy.spatial.transform import Rotation
 from ..errors import InputError
 from ..imaging.poses import from_euler, to_euler
 from .cryosparc import Dataset
-from .optics import ANGLES, INVERTED, MAGNIFICATION, SHIFTS_ANGSTROM, TILT
+from .optics import ANGLES, INVERTED, MAGNIFICATION, PHASE_FLIPPED, PREMULTIPLIED, SHIFTS_ANGSTROM, TILT, Columns
 from .star import Table
 
 _INSTRUMENT = {"rlnVoltage": "accel_kv", "rlnSphericalAberration": "cs_mm", "rlnAmplitudeContrast": "amp_contrast"}
 _DEFOCUS = {"rlnDefocusU": "df1_A", "rlnDefocusV": "df2_A", "rlnCtfBfactor": "bfactor"}
 _RADIANS = {"rlnDefocusAngle": "df_angle_rad", "rlnPhaseShift": "phase_shift_rad"}
+# cryoSPARC has no fields for these, so they are in a slot of our own, which no .csg file of ours names.
+_CONVENTIONS = {PHASE_FLIPPED: "cryomaxcut/phase_flipped", PREMULTIPLIED: "cryomaxcut/premultiplied"}
+_MULTI = "alignments3D_multi"
 _NOT_APPLIED = ("ctf/shift_A", "ctf/trefoil_A", "ctf/tetra_A")
 _ANGSTROM_A_MILLIMETRE = 1e7
+_MOST_RADIANS = 1e3  # of a rotation vector: past that, as for NaN, the row has no pose
 _FLOAT32 = "%.7g"
 
 
@@ -43,9 +47,15 @@ def tables_of(dataset: Dataset, warnings: list[str]) -> list[Table]:
         warnings.append(
             f"These aberrations were not applied, which can blur the maps' finest detail: {', '.join(left_out)}."
         )
-    _add_alignment(table, fields, warnings)
+    _add_alignment(table, {**fields, **_likeliest_alignment(fields, warnings)}, warnings)
     _add_origins(table, fields)
-    return [_optics(table, fields), table]
+    optics = _optics(table, fields)
+    if TILT[0] in optics:
+        warnings.append(
+            "The beam tilt was taken as ctf/tilt_A over Cs. That conversion has not been checked against cryoSPARC or "
+            "RELION: estimate the tilt again before a refinement in RELION."
+        )
+    return [optics, table]
 
 
 def _check(dataset: Dataset) -> None:
@@ -72,6 +82,26 @@ def _pixel_sizes(fields: dict[str, np.ndarray], slot: str) -> np.ndarray:
     return np.where(own > 0, own, images).astype(float)
 
 
+def _likeliest_alignment(fields: dict[str, np.ndarray], warnings: list[str]) -> dict[str, np.ndarray]:
+    """Return as alignments3D that of each particle's likeliest class, if a classification left no common one."""
+    if "alignments3D/pose" in fields or f"{_MULTI}/pose" not in fields:
+        return {}
+    poses = fields[f"{_MULTI}/pose"]
+    posterior = fields.get(f"{_MULTI}/class_posterior", np.ones(poses.shape[:2]))
+    rows, likeliest = np.arange(len(poses)), np.nan_to_num(posterior).argmax(1)
+    if np.any(poses != poses[:, :1]):
+        warnings.append(
+            f"The poses are those of each particle's likeliest class ({_MULTI}). Unless these {poses.shape[1]} maps "
+            "were aligned, their frames can pass for states: poses from one consensus refinement are safer."
+        )
+    own = {name: fields.get(f"{_MULTI}/{name}") for name in ("pose", "shift", "split", "psize_A")}
+    return {
+        f"alignments3D/{name}": values[rows, likeliest] if values.ndim > 1 else values
+        for name, values in own.items()
+        if values is not None
+    }
+
+
 def _add_alignment(table: Table, fields: dict[str, np.ndarray], warnings: list[str]) -> None:
     classes = [name[:-5] for name in fields if name.startswith("alignments_class_") and name.endswith("/pose")]
     slots = ["alignments3D", *(classes if len(classes) == 1 else []), "alignments2D"]
@@ -84,14 +114,15 @@ def _add_alignment(table: Table, fields: dict[str, np.ndarray], warnings: list[s
     if slot == "alignments2D":
         table.set(ANGLES[2], np.degrees(poses).ravel())
     else:
-        angles = to_euler(Rotation.from_rotvec(np.nan_to_num(poses)).as_matrix())
-        for name, values in zip(ANGLES, np.where(np.isfinite(poses).all(1), angles.T, np.nan)):
+        is_pose = (np.abs(poses) < _MOST_RADIANS).all(1)
+        angles = to_euler(Rotation.from_rotvec(np.where(is_pose[:, None], poses, 0)).as_matrix())
+        for name, values in zip(ANGLES, np.where(is_pose, angles.T, np.nan)):
             table.set(name, values)
     if f"{slot}/shift" in fields:
         for name, values in zip(SHIFTS_ANGSTROM, fields[f"{slot}/shift"].T * _pixel_sizes(fields, slot)):
             table.set(name, values)
-    if slot != "alignments2D" and f"{slot}/split" in fields and np.ptp(fields[f"{slot}/split"]):
-        table.set("rlnRandomSubset", fields[f"{slot}/split"] + 1, "%d")
+    if slot != "alignments2D" and f"{slot}/split" in fields and len(np.unique(fields[f"{slot}/split"])) > 1:
+        table.set("rlnRandomSubset", fields[f"{slot}/split"] + 1.0, "%g")
 
 
 def _add_origins(table: Table, fields: dict[str, np.ndarray]) -> None:
@@ -99,7 +130,9 @@ def _add_origins(table: Table, fields: dict[str, np.ndarray]) -> None:
     if all(f"location/{name}" in fields for name in ("micrograph_shape", "center_x_frac", "center_y_frac")):
         for name in ("micrograph_uid", "micrograph_path"):
             if (values := fields.get(f"location/{name}")) is not None:
-                table.set("rlnMicrographName", _texts(values if values.dtype.kind == "S" else values.astype(str)), "%s")
+                table.set(
+                    "rlnMicrographName", _texts(values if values.dtype.kind in "SU" else values.astype(str)), "%s"
+                )
         for axis, lengths in zip("XY", fields["location/micrograph_shape"].T[::-1]):
             table.set(f"rlnCoordinate{axis}", fields[f"location/center_{axis.lower()}_frac"] * lengths, "%.2f")
     sources = fields.get("sym_expand/src_uid")
@@ -113,6 +146,7 @@ def _optics(table: Table, fields: dict[str, np.ndarray]) -> Table:
         "group": fields.get("ctf/exp_group_id", np.zeros(len(table))),
         "rlnImageDimensionality": np.full(len(table), 2),
         **{name: fields[f"ctf/{field}"] for name, field in _INSTRUMENT.items() if f"ctf/{field}" in fields},
+        **{name: fields[field] for name, field in _CONVENTIONS.items() if field in fields},
     }
     for name, field in (
         ("rlnImagePixelSize", "blob/psize_A"),
@@ -135,6 +169,21 @@ def _optics(table: Table, fields: dict[str, np.ndarray]) -> Table:
     for name, values in list(zip(found, distinct.T))[1:]:
         optics.set(name, values, _FLOAT32)
     return optics
+
+
+def with_declared(dataset: Dataset, columns: Columns, pixel_sizes: np.ndarray | None) -> Dataset:
+    """Return the `dataset` with what its `columns` were told by options, and with any given `pixel_sizes`."""
+    fields = dict(dataset.fields)
+    for name, field in _INSTRUMENT.items():
+        if name in columns:
+            own = fields.get(f"ctf/{field}", np.full(len(dataset), np.nan, np.float32))
+            fields[f"ctf/{field}"] = np.where(np.isnan(own), columns.filled(name), own).astype(own.dtype)
+    for name, field in _CONVENTIONS.items():
+        if name in columns:
+            fields[field] = columns.optional(name, 0).astype(np.uint32)
+    if pixel_sizes is not None:
+        fields["blob/psize_A"] = pixel_sizes.astype(np.float32)
+    return Dataset(fields, dataset.files)
 
 
 def with_poses_of(dataset: Dataset, table: Table, pixel_sizes: np.ndarray) -> Dataset:

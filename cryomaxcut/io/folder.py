@@ -1,121 +1,170 @@
-"""The result folder: who may write to it, the stages kept for resuming, and publishing at the end."""
+"""The result folder: which files in it are ours, the stages kept for resuming, and publishing at the end.
+
+A file is ours only if a record lists it, never by its name. The record is summary.json or, while that is being
+replaced, a list in the work folder.
+"""
 
 from __future__ import annotations
 
-import errno
-import fcntl
 import json
 import os
 import re
-import shutil
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import IO, Iterable
-from zipfile import BadZipFile
+from typing import Any, Collection, Iterable
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
 from ..errors import InputError
 from .atomic import replacing
+from .work_folder import WorkFolder, find_work_folder
 
 SUMMARY = "summary.json"
-KEPT_STAGE = "common_lines"
-_STAGE_LAYOUT = " 2"  # of what a run keeps for itself: the stages of a release with another are made again
-_RESULTS = re.compile(
-    r"(particles|set_aside|unsure|junk|class\d{3})\.(star|csg?)|class\d{3}(_half[12])?\.mrc|difference\.mrc"
-    r"|motion\d+_step\d+\.mrc|disorder\.mrc|diagnostics\.npz|report\.html|maps\.cxc|summary\.json"
-)
+_WITHDRAWN = "withdrawn_files.json"
+_FILE_NAME = re.compile(r"\w+\.\w+")
 
 
 class ResultFolder:
-    """Results are made in a hidden work folder and moved up at the end, summary.json last."""
+    """Results are made in a hidden work folder. An earlier result stays whole until they are moved up."""
+
+    _work: WorkFolder  # on rank 0, once the folder is claimed
 
     def __init__(self, path: Path, fingerprint: str) -> None:
         self.path, self.fingerprint = path, fingerprint
-        self.work = path / ".work"
-        self.staging = self.work / "results"
-        self._lock: IO[str] | None = None
 
-    def claim(self, inputs: Iterable[Path], overwrite: bool) -> bool:
-        """Make the folder ready, or refuse. Returns True if it holds this very run, finished."""
-        if self.path.exists() and not self.path.is_dir():
+    @property
+    def staging(self) -> Path:
+        """The folder in which the files of the result wait to be published."""
+        return self._work.of_run(self.fingerprint)
+
+    def claim(self, inputs: Iterable[Path], names: Collection[str], overwrite: bool) -> bool:
+        """Lock the folder for a run that will write at least these `names`, or refuse.
+
+        Returns True, and locks nothing, if the folder holds this very run, finished.
+        """
+        if os.path.lexists(self.path) and not self.path.is_dir():
             raise InputError(f"{self.path}: is a file, where a folder for the results is needed.")
-        existing = [path for path in self.path.glob("*") if _RESULTS.fullmatch(path.name)]
-        resolved = {path.resolve() for path in inputs}
-        for path in existing:
-            if path.resolve() in resolved:
-                raise InputError(
-                    f"{path}: is an input, and the results would replace it. Choose another output folder."
-                )
-        if not overwrite and self._is_finished(existing):
+        self._refuse_inputs(inputs, {*names, *_own_files(self.path)})
+        summary = _own_summary(self.path)
+        if summary and not overwrite:
+            self._refuse_another_run(summary)
             return True
-        marker = self.work / "fingerprint"
-        resuming = marker.exists() and marker.read_text() == self.fingerprint
-        if existing and not (overwrite or resuming):
-            raise InputError(
-                f"{self.path}: holds the results of another run ({existing[0].name}). "
-                "Choose another folder, or pass --overwrite."
-            )
-        try:
-            self.work.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot be written to ({error.strerror}).") from error
-        if not resuming:
-            self._clear_work()
-        for path in sorted(existing, key=lambda path: path.name != SUMMARY):
-            path.unlink()
+        self._refuse_foreign_files(names)
+        self._work = WorkFolder(self.path)
         self.staging.mkdir(exist_ok=True)
-        with replacing(marker) as partial:
-            partial.write_text(self.fingerprint)
         return False
 
-    def _is_finished(self, existing: list[Path]) -> bool:
-        try:
-            summary = json.loads((self.path / SUMMARY).read_text())
-            return summary["fingerprint"] == self.fingerprint and set(summary["files"]) <= {
-                path.name for path in existing
-            }
-        except (OSError, ValueError, KeyError, TypeError):
-            return False
+    def _refuse_inputs(self, inputs: Iterable[Path], replaced: set[str]) -> None:
+        resolved = set(map(os.path.realpath, inputs))
+        for name in sorted(replaced):
+            if os.path.realpath(self.path / name) in resolved:
+                raise InputError(
+                    f"{self.path / name}: is an input, and the results would replace it. Choose another output folder."
+                )
 
-    def _take_lock(self) -> None:
-        self._lock = open(self.work / "lock", "w")  # noqa: SIM115  # held until `release`
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # some cluster file systems have no locks, which is no reason to refuse
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(f"{self.path}: another run is writing to this folder now.") from error
+    def _refuse_another_run(self, summary: dict[str, Any]) -> None:
+        missing = [name for name in summary["files"] if not os.path.exists(self.path / name)]
+        if summary["fingerprint"] != self.fingerprint:
+            held = f"the results of another run, by cryomaxcut {summary['version']}"
+        elif missing:
+            held = f"the results of this run, but {missing[0]} is gone"
+        else:
+            return
+        raise InputError(f"{self.path}: holds {held}. Choose another folder, or pass --overwrite.")
 
-    def release(self) -> None:
-        if self._lock:
-            self._lock.close()
+    def _refuse_foreign_files(self, names: Iterable[str]) -> None:
+        for name in sorted(set(names) - _own_files(self.path)):
+            if os.path.lexists(self.path / name):
+                raise InputError(
+                    f"{self.path / name}: has the name of a result, but no summary.json says that cryomaxcut wrote it, "
+                    "so it is not replaced. Move it away and give the same command again, or choose another folder."
+                )
 
-    def _clear_work(self) -> None:
-        for path in self.work.iterdir():
-            if path.is_dir():
-                shutil.rmtree(path)
-            elif path.name not in ("lock", f"{KEPT_STAGE}.npz"):
-                path.unlink()
+    def release(self, was_refused: bool = False) -> None:
+        """Unlock the folder. A run that `was_refused` before it kept a stage leaves no trace."""
+        if not hasattr(self, "_work"):
+            return
+        if was_refused:
+            with suppress(OSError):
+                self.staging.rmdir()
+        self._work.close()
 
     def load(self, stage: str, key: str = "", files: Iterable[str] = ()) -> dict[str, np.ndarray] | None:
-        """What `save` kept for this run, or under `key` for any run that shares it, if its `files` are staged."""
+        """Return what `save` kept for this run, or for any run with that `key`, if its `files` are staged."""
         if not all((self.staging / name).exists() for name in files):
             return None
-        try:
-            with np.load(self.work / f"{stage}.npz") as file:
-                if str(file["key"]) == (key or self.fingerprint + _STAGE_LAYOUT):
-                    return {name: file[name] for name in file.files if name != "key"}
-        except (OSError, ValueError, KeyError, EOFError, BadZipFile):
-            pass
+        with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(self._stage(stage, key)) as file:
+            if str(file["key"]) == key:
+                return {name: file[name] for name in file.files if name != "key"}
         return None
 
     def save(self, stage: str, arrays: dict[str, np.ndarray], key: str = "") -> None:
-        with replacing(self.work / f"{stage}.npz") as partial, open(partial, "wb") as file:
-            np.savez(file, key=key or self.fingerprint + _STAGE_LAYOUT, **arrays)
+        """Keep a stage until the result is published or, with a `key`, for later runs too."""
+        write_arrays(self._stage(stage, key), {"key": np.array(key), **arrays})
 
-    def publish(self, names: Iterable[str]) -> None:
+    def _stage(self, stage: str, key: str) -> Path:
+        return (self._work.path if key else self.staging) / f"{stage}.npz"
+
+    def publish(self, names: Collection[str]) -> None:
+        """Put the staged files in the place of any earlier result. summary.json goes first, and comes last."""
+        self._refuse_foreign_files(names)
+        for name in _withdraw(self._work, names) - set(names):
+            (self.path / name).unlink(missing_ok=True)
         for name in sorted(names, key=lambda name: (name == SUMMARY, name == "particles.star")):
             os.replace(self.staging / name, self.path / name)
-        self._clear_work()
-        if not (self.work / f"{KEPT_STAGE}.npz").exists():
-            shutil.rmtree(self.work, ignore_errors=True)
+        (self._work.path / _WITHDRAWN).unlink()
+        self._work.remove_runs()
+
+
+def withdraw_result(folder: Path) -> None:
+    """Make a result count as unfinished. Its files stay until the next run replaces them."""
+    if _own_summary(folder):
+        with closing(WorkFolder(folder)) as work:
+            _withdraw(work, ())
+
+
+def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    """Write a .npz file, whole or not at all."""
+    with replacing(path) as partial, ZipFile(partial, "w") as archive:  # np.savez leaves it open if the disk is full
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def _withdraw(work: WorkFolder, coming: Collection[str]) -> set[str]:
+    """Move the record of our files, and of those `coming`, into the work folder. Returns their names."""
+    folder = work.path.parent
+    names = _own_files(folder) | set(coming)
+    with replacing(work.path / _WITHDRAWN) as partial:
+        partial.write_text(json.dumps(sorted(names)))
+    (folder / SUMMARY).unlink(missing_ok=True)
+    return names
+
+
+def _own_summary(folder: Path) -> dict[str, Any] | None:
+    """Return summary.json, if it is there and cryomaxcut wrote it."""
+    summary = _json(folder / SUMMARY)
+    is_ours = isinstance(summary, dict) and {"format_version", "version", "fingerprint"} <= set(summary)
+    return summary if is_ours and _plain_names(summary.get("files")) else None
+
+
+def _own_files(folder: Path) -> set[str]:
+    """Return the names in `folder` that a record lists as written by cryomaxcut."""
+    summary, work = _own_summary(folder), find_work_folder(folder)
+    names = set(summary["files"]) if summary else set()
+    if work:
+        names |= _plain_names(_json(work / _WITHDRAWN))
+    return {name for name in names if not os.path.isdir(folder / name)}
+
+
+def _plain_names(listed: Any) -> set[str]:
+    """Return the names of a record, or none if any is not that of a file within the folder."""
+    is_plain = isinstance(listed, list) and all(isinstance(name, str) and _FILE_NAME.fullmatch(name) for name in listed)
+    return set(listed) if is_plain else set()
+
+
+def _json(path: Path) -> Any:
+    with suppress(OSError, ValueError, RecursionError):
+        return json.loads(path.read_bytes())
+    return None

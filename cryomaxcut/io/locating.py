@@ -64,7 +64,7 @@ class Locator:
     _folders_of: dict[str, Path | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.datadir and not self.datadir.is_dir():
+        if self.datadir and not os.path.isdir(self.datadir):
             raise InputError(f"{self.datadir}: is not a folder, as --datadir must be.")
         self._folders = list(dict.fromkeys([*self.table.absolute().parents, *self.table.resolve().parents]))
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Sequence
+from typing import Any, Sequence
 
 import numpy as np
 
 from ..errors import InputError
-from .mrc import MrcMap, read_placed_map
+from .map_file import MapFile, open_mask
 
 _SAME_SIZE = 1.05  # a ratio of lengths that a new calibration can give
 _REBINNED = 1.5  # and one that only binning does
@@ -23,67 +23,64 @@ _SEEN = 0.05
 class Mask:
     """Lengths are fractions of the particles' box."""
 
-    values: np.ndarray  # [z, y, x], from 0 up
+    file: MapFile
+    peak: float  # of its values
     voxel: np.ndarray  # (3,)
     centre: np.ndarray  # (3,): the index at which the particles' centre lies
     warnings: list[str]
 
     def on(self, axes: Sequence[np.ndarray]) -> np.ndarray:
         """The mask's mean around each point of the cube with these z, y and x `axes`, from the box's centre."""
-        values = self.values
-        for axis, voxel, centre in zip(axes, self.voxel, self.centre):
-            own, width = (np.arange(len(values)) - centre) * voxel, max(voxel, float(axis[1] - axis[0]))
-            weights = np.maximum(1 - np.abs(own[:, None] - axis) / width, 0) * voxel / width
-            values = np.tensordot(values, weights.astype(np.float32), (0, 0))
+        weights = []
+        for axis, count, voxel, centre in zip(axes, self.file.shape, self.voxel, self.centre):
+            own, width = (np.arange(count) - centre) * voxel, max(voxel, float(axis[1] - axis[0]))
+            weights.append(np.maximum(1 - np.abs(own[:, None] - axis) / width, 0) * voxel / width)
+        values = self.file.resampled(weights, lambda slab: np.maximum(slab, 0) / np.float32(self.peak))
         return np.clip(values / max(values.max(), 1e-20), 0, 1)
 
-    @property
-    def placement(self) -> float | list[list[float]]:
-        """For a fingerprint. That of a centred mask is as the first release had it."""
-        is_plain = np.array_equal(self.centre, np.array(self.values.shape) // 2) and not np.ptp(self.voxel)
-        return float(self.voxel[0]) if is_plain else [self.voxel.tolist(), self.centre.tolist()]
-
-
-def mask_values(found: MrcMap) -> np.ndarray:
-    """Bytes run from 0 to 255, or from -128 to 127 as IMOD stores them."""
-    if not found.is_bytes:
-        return found.values
-    return found.values + 128 if found.values.flat[0] == -128 else found.values % 256
+    def fingerprint(self) -> list[Any]:
+        """Return JSON values that change with the mask or its place."""
+        return [self.file.digest(), self.voxel.tolist(), self.centre.tolist()]
 
 
 def read_mask(path: Path, box: int, box_angstrom: float) -> Mask:
     """Raises `InputError` for a mask that cannot be meant for particles of this `box`."""
     warnings: list[str] = []
-    found = read_placed_map(path)
-    values, shape = mask_values(found), np.array(found.values.shape)
-    if values.max() <= 0:
+    found = open_mask(path)
+    (least, peak), shape = found.extremes(), found.shape
+    if peak <= 0:
         raise InputError(f"{path}: the mask is empty: no voxel is above 0.")
-    if values.min() < -0.1 * values.max():
-        raise InputError(
-            f"{path}: has values down to {values.min():.3g}, so it looks like a map; a mask runs from 0 to 1."
-        )
-    values = np.maximum(values, 0)
+    if least < -0.1 * peak:
+        raise InputError(f"{path}: has values down to {least:.3g}, so it looks like a map; a mask runs from 0 to 1.")
+    mass, middle = _mass_and_middle(found, peak)
     # An origin of minus half the box is how many programs say "centred".
     is_placed = bool(found.corner_voxels.any() and np.abs(found.corner_voxels + shape / 2).max() > 1)
     voxel = _voxel_angstrom(found, is_placed, box, box_angstrom, path.name, warnings) / box_angstrom
-    centre = _centre(path, values, found.corner_voxels, voxel, box, warnings) if is_placed else shape // 2
-    mask, axis = Mask(values, voxel, centre, warnings), np.linspace(-0.5, 0.5, 33)
+    centre = _centre(path, found, middle, voxel, box, warnings) if is_placed else shape // 2
+    mask, axis = Mask(found, peak, voxel, centre, warnings), np.linspace(-0.5, 0.5, 33)
     if not (mask.on([axis] * 3) * (sum(x**2 for x in np.ix_(axis, axis, axis)) < _INSIDE**2) > _SEEN).any():
         raise InputError(
             f"{path}: the mask is empty within the particles' box of {box_angstrom:.0f} Å. "
             f"Is its pixel size of {voxel[2] * box_angstrom:.3g} Å right?"
         )
-    side = float(np.sum(values, dtype=float) / values.max() * voxel.prod()) ** (1 / 3) * box_angstrom
+    side = float(mass * voxel.prod()) ** (1 / 3) * box_angstrom
     if side < _BODY_ANGSTROM:
         warnings.append(f"{path.name} encloses no more than a cube of {side:.1f} Å. Check its pixel size.")
     return mask
 
 
+def _mass_and_middle(found: MapFile, peak: float) -> tuple[float, np.ndarray]:
+    """Return the voxels that the mask encloses, and the index (z, y, x) of their centre."""
+    weights = [np.c_[np.ones(count), np.arange(count)] for count in found.shape]
+    moments = found.resampled(weights, lambda slab: np.maximum(slab, 0) / np.float32(peak)).astype(float)
+    return moments[0, 0, 0], np.array([moments[1, 0, 0], moments[0, 1, 0], moments[0, 0, 1]]) / moments[0, 0, 0]
+
+
 def _voxel_angstrom(
-    found: MrcMap, is_placed: bool, box: int, box_angstrom: float, name: str, warnings: list[str]
+    found: MapFile, is_placed: bool, box: int, box_angstrom: float, name: str, warnings: list[str]
 ) -> np.ndarray:
     """The header's, unless that cannot be meant."""
-    shape, pixel, own = found.values.shape, box_angstrom / box, float(found.voxel_angstrom[2])
+    shape, pixel, own = tuple(found.shape), box_angstrom / box, float(found.voxel_angstrom[2])
     is_unknown = own == 0 or (own == 1 and abs(shape[0] - box_angstrom) > 1)  # programs write 1 when they do not know
     if is_unknown and not (is_placed or np.ptp(shape)):
         warnings.append(f"{name} has no pixel size in its header, and was taken to span the particles' box.")
@@ -105,13 +102,10 @@ def _voxel_angstrom(
 
 
 def _centre(
-    path: Path, values: np.ndarray, corner: np.ndarray, voxel: np.ndarray, box: int, warnings: list[str]
+    path: Path, found: MapFile, middle: np.ndarray, voxel: np.ndarray, box: int, warnings: list[str]
 ) -> np.ndarray:
     """A map's origin is the corner of its box, or else its centre. The mask lies on the molecule in one of the two."""
-    shape = np.array(values.shape)
-    middle = np.array(
-        [np.average(np.arange(n), weights=np.moveaxis(values, i, 0).sum((1, 2))) for i, n in enumerate(shape)]
-    )
+    shape, corner = found.shape, found.corner_voxels
     centre = min((box // 2 / box / voxel - corner, -corner), key=lambda one: np.linalg.norm((middle - one) * voxel))
     spans_box = np.all(np.abs(np.log(shape * voxel)) < np.log(_SAME_SIZE))
     if np.linalg.norm((middle - centre) * voxel) < _INSIDE:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..imaging.ctf import Ctf
 from ..imaging.thon_rings import MOST_IMAGES, preference
-from ..options import Options
+from ..options import PIXEL_SIZES, Options
 from .optics import Columns
 from .stacks import Stacks
 
@@ -41,7 +41,9 @@ def read_microscope(columns: Columns, stacks: Stacks, options: Options, warnings
     sure = np.zeros(len(headers), bool)
     if listed is None:
         sizes = np.full(len(headers), given) if given else _from_headers(columns, headers, has_ctf, warnings)
-        found = Microscope(ctf, columns.within("the pixel size", sizes, 0.05, 1000), sure)
+        found = Microscope(ctf, columns.within("the pixel size", sizes, *PIXEL_SIZES), sure)
+        if given:
+            _declare_pixel_sizes(columns, sizes)
     elif given:
         found = Microscope(ctf, _chosen(columns, listed, headers, given), sure)
     else:
@@ -117,7 +119,7 @@ def _is_in_nanometres(stacks: Stacks, ctf: Ctf, sizes: np.ndarray, tenfold: Call
     if np.median(ctf.defocus_angstrom) > _LOW_ANGSTROM:
         return False
     rows = _some(np.flatnonzero(sizes == sizes[0]), stacks)
-    return preference(stacks.read(rows), rows, (ctf, sizes[0]), (tenfold(), sizes[0])) > 0
+    return preference(stacks.each(rows), rows, (ctf, sizes[0]), (tenfold(), sizes[0])) > 0
 
 
 def _listed_pixel_sizes(columns: Columns) -> np.ndarray | None:
@@ -133,7 +135,7 @@ def _listed_pixel_sizes(columns: Columns) -> np.ndarray | None:
         return None
     for row in np.flatnonzero(np.isnan(sizes))[:1]:
         raise InputError(f"{columns.source}: row {row + 1} has no pixel size, although others have.")
-    return columns.within("the pixel size", sizes, 0.05, 1000)
+    return columns.within("the pixel size", sizes, *PIXEL_SIZES)
 
 
 def _from_headers(columns: Columns, headers: np.ndarray, has_ctf: bool, warnings: list[str]) -> np.ndarray:
@@ -159,6 +161,15 @@ def _chosen(columns: Columns, listed: np.ndarray, headers: np.ndarray, given: fl
     return listed if as_listed.all() else _with_pixel_sizes(columns, np.where(as_listed, listed, given))
 
 
+def _declare_pixel_sizes(columns: Columns, sizes: np.ndarray) -> None:
+    """Add the `sizes` to tables that have none, as RELION reads them in that dialect."""
+    if columns.optics:
+        columns.put("rlnImagePixelSize", sizes)
+    else:
+        columns.put("rlnMagnification", np.full(len(sizes), 1e4))
+        columns.put("rlnDetectorPixelSize", sizes)
+
+
 def _with_pixel_sizes(columns: Columns, sizes: np.ndarray) -> np.ndarray:
     for name in ("rlnImagePixelSize", "rlnPixelSize"):
         if name in columns:
@@ -177,7 +188,7 @@ def _reconciled(
     for pair in np.unique(pairs[ratios > _SAME_SIZE]):
         rows, in_table, in_header = np.flatnonzero(pairs == pair), pair.real, pair.imag
         is_far, some = ratios[rows[0]] > _CALIBRATED, _some(rows, stacks)
-        choice = preference(stacks.read(some), some, (ctf, in_table), (ctf, in_header)) if ctf and is_far else 0
+        choice = preference(stacks.each(some), some, (ctf, in_table), (ctf, in_header)) if ctf and is_far else 0
         if choice > 0 or (is_far and not choice and in_table == 1):
             sizes[rows] = in_header
         in_doubt[rows] = is_far and not choice

@@ -12,6 +12,7 @@ from .star import Table, is_blank, unquoted
 ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 SHIFTS_ANGSTROM, SHIFTS_PIXELS = ("rlnOriginXAngst", "rlnOriginYAngst"), ("rlnOriginX", "rlnOriginY")
 INVERTED = "cmcInverted"
+PHASE_FLIPPED, PREMULTIPLIED = "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied"
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
 TILT, ZERNIKE = ("rlnBeamTiltX", "rlnBeamTiltY"), ("rlnOddZernike", "rlnEvenZernike")
 _MOST_CS_MM = 100  # a refinement at low resolution can end at tens of millimetres
@@ -61,18 +62,23 @@ class Columns:
         values = self.filled(name)
         if name in self and np.isnan(values).any():
             self.defaults_used[name] = default
-        return np.nan_to_num(values, nan=default)
+        return np.where(np.isnan(values), default, values)
 
     def mend(self, quantity: str, name: str, values: np.ndarray) -> None:
-        """Put right the column `name`: in the optics table if it is there and can be, and else row by row."""
+        """Put right the column `name`, and note that the `quantity` was mended."""
         self.mended.add(quantity)
-        if self.optics and name in self.optics and name not in self.table:
-            by_group = self.optics.numbers(name, np.nan)
+        self.put(name, values)
+
+    def put(self, name: str, values: np.ndarray, form: str = "%.6f") -> None:
+        """Give each particle its value: in the optics table if that can hold them, and else row by row."""
+        if self.optics and name not in self.table:
+            is_listed = name in self.optics
+            by_group = self.optics.numbers(name, values[0]) if is_listed else np.full(len(self.optics), values[0])
             by_group[self.optics_rows] = values
             if np.array_equal(by_group[self.optics_rows], values):
-                self.optics.set(name, by_group)
+                self.optics.set(name, by_group, form)
                 return
-        self.table.set(name, values)
+        self.table.set(name, values, form)
 
     def tokens(self, name: str) -> np.ndarray:
         """As the file has them, for a column that is there."""
@@ -86,9 +92,12 @@ class Columns:
         return voltage, self.required("rlnSphericalAberration", cs_mm, "--cs", -_MOST_CS_MM, _MOST_CS_MM)
 
     def required(self, name: str, fallback: float | None, flag: str, low: float, high: float) -> np.ndarray:
+        """Return a column that the option `flag` can fill in. Its `fallback` goes into the tables too."""
         if name not in self and fallback is None:
             raise InputError(f"{self.source}: has defocus values or a beam tilt but no {name}. Give it with {flag}.")
-        return self.within(name, self.get(name) if fallback is None else self.optional(name, fallback), low, high)
+        if fallback is not None and np.isnan(self.filled(name)).any():
+            self.put(name, self.within(name, self.optional(name, fallback), low, high))
+        return self.within(name, self.get(name), low, high)
 
     def within(self, name: str, values: np.ndarray, low: float, high: float) -> np.ndarray:
         for row in np.flatnonzero(~((values >= low) & (values <= high)))[:1]:

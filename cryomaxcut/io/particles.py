@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,13 +12,23 @@ from ..errors import InputError
 from ..imaging.aberrations import Aberrations
 from ..imaging.ctf import Ctf
 from ..imaging.poses import Poses, from_euler, to_euler
-from ..options import Options
-from .copies import Places, find_copies
+from ..options import MAX_BOX, MIN_BOX, Options
+from .copies import find_copies
 from .cryosparc import Dataset
 from .locating import Locator
 from .microscope import read_microscope
-from .optics import ANGLES, INVERTED, SHIFTS_ANGSTROM, SHIFTS_PIXELS, Columns, read_aberrations
+from .optics import (
+    ANGLES,
+    INVERTED,
+    PHASE_FLIPPED,
+    PREMULTIPLIED,
+    SHIFTS_ANGSTROM,
+    SHIFTS_PIXELS,
+    Columns,
+    read_aberrations,
+)
 from .other_data import refuse_tilt_series, refuse_tomography_and_helices
+from .same_place import ImageComparer, Places, pairs_at_one_place
 from .stacks import Stacks, find_stacks
 from .star import Table, is_blank
 from .table_file import read_table_file
@@ -68,6 +79,11 @@ class ParticleSet:
     def box_angstrom(self) -> float:
         return self.box * self.pixel_size_angstrom
 
+    @property
+    def optics(self) -> Table | None:
+        """The table of optics groups, if the dialect has one."""
+        return _optics(self.tables)
+
     def poses(self, rows: np.ndarray) -> Poses:
         if self.rotations is None:
             raise InputError(f"{self.path}: has no 3D angles.")
@@ -80,7 +96,7 @@ class ParticleSet:
         """Put `poses` into `table`, which holds `rows` of this set, in the file's own dialect."""
         for name, angles in zip(ANGLES, to_euler(poses.rotations).T):
             table.set(name, angles)
-        in_angstrom = SHIFTS_ANGSTROM[0] in table or (SHIFTS_PIXELS[0] not in table and _optics(self.tables))
+        in_angstrom = SHIFTS_ANGSTROM[0] in table or (SHIFTS_PIXELS[0] not in table and self.optics)
         offsets = poses.shifts * self.box_angstrom
         if self.aberrations:
             matrices = np.array([kind.magnification for kind in self.aberrations])
@@ -103,9 +119,10 @@ def _optics(tables: list[Table]) -> Table | None:
     )
 
 
-def read_particles(path: Path, options: Options) -> ParticleSet:
+def read_particles(path: Path, options: Options, memory_bytes: float = math.inf) -> ParticleSet:
+    """Read and check a table, which must be parsed within `memory_bytes`, and find its stacks."""
     warnings: list[str] = []
-    file = read_table_file(path, options.passthrough, warnings)
+    file = read_table_file(path, options.passthrough, warnings, memory_bytes)
     table, columns = file.particles, Columns(file.particles, _optics(file.tables))
     _check_spelling(table)
     refuse_tomography_and_helices(file.tables, columns)
@@ -118,16 +135,19 @@ def read_particles(path: Path, options: Options) -> ParticleSet:
     boxes, pixel_sizes, ctf = stacks.boxes, microscope.pixel_sizes, microscope.ctf
     kinds, counts = np.unique(pixel_sizes + 1j * boxes, return_counts=True)
     pixel, box = float(kinds[counts.argmax()].real), int(kinds[counts.argmax()].imag)
+    if box < MIN_BOX:
+        raise InputError(f"{path}: the box is {box} pixels; it must be from {MIN_BOX} to {MAX_BOX}.")
     shifts = _shifts_angstrom(columns, pixel_sizes, rotations is not None)
     shifts = None if shifts is None else shifts / (box * pixel)
-    premultiplied = (columns.optional("rlnCtfDataAreCtfPremultiplied", 0) != 0) | options.premultiplied
+    premultiplied = (columns.optional(PREMULTIPLIED, 0) != 0) | options.premultiplied
     if premultiplied.any() and ctf is None:
         raise InputError(f"{path}: the images are CTF-premultiplied, but there are no defocus values.")
     aberrations, aberrations_of = read_aberrations(columns, options.voltage_kv, options.cs_mm)
     originals = _names(table, "rlnImageOriginalName")
-    image_ids, duplicates = find_copies(
-        _image_ids(stacks), originals, _places(columns, pixel_sizes, box * pixel, shifts), rotations
-    )
+    images, places = _image_ids(stacks), _places(columns, pixel_sizes, box * pixel, shifts)
+    comparer = ImageComparer(stacks, boxes * pixel_sizes / (box * pixel), box)
+    same_place = pairs_at_one_place(places, images, comparer) if places else np.zeros((0, 2), int)
+    image_ids, duplicates = find_copies(images, originals, same_place, rotations)
     if duplicates.any():
         warnings.append(
             f"{duplicates.sum():,} particles are duplicates: the same molecule was picked or listed again. They are "
@@ -149,7 +169,7 @@ def read_particles(path: Path, options: Options) -> ParticleSet:
         pixel,
         pixel_sizes,
         ctf,
-        phase_flipped=(columns.optional("rlnCtfDataArePhaseFlipped", 0) != 0) | options.phase_flipped,
+        phase_flipped=(columns.optional(PHASE_FLIPPED, 0) != 0) | options.phase_flipped,
         premultiplied=premultiplied,
         rotations=rotations,
         shifts=shifts,

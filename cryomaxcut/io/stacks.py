@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Iterator
 
 import numpy as np
 
 from ..errors import InputError
+from ..options import MAX_BOX, MIN_BOX
 from .locating import Locator
-from .mrc import MrcFile, open_mrc
+from .mrc import MrcFile, Stamp, open_mrc
 from .star import Table
 
 
@@ -22,12 +24,24 @@ class Stacks:
 
     @property
     def boxes(self) -> np.ndarray:
-        return np.array([file.shape[0] for file in self.files])[self.file_of]
+        return self.boxes_of(slice(None))
+
+    def boxes_of(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the pixels across the images of some rows."""
+        return np.array([file.shape[0] for file in self.files])[self.file_of[rows]]
 
     @property
     def rank_of(self) -> np.ndarray:
         """(n,) the place of each row's stack among all, by name."""
         return np.argsort(np.argsort([str(file.path) for file in self.files]))[self.file_of]
+
+    def as_seen_here(self) -> Stacks:
+        """Return the stacks for another rank, whose machine may have copies of its own with other stamps."""
+        return replace(self, files=[replace(file, stamp=Stamp.of(file.path)) for file in self.files])
+
+    def each(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the images of `rows` one by one."""
+        return (self.read(row[None])[0] for row in rows)
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """(rows, box, box) float32 images, for rows of one box size."""
@@ -64,6 +78,8 @@ def find_stacks(table: Table, locator: Locator) -> Stacks:
     for file in files:
         if file.shape[0] != file.shape[1]:
             raise InputError(f"{file.path}: images are {file.shape[1]} x {file.shape[0]} pixels; they must be square.")
+        if file.shape[0] > MAX_BOX:
+            raise InputError(f"{file.path}: the box is {file.shape[0]} pixels; it must be from {MIN_BOX} to {MAX_BOX}.")
     counts = np.array([file.count for file in files])[file_of]
     for row in np.flatnonzero((index >= counts) | ((index < 0) & (counts > 1)))[:1]:
         stack = f"{files[file_of[row]].path}, which holds {counts[row]} images"

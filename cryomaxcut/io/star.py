@@ -11,10 +11,13 @@ import numpy as np
 
 from ..errors import InputError
 from .decimals import decimal_tokens
-from .encoding import plain_text, read_bytes
-from .star_syntax import EMPTY, blocks_of
+from .encoding import plain_text, read_table_bytes
+from .limits import MAX_CELL_BYTES
+from .star_syntax import EMPTY, blocks_of, tokens_of
 
 _BLANKS = (EMPTY, b"''", b"<NA>", b"NA", b"N/A", b"#N/A", b"nan", b"NaN", b"-nan", b"None", b"null", b"?", b".")
+_UNWRITABLE = re.compile("[\0\n\r\x1a\ufeff]")  # what ends a line or a file, and what `plain_text` removes
+_NEEDS_CARE = re.compile(rf"""\s|{_UNWRITABLE.pattern}|^$|^[_#'"]|^(data|save|loop|global|stop)_""", re.IGNORECASE)
 _ROWS_WRITTEN_TOGETHER = 2000  # which stay in the cache
 
 
@@ -64,7 +67,7 @@ class Table:
             self.columns[column] = tokens
             return
         items = values.tolist() if isinstance(values, np.ndarray) else values
-        texts = [quoted(value) for value in items] if form == "%s" else [form % value for value in items]
+        texts = [quoted(value, column) for value in items] if form == "%s" else [form % value for value in items]
         self.columns[column] = np.array(texts, "S")
 
     def take(self, rows: np.ndarray | slice) -> Table:
@@ -84,11 +87,21 @@ def unquoted(token: bytes) -> str:
     return token.decode("utf-8", "surrogateescape")
 
 
-def quoted(text: str) -> bytes:
-    if not text or re.search(r"""\s|^[_#'"]|^(data|save|loop|global|stop)_""", text, re.IGNORECASE):
-        mark = "'" if re.search(r'"(\s|$)', text) else '"'
-        text = mark + text + mark
-    return text.encode("utf-8", "surrogateescape")
+def quoted(text: str, column: str) -> bytes:
+    """Return the token that is read back as `text`, in that `column`. Raises `InputError` if there is none."""
+    raw = text.encode("utf-8", "surrogateescape")
+    if len(raw) + 2 > MAX_CELL_BYTES:
+        raise InputError(f"A value of {column} has {len(raw):,} characters, and the limit is {MAX_CELL_BYTES:,}.")
+    if not _NEEDS_CARE.search(text):
+        return raw
+    for mark in sorted((b'"', b"'"), key=raw.count):
+        token = mark + raw + mark
+        if not _UNWRITABLE.search(text) and tokens_of(token + b" " + token) == [token, token]:
+            return token
+    raise InputError(
+        f"{column} is {text!r}, which a STAR file cannot hold: it has a line break, a control character, or both "
+        "kinds of quotes before a space. Rename that file."
+    )
 
 
 def _number(token: bytes) -> float:
@@ -99,7 +112,7 @@ def _number(token: bytes) -> float:
 
 
 def read_star(path: Path) -> list[Table]:
-    return parse_star(plain_text(read_bytes(path)), str(path))
+    return parse_star(plain_text(read_table_bytes(path)), str(path))
 
 
 def read_particle_table(path: Path) -> Table:

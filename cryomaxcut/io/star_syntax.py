@@ -6,22 +6,31 @@ and let a row that lacks a value borrow from the next.
 
 from __future__ import annotations
 
+import io
 import re
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, islice
 from typing import Iterator, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..options import MAX_PARTICLES
+from .limits import HARMLESS_BYTES, MAX_CELL_BYTES, MAX_COLUMNS, MAX_HEADER_LINES, MAX_LINE_BYTES
 
 EMPTY = b'""'  # as RELION writes it
-_TOKEN = re.compile(rb"""'.*?'(?=\s|$)|".*?"(?=\s|$)|#(?!N/A).*|\S+""")
+# For the kinds of quotes that may still be closed. One that is not takes the rest of the line: see `_split`.
+_TOKENS = {
+    quotes: re.compile(b"".join(rb"%c(?:.*?%c(?=\s|$)|.*)|" % (mark, mark) for mark in quotes) + rb"#(?!N/A).*|\S+")
+    for quotes in (b"'\"", b"'", b'"', b"")
+}
 _KEYWORD_LINE = re.compile(rb"\n[ \t]*((?:data_|loop_|stop_|_)[^\n]*)", re.IGNORECASE)
 _CONTENT = re.compile(rb"\n[ \t]*(?:[^\s#]|#N/A)")
-_NUMERIC = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\[.*\]")
+_NUMERIC = re.compile(rb"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?|\[.*\]")
 _CHUNK_BYTES = 1 << 20  # of rows that are Python objects at one time
 _MOST_INFERRED = 2  # empty cells in a row whose spacing does not show them
+_MOST_TEXT_COLUMNS = 20  # among which those are sought
+_MOST_PADDING = 10  # times the text: cells are kept as wide as the widest of their column
 _OFTEN_EMPTY = b"rlnMtfFileName"
 
 
@@ -37,7 +46,16 @@ def tokens_of(line: bytes) -> list[bytes]:
     """With their quotes, and without a comment."""
     if not (b"#" in line or b'"' in line or b"'" in line):
         return line.split()
-    return [token for token in _TOKEN.findall(line) if token[:1] != b"#" or token == b"#N/A"]
+    return [token for token in _split(line, b"'\"") if token[:1] != b"#" or token == b"#N/A"]
+
+
+def _split(line: bytes, quotes: bytes) -> list[bytes]:
+    """Split a line in linear time: once a quote is found unclosed, no later one of its kind can be closed."""
+    tokens = _TOKENS[quotes].findall(line)
+    last = tokens[-1] if tokens else b" "
+    if last[0] not in quotes or (len(last) > 1 and last[-1] == last[0]):
+        return tokens
+    return tokens[:-1] + _split(last, quotes.replace(last[:1], b""))
 
 
 @dataclass
@@ -47,12 +65,20 @@ class _Loop:
     text: bytes
     source: str
     names: list[bytes] = field(default_factory=list)
+    _rows: int = 0  # that have been read,
+    _widths: list[int] = field(default_factory=list)  # and their longest cell in each column
     _example: bytes | None = None  # a line that has every value; empty if none has
     _gaps: dict[tuple[bool, ...], tuple[int, ...] | None] = field(default_factory=dict)
 
     def columns(self, start: int, stop: int) -> dict[bytes, np.ndarray]:
         """Of the rows between two places."""
         width, parts = len(self.names), []
+        if width > MAX_COLUMNS:
+            raise InputError(f"{self.source}: has a table of {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
+        if (length := self.text.count(b"\n", start, stop)) > MAX_PARTICLES + MAX_HEADER_LINES:
+            raise InputError(
+                f"{self.source}: has a table of {length:,} lines, and the limit is {MAX_PARTICLES:,} rows."
+            )
         if len(set(self.names)) < width:
             twice = next(name for name in self.names if self.names.count(name) > 1)
             raise InputError(f"{self.source}: has the column {twice.decode(errors='replace')} twice.")
@@ -64,9 +90,24 @@ class _Loop:
                 self._example = self._first_whole(start, stop) if self._example is None else self._example
                 rows = [self._completed(row, lines, index, place) for index, row in enumerate(rows)]
             if any(rows):
-                parts.append([np.array(column, "S") for column in zip(*filter(None, rows))])
+                parts.append(self._packed(list(zip(*filter(None, rows)))))
         columns = map(np.concatenate, zip(*parts)) if parts else [np.zeros(0, "S1")] * width
         return dict(zip(self.names, columns))
+
+    def _packed(self, columns: list[tuple[bytes, ...]]) -> list[np.ndarray]:
+        """Turn the cells of some more rows into arrays, unless one is so long that they would take all memory."""
+        widths = [max(map(len, column)) for column in columns]
+        self._widths = list(map(max, widths, self._widths or widths))
+        self._rows += len(columns[0])
+        widest = max(self._widths)
+        if widest > MAX_CELL_BYTES:
+            fault = f"the limit is {MAX_CELL_BYTES:,}"
+        elif self._rows * sum(self._widths) > max(HARMLESS_BYTES, _MOST_PADDING * len(self.text)):
+            fault = f"that is over {_MOST_PADDING} times as long as most rows, which is the limit in a large table"
+        else:
+            return [np.array(column, f"S{width}") for column, width in zip(columns, widths)]
+        name = self.names[self._widths.index(widest)].decode(errors="replace")
+        raise InputError(f"{self.source}: a cell of {name} has {widest:,} characters, and {fault}.")
 
     def _chunks(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
         while start < stop:
@@ -121,6 +162,8 @@ class _Loop:
         usual = [bool(_NUMERIC.fullmatch(token)) for token in tokens_of(self._example or b"")]
         usual, missing = usual or [not name.endswith(b"Name") for name in self.names], len(self.names) - len(kinds)
         texts = [index for index, is_number in enumerate(usual) if not is_number and missing <= _MOST_INFERRED]
+        if len(texts) > _MOST_TEXT_COLUMNS:
+            return None
         fitting = [
             gaps
             for gaps in combinations(texts, missing)
@@ -148,14 +191,18 @@ def blocks_of(text: bytes, source: str) -> list[Block]:
     found: list[Block] = []
     loop: _Loop | None = None
     pairs: Block | None = None
-    for tokens, start, stop in _keyword_lines(text):
+    _check_lines(text, source)
+    for count, (tokens, start, stop) in enumerate(_keyword_lines(text)):
+        if count > MAX_HEADER_LINES:
+            raise InputError(f"{source}: has more than {MAX_HEADER_LINES:,} lines of headers, which is the limit.")
         content, first = _CONTENT.search(text, end, start), tokens[0].lower()
         is_column = first[:1] == b"_" and (tokens[-1][:1] == b"_" or tokens[-1].isdigit())
         if loop and (content or not is_column):
             found += [Block(name, loop.columns(end, start), True)] * bool(loop.names)
             loop = None
-        elif content:
-            _add_late_value(pairs, tokens_of(text[end:start].strip()), source, text.count(b"\n", 0, content.end()))
+        elif content and not _add_late_value(pairs, text[end:start]):
+            line = text.count(b"\n", 0, content.end())
+            raise InputError(f"{source}: is not valid STAR: line {line} is in no table, and is no comment (#).")
         loop, end = _Loop(text, source) if first == b"loop_" else loop, stop
         if loop:
             loop.names += [token[1:] for token in tokens if token[:1] == b"_"]
@@ -168,8 +215,22 @@ def blocks_of(text: bytes, source: str) -> list[Block]:
     return found
 
 
-def _add_late_value(pairs: Block | None, tokens: list[bytes], source: str, line: int) -> None:
-    """Text outside a loop can only be the value of the name on the line before."""
-    if pairs is None or len(tokens) != 1 or list(pairs.columns.values())[-1][0] != EMPTY:
-        raise InputError(f"{source}: is not valid STAR: line {line} is in no table, and is no comment (#).")
-    pairs.columns[list(pairs.columns)[-1]] = np.array(tokens, "S")
+def _check_lines(text: bytes, source: str) -> None:
+    """Refuse a line that is past the limit. The `text` starts with a line feed."""
+    end = 0
+    while end + MAX_LINE_BYTES + 1 < len(text):
+        later = text.rfind(b"\n", end + 1, end + MAX_LINE_BYTES + 2)
+        if later < 0:
+            line = text.count(b"\n", 0, end + 1)
+            raise InputError(f"{source}: line {line} is longer than {MAX_LINE_BYTES:,} characters, which is the limit.")
+        end = later
+
+
+def _add_late_value(pairs: Block | None, text: bytes) -> bool:
+    """Text outside a loop can only be the value of the name on the line before. Returns whether it is."""
+    tokens = list(islice((token for line in io.BytesIO(text) for token in tokens_of(line.rstrip())), 2))
+    name = next(reversed(pairs.columns)) if pairs else b""
+    if pairs is None or len(tokens) != 1 or pairs.columns[name][0] != EMPTY:
+        return False
+    pairs.columns[name] = np.array(tokens, "S")
+    return True

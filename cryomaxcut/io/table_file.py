@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Sequence
 
 from ..errors import InputError
 from .cryosparc import Dataset, is_cryosparc, read_dataset
-from .encoding import plain_text, read_bytes
+from .encoding import plain_text, read_start, read_table_bytes
 from .other_formats import refuse_by_content, what_it_is
 from .places_of_stacks import Place, recorded_places
 from .star import Table, parse_star
@@ -22,14 +23,17 @@ class TableFile:
     dataset: Dataset | None  # if it is cryoSPARC's
 
 
-def read_table_file(path: Path, passthrough: Sequence[Path], warnings: list[str]) -> TableFile:
-    if is_cryosparc(path, read_bytes(path, 8)):
+def read_table_file(
+    path: Path, passthrough: Sequence[Path], warnings: list[str], memory_bytes: float = math.inf
+) -> TableFile:
+    """Read a STAR, .cs or .csg file, if it can be parsed within `memory_bytes`."""
+    if is_cryosparc(path, read_start(path, 8)):
         from .cryosparc_columns import tables_of  # scipy's rotations are a slow import
 
-        dataset = read_dataset(path, passthrough)
+        dataset = read_dataset(path, passthrough, memory_bytes)
         tables = tables_of(dataset, warnings)
         return TableFile(tables, tables[-1], recorded_places(path, b""), dataset)
-    text = plain_text(read_bytes(path))
+    text = plain_text(read_table_bytes(path, memory_bytes))
     refuse_by_content(path, text)
     if passthrough:
         raise InputError(f"{path}: is not a .cs file, and only those have a passthrough file.")

@@ -130,7 +130,7 @@ def cut_out_subset(job: Job, subset: Subset, whole: Pass, whitening: Whitening, 
     mapper = _polished(mapper, subset) if whole.sample.refine_poses else mapper
     scissors = _scissors(mapper, most if job.options.resolution_angstrom else mapper.supported_radius(most), window)
     lattice, whole = scissors.lattice, mapper.consensus
-    with SpectraStore(np.inf, job.folder.work) as store:
+    with SpectraStore(np.inf, job.folder.path) as store:
         poses = scissors.cut(whole, rows, store)
         residuals = Spectra.joined([block for _, block in store.blocks()], len(lattice.disc))
     gains = total_whitening(residuals, lattice.disc, groups[rows], groups.max() + 1, job.team).image_gains

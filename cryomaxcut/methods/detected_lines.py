@@ -13,7 +13,6 @@ from ..durations import CLASSES, CONSENSUS, LINES, READING
 from ..graphs.paper import Partition, Settings, alternate, cut_with_rotations
 from ..imaging.disc import centred, disc
 from ..imaging.poses import Poses
-from ..io.folder import KEPT_STAGE
 from ..io.reader import Loaded
 from ..orientation.detection import detect_lines, estimate_shifts
 from ..orientation.lines import CommonLines
@@ -116,7 +115,7 @@ def _of_classes(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
 
 def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, np.ndarray]:
     key = f"{job.input_key} {radius} {job.max_shift}"
-    saved = job.folder.load(KEPT_STAGE, key)
+    saved = job.folder.load("common_lines", key)
     if saved:
         job.progress.note("Resuming with the common lines that were found before.")
         return CommonLines(saved["angles"], job.team), saved["shifts"]
@@ -126,7 +125,7 @@ def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, n
     if job.max_shift:
         shifts = shifts + estimate_shifts(centred(flipped, pixels, shifts), pixels, job.max_shift, job.team)
     lines = detect_lines(learn_rays(centred(flipped, pixels, shifts), pixels), job.team, job.progress.advance)
-    job.folder.save(KEPT_STAGE, {"angles": lines.angles, "shifts": shifts}, key)
+    job.folder.save("common_lines", {"angles": lines.angles, "shifts": shifts}, key)
     return lines, shifts
 
 

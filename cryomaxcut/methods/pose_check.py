@@ -9,7 +9,7 @@ import numpy as np
 
 from ..imaging.disc import centred, to_images
 from ..imaging.lattice import Lattice
-from ..imaging.poses import Poses
+from ..imaging.poses import Poses, random_rotations
 from ..imaging.spectra import Spectra
 from ..orientation.working_map import reconstruct
 from ..parallel import Team
@@ -27,6 +27,7 @@ _CENTRE, _AROUND = 0.22, (0.3, 0.45)  # of the box: where every molecule is, and
 _WELL_EXPLAINED = 0.25  # of the structure in the images: with so much, mirrors are not tried
 # What a map without the symmetry explains, over one with it. Less than this is only a part that breaks the symmetry.
 _WRONG_SYMMETRY = 1.5
+_ONE_VIEW_DEGREES = 15  # RMS; even views have 55, and a strong preference 25
 _MIRRORS = {  # only the shifts tell the first two apart
     "mirrored, probably top to bottom": np.diag([1.0, -1, -1]),
     "mirrored, probably left to right": np.diag([-1.0, 1, -1]),
@@ -47,7 +48,7 @@ class _Trial(NamedTuple):
     """How a map of half of the particles predicts each of the others."""
 
     nats: np.ndarray
-    overlaps: np.ndarray  # of the parts of image and slice that a turn in the plane would change
+    overlaps: np.ndarray  # of the parts of image and slice that a turn would change, less those at random angles
     explained: float  # the energy of that part of an image which the slice accounts for
 
 
@@ -57,6 +58,7 @@ class _Images:
 
     spectra: Spectra
     halves: np.ndarray  # booleans
+    random_angles: np.ndarray  # a rotation for each particle outside `halves`
     lattice: Lattice
     team: Team
 
@@ -80,9 +82,10 @@ class _Images:
         volume = reconstruct(self.lattice, self.spectra.take(self.halves), poses[self.halves], self.team)
         spectra, poses = self.spectra.take(~self.halves), poses[~self.halves]
         values = centred(spectra.values, self.lattice.disc, poses.shifts)
-        slices = self.lattice.project(volume[None], poses.rotations, self.team)[0] * spectra.ctf
+        slicer = self.lattice.slicer(volume[None], self.team)
+        slices, at_random = (slicer(angles)[0] * spectra.ctf for angles in (poses.rotations, self.random_angles))
         turning = self.turning_part(slices, spectra.ctf)
-        overlaps = _products(turning, values)
+        overlaps = _products(turning - self.turning_part(at_random, spectra.ctf), values)
         explained = max(float(overlaps.mean()), 0) ** 2 / (float(_products(turning, turning).mean()) + 1e-30)
         return _Trial(_products(slices, values - slices / 2), overlaps, explained)
 
@@ -110,7 +113,8 @@ def check_poses(job: Job, subset: Subset, poses: Poses, may_mend: bool) -> PoseC
     )
     groups = job.particles.groups[rows]
     total_whitening(spectra, lattice.disc, groups, groups.max() + 1, team).apply(spectra, groups, poses, team)
-    images = _Images(spectra, job.for_each_image(9, 2)[rows] == 0, lattice, team)
+    halves = job.for_each_image(9, 2)[rows] == 0
+    images = _Images(spectra, halves, random_rotations(int(np.sum(~halves)), job.rng(16)), lattice, team)
     given = images.trial(poses)
     return _broken_symmetry(images, poses, given, job.options.symmetry) or _diagnosis(images, poses, given, may_mend)
 
@@ -153,10 +157,26 @@ def _diagnosis(images: _Images, poses: Poses, given: _Trial, may_mend: bool) -> 
             "or the molecule is too faint or too round to show it."
         )
     if factor == 1:
-        return PoseCheck()
+        return PoseCheck(problem=_on_one_view(poses, images.lattice.symmetry))
     fate = "They were corrected." if may_mend else "Correct them, or let the default method refine the poses."
-    problem = f"The shifts are far off: the images fit best with {factor:.2g} times them. Are they of another binning?"
-    return PoseCheck(may_mend, factor if may_mend else 1, f"{problem} {fate}")
+    if factor:
+        cause = f"the images fit best with {factor:.2g} times them. Are they of another binning?"
+    else:
+        cause = "the images fit best without them. Were they centred when they were extracted again?"
+    return PoseCheck(may_mend, factor if may_mend else 1, f"The shifts are far off: {cause} {fate}")
+
+
+def _on_one_view(poses: Poses, symmetry: np.ndarray) -> str | None:
+    """Return a warning if all particles are seen along one axis of the molecule."""
+    views = poses.rotations[:, :, 2]
+    scatter = np.mean(symmetry @ (views.T @ views / len(views)) @ symmetry.transpose(0, 2, 1), 0)
+    degrees = np.degrees(np.arccos(np.sqrt(min(np.linalg.eigvalsh(scatter)[-1], 1))))
+    if degrees > _ONE_VIEW_DEGREES:
+        return None
+    return (
+        f"All particles show nearly one view: their directions spread by {degrees:.1f}°. The maps are smeared along "
+        "it, and states that differ only in depth cannot be seen."
+    )
 
 
 def _shift_factor(images: _Images, poses: Poses, given: _Trial) -> tuple[float, _Trial]:

@@ -110,7 +110,7 @@ def joined_by(sample: Sample, model: Model, poses_fit: bool = True) -> Pass:
 
 def _scratch_folder(job: Job) -> Path:
     """Where cropped particles go when memory is short."""
-    return job.options.scratch or job.folder.work
+    return job.options.scratch or job.folder.path
 
 
 def all_particles(

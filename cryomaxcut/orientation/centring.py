@@ -15,6 +15,7 @@ from .matching import offset_grid
 
 _SHELLS = 8  # finer detail differs from view to view, and leaves no rings
 _STEP = 0.025  # of the box
+_LEAST_DEVIATION = _STEP / 4  # which rounding to the grid leaves
 _ROUNDS = 6  # each sharpens the rings; they have settled after three or four
 _WELL_PLACED = 0.02  # of the box: the error of a shift, beside which the molecule's own shape matters more
 _DEVIATIONS = 4  # of the shifts, which are searched: picks have longer tails than a Gaussian
@@ -35,7 +36,7 @@ class Centring:
         ctf = spectra.ctf[:, : len(pixels)]
         sums = pixels.shell_means(np.array([centred(spectra.values, pixels, shifts).real * ctf, ctf**2]).sum(1))
         rings = _lowest(sums[0] / (sums[1] + 1e-20), spectra)
-        return Centring(rings, max(float(np.sqrt(np.mean(shifts**2))), _STEP / 4), reach)
+        return Centring(rings, max(float(np.sqrt(np.mean(shifts**2))), _LEAST_DEVIATION), reach)
 
     def likeliest(self, spectra: Spectra, count: int) -> np.ndarray:
         """(n, at most `count`, 2) shifts on a grid, the likeliest first."""
@@ -49,7 +50,7 @@ class Centring:
 
 def ring_shifts(spectra: Spectra, reach: float) -> np.ndarray:
     """(n, 2) shifts of at most `reach`, for whitened images. They are off by a few percent of the box."""
-    shifts, deviation = np.zeros((len(spectra), 2)), reach / 2
+    shifts, deviation = np.zeros((len(spectra), 2)), max(reach / 2, _LEAST_DEVIATION)
     for _ in range(_ROUNDS):
         shifts = replace(Centring.of(spectra, shifts, reach), deviation=deviation).likeliest(spectra, 1)[:, 0]
         deviation = Centring.of(spectra, shifts, reach).deviation

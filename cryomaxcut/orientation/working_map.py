@@ -13,6 +13,8 @@ from ..imaging.spectra import Spectra
 from ..imaging.wiener import wiener
 from ..parallel import Team
 
+_DIVERGING = 2  # times the best scale: from a map that is so much too strong, a step on the residual leads further off
+
 
 def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team) -> np.ndarray:
     """A Wiener-filtered working map from this rank's whitened particles."""
@@ -34,6 +36,9 @@ def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, team: Team) ->
     volume = lattice.ifft(wiener(lattice, sums, density)[0]) * lattice.sphere
     # The density only approximates the normal equations. Where views are uneven, the crowded ones would fit better than
     # the others, and draw ever more images. One step on the residual prevents that.
-    residuals = images - ctf * lattice.project(volume[None], rotations, team).reshape(images.shape)
-    sums = back_projected(residuals) + density * lattice.fft(volume)
+    predicted = ctf * lattice.project(volume[None], rotations, team).reshape(images.shape)
+    overshoot = np.vdot(predicted, predicted).real / (np.vdot(predicted, images).real + np.float32(1e-30))
+    if overshoot > _DIVERGING:  # all views are nearly one, and the density is far too low beside their plane
+        density, volume, predicted = density * overshoot, volume / overshoot, predicted / overshoot
+    sums = back_projected(images - predicted) + density * lattice.fft(volume)
     return lattice.ifft(wiener(lattice, sums, density)[0]) * lattice.sphere

@@ -66,9 +66,12 @@ def _gallery(figure: Figure, results: Results) -> None:
         figure.text(0.5, 0.5, "This result holds no images of particles", ha="center")
         return
     realigned = results.summary.get("realigned", 0)
-    kept = f"Kept: {counts['classified'] + counts['unsure'] - counts['junk']:,}, of which {realigned:,} were realigned"
+    unsure_junk = counts.get("unsure_junk", 0)
+    kept_count = counts["classified"] + counts["unsure"] - counts["junk"] - unsure_junk
+    kept = f"Kept: {kept_count:,}, of which {realigned:,} were realigned"
+    junk = f"Set apart as junk: {counts['junk']:,}" + f", and {unsure_junk:,} of the unsure" * bool(unsure_junk)
     limit = 2.5 * float(np.concatenate([data["kept_images"], data["junk_images"]]).std())
-    panels = ((kept, data["kept_images"]), (f"Set apart as junk: {counts['junk']:,}", data["junk_images"]))
+    panels = ((kept, data["kept_images"]), (junk, data["junk_images"]))
     for column, (title, images) in enumerate(panels):
         axes = figure.add_axes(
             (0.01 + 0.5 * column, 0.02, 0.48, 0.86), title=title, frameon=False, xticks=(), yticks=()

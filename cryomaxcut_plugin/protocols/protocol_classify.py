@@ -25,6 +25,7 @@ from pyworkflow.object import Float
 from cryomaxcut import resources
 from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.symmetry import operators
+from cryomaxcut.io.folder import withdraw_result
 from cryomaxcut.io.locating import plain_name
 from cryomaxcut.io.star import read_particle_table
 from cryomaxcut.launch import MPI_HINT
@@ -201,6 +202,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         particles.setObjLabel("")
         if not isinstance(source, SetOfClasses2D):
             particles.setSamplingRate(self._pixelSize())
+            if Results.load(self.resultFolder()).summary.get("phase_flipped"):
+                particles.setIsPhaseFlipped(True)
         if isinstance(source, SetOfClasses2D):
             particles.setAlignment(source.getFirstItem().getAlignment())
         if new_poses:
@@ -227,7 +230,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _forgetResults(self) -> None:
         running.forget_outputs(self)
-        (self.resultFolder() / "summary.json").unlink(missing_ok=True)
+        withdraw_result(self.resultFolder())
 
     # What the form means
 
