@@ -43,6 +43,7 @@ class Dataset:
     def take(self, rows: np.ndarray) -> Dataset:
         return Dataset({name: values[rows] for name, values in self.fields.items()}, self.files)
 
+    @np.errstate(over="ignore")  # a shift that was absurd in the input stays so
     def with_alignment(self, values: dict[str, np.ndarray]) -> Dataset:
         """With these `values` in alignments3D, which is made if there is none."""
         fields = dict(self.fields)

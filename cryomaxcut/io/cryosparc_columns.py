@@ -23,6 +23,7 @@ _MOST_RADIANS = 1e3  # of a rotation vector: past that, as for NaN, the row has 
 _FLOAT32 = "%.7g"
 
 
+@np.errstate(all="ignore")  # what overflows, or is NaN, is refused by name when its column is read
 def tables_of(dataset: Dataset, warnings: list[str]) -> list[Table]:
     """The optics and the particles."""
     fields, source = dataset.fields, str(dataset.files[0])

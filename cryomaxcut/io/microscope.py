@@ -18,6 +18,7 @@ _DEFOCUS = ("rlnDefocusU", "rlnDefocusV")
 _MOST_MICROMETRES = 20
 _NEAR_FOCUS_ANGSTROM = 1000  # where a phase plate is used, and a defocus may be negative
 _LOW_ANGSTROM = 4000  # a median defocus below this is more often in nanometres than true
+_MOST_GAIN = 1e6  # of a CTF: its square must stay a number in single precision, also in sums
 _NO_PIXEL_SIZE = (0, 1)  # 1 is what programs write when they do not know
 _SAME_SIZE = 0.01  # pixel sizes are rounded
 _CALIBRATED = 0.05  # and corrected by up to so much, which the model's own stretch would also take up
@@ -48,6 +49,9 @@ def read_microscope(columns: Columns, stacks: Stacks, options: Options, warnings
         found = Microscope(ctf, _chosen(columns, listed, headers, given), sure)
     else:
         found = _reconciled(columns, stacks, ctf, listed, headers, warnings)
+    if ctf:  # a negative B factor raises the finest detail
+        least = -16 * np.log(_MOST_GAIN) * found.pixel_sizes.min() ** 2
+        columns.within("rlnCtfBfactor", ctf.b_factors, least, np.inf)
     if ctf and _is_in_nanometres(stacks, ctf, found.pixel_sizes, lambda: _ctf(columns, options, [], 10)):
         _scale_defocus(columns, np.full(len(headers), 10))
         warnings.append("The defocus is in nanometres, as the images' Thon rings show. It was converted to Å.")
@@ -93,7 +97,8 @@ def _mend_defocus(columns: Columns, warnings: list[str]) -> bool:
 
 
 def _ctf(columns: Columns, options: Options, warnings: list[str], defocus_factor: float = 1) -> Ctf:
-    scales, (defocus_u, defocus_v) = columns.optional("rlnCtfScalefactor", 1), _defocus(columns) * defocus_factor
+    scales = columns.within("rlnCtfScalefactor", columns.optional("rlnCtfScalefactor", 1), -_MOST_GAIN, _MOST_GAIN)
+    defocus_u, defocus_v = _defocus(columns) * defocus_factor
     if not scales.any():
         warnings.append("Every rlnCtfScalefactor is 0, so it was not applied.")
     return Ctf.from_parameters(

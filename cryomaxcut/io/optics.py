@@ -15,7 +15,9 @@ INVERTED = "cmcInverted"
 PHASE_FLIPPED, PREMULTIPLIED = "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied"
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
 TILT, ZERNIKE = ("rlnBeamTiltX", "rlnBeamTiltY"), ("rlnOddZernike", "rlnEvenZernike")
+_HUGE = 1e9  # no quantity of a table comes near it, and products of such numbers still fit in single precision
 _MOST_CS_MM = 100  # a refinement at low resolution can end at tens of millimetres
+_MOST_ZERNIKE = 100  # RELION fits 6 odd and 9 even ones
 _MOST_STRETCH = 0.3  # a microscope's is a few percent, and a wrong pixel size that RELION has fitted not much more
 
 
@@ -55,6 +57,7 @@ class Columns:
         values = self.table.numbers(name, np.nan) if name in self.table else np.full(len(self.table), np.nan)
         if self.optics and name in self.optics:
             values = np.where(np.isnan(values), self.optics.numbers(name, np.nan)[self.optics_rows], values)
+        self.within(name, np.nan_to_num(values), -_HUGE, _HUGE)
         return values
 
     def optional(self, name: str, default: float) -> np.ndarray:
@@ -155,6 +158,6 @@ def _list(text: str, name: str, source: str) -> np.ndarray:
         values = np.array(text.strip("[]").replace(",", " ").split(), float)
     except ValueError:
         values = np.array([np.nan])
-    if not np.isfinite(values).all():
-        raise InputError(f"{source}: {name} is '{text}', where a list of numbers such as [0.1,-2] is needed.")
+    if not np.all(np.abs(values) < _HUGE) or len(values) > _MOST_ZERNIKE:
+        raise InputError(f"{source}: {name} is '{text}', where a short list of numbers such as [0.1,-2] is needed.")
     return values
