@@ -32,7 +32,7 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("particles", type=Path, metavar="PARTICLES", help="a RELION STAR file, or cryoSPARC's .cs or .csg")
     add("-k", "--classes", type=_classes, required=True, metavar="K", help="number of classes, or 'auto'")
-    add("-o", "--output", type=Path, required=True, metavar="DIR", help="folder for the results")
+    add("-o", "--output", type=Path, default=Path("classes"), metavar="DIR", help="for the results (default: classes)")
     add("--method", choices=METHODS, help="the residual graph (default), or the published method")
     add("--ab-initio", action="store_true", help="ignore the file's angles, and find them from the images")
     add("--mask", metavar="MAP", help="classify by what differs inside this mask")
@@ -73,6 +73,13 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="Å",
         help="make the maps at about this pixel size, for a quick look (default: the input's)",
+    )
+    add(
+        "--mass",
+        dest="molecular_mass_kda",
+        type=float,
+        metavar="KDA",
+        help="of the whole complex, to give differences in kDa",
     )
     add("--solver", choices=SOLVERS, help="'exact' solves the semidefinite programs with cvxpy, for small sets")
     add = parser.add_argument_group("the paper's method").add_argument

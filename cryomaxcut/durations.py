@@ -17,7 +17,8 @@ POSES, LINES, READING, CONSENSUS, CLASSES = (
     "Fitting the consensus",
     "Finding classes",
 )
-ASSIGNING, MAPS, WRITING = "Assigning all particles", "Reconstructing maps", "Writing results"
+ASSIGNING, MAPS = "Assigning all particles", "Reconstructing maps"
+FILTERING, WRITING = "Filtering and sharpening maps", "Writing results"
 
 _START = 1.1
 _READ_IMAGE, _READ_PIXEL = 2.5e-5, 3.5e-9
@@ -28,6 +29,7 @@ _CONSENSUS_PASSES, _CLASS_PASSES, _ASSIGNING_PASSES, _RARE_PASSES = 18, 30, 8, 2
 _USUAL_TRIES = 6  # classes that a search builds or tries, when K does not end it
 _SERIAL_SHARE = 0.15  # of the search in the subset: the work on volumes, which more cores hardly shorten
 _INSERTION, _MAP_VOXEL = 8e-9, 2e-7  # for each pixel of an image; and each voxel of a class's three maps
+_FILTERED_VOXEL = 4e-7  # for each voxel of a class's box
 _REPORT, _ROW = 0.5, 1e-5
 _FIRST_MAP_IMAGES, _FIRST_MAP, _MATCH = 3000, 0.04, 2e-3  # without angles; the rates are for each image
 _PAIR_LINE, _PAIR_CUT = 1.5e-6, 2e-6  # the paper's method, for each pair of images
@@ -62,5 +64,6 @@ def expected_seconds(size: Size, options: Options, has_poses: bool, threads: int
         seconds[ASSIGNING] = ((count - size.subset) * read + count * passes * one_pass) / workers
     inserting = count * (read + size.map_box**2 * _INSERTION) / workers
     seconds[MAPS] = inserting + tries * size.map_box**3 * _MAP_VOXEL / threads
+    seconds[FILTERING] = tries * size.map_box**3 * _FILTERED_VOXEL / threads
     seconds[WRITING] = _REPORT + count * _ROW
     return seconds

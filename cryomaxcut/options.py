@@ -59,6 +59,8 @@ class Options:
     passthrough: tuple[Path, ...] = ()
     # For a quick look.
     map_pixel_angstrom: float | None = None
+    # Of the whole complex, with which differences are given in kDa.
+    molecular_mass_kda: float | None = None
 
     def __post_init__(self) -> None:
         for problem in self._problems():
@@ -75,6 +77,7 @@ class Options:
             "The resolution": self.resolution_angstrom,
             "The pixel size": self.pixel_size_angstrom,
             "The maps' pixel size": self.map_pixel_angstrom,
+            "The molecular mass": self.molecular_mass_kda,
             "The memory limit": self.memory_gb,
             "The number of threads": self.threads,
             "The number of iterations": self.iterations,

@@ -56,7 +56,7 @@ class Team:
         if self._pool:
             self._pool.shutdown()
 
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    def map(self, function: Callable[[T], R], items: Iterable[T], most_threads: int | None = None) -> list[R]:
         """`function` over `items` on this rank's threads. Of several errors, that of the first item is raised.
 
         The caller is one of the threads: to wake a sleeping core takes as long as many of these jobs do.
@@ -74,7 +74,8 @@ class Team:
                     except Exception as error:
                         errors[index] = error
 
-        helpers = [self._pool.submit(work) for _ in range(min(self.threads, len(pending)) - 1)] if self._pool else []
+        threads = min(self.threads, len(pending), most_threads or self.threads)
+        helpers = [self._pool.submit(work) for _ in range(threads - 1)] if self._pool else []
         try:
             work()
         finally:

@@ -13,8 +13,8 @@ from typing import Any, Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from . import __version__, motion_series, output_tables, outputs, resources
-from .durations import MAPS, WRITING
+from . import __version__, resources
+from .durations import FILTERING, MAPS, WRITING
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
 from .io.folder import SUMMARY, ResultFolder
@@ -34,7 +34,14 @@ from .parallel import Team
 from .progress import Progress, duration
 from .report.chimerax import write_script
 from .report.results import Results
+from .report.supplement import FLOW_CHART, METHODS, TABLE, write_supplement
 from .report.worker import ReportWorker
+from .results import motion_series
+from .results.changes import describe_changes
+from .results.class_maps import Reconstructed, finish_maps, finished_names, map_names, reconstruct_class
+from .results.diagnostics import write_diagnostics
+from .results.summary import largest_first, result_options, summarise
+from .results.tables import write_tables
 
 _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
 
@@ -72,7 +79,10 @@ def _claim(job: Job) -> bool:
     particles, options = job.particles, job.options
     inputs = [*particles.files, *(file.path for file in particles.stacks.files), *options.references]
     inputs += [options.mask] if options.mask else []
-    return job.folder.claim(inputs, outputs.expected_names(job), options.overwrite)
+    # These are written whatever is found. Any other file in the way is met when the result is published.
+    names = ["particles.star", *["particles.cs", "particles.csg"] * (particles.dataset is not None), *map_names(1)]
+    names += [*finished_names(1).values(), "difference.mrc", "diagnostics.npz", "report.html", SUMMARY]
+    return job.folder.claim(inputs, [*names, TABLE, METHODS, FLOW_CHART], options.overwrite)
 
 
 def _shares(team: Team) -> tuple[int, int]:
@@ -119,7 +129,7 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
         progress.note(f"  with the fields of {path}")
     input_key = team.from_root(lambda: _input_key(particles, options))
     maps = team.from_root(lambda: [one.fingerprint() for one in (mask, *references) if one])
-    settings = json.dumps([input_key, plan.radius, outputs.result_options(options), maps])
+    settings = json.dumps([input_key, plan.radius, result_options(options), maps])
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
     reader = Reader(particles, team)
     return Job(particles, options, symmetry, mask, references, plan, reader, team, progress, folder, input_key)
@@ -172,35 +182,50 @@ def _classify(job: Job) -> Outcome:
     return outcome
 
 
+def _reconstruct(job: Job, outcome: Outcome, sure: np.ndarray) -> tuple[dict[int, Reconstructed], list[dict]]:
+    """Stage the maps of each class and each motion. Only rank 0 is sure to get what is known of them."""
+    classes, maker = {}, MapMaker(job, outcome)  # whose sums are the largest thing in memory, until this returns
+    for label in np.unique(outcome.labels[sure]).tolist():
+        if known := reconstruct_class(maker, sure & (outcome.labels == label), label + 1):
+            classes[label + 1] = known
+        job.progress.advance(float(np.mean(outcome.labels <= label)))
+    motions = range(1, len(outcome.facts["motions"]) + 1)
+    return classes, [motion_series.write_series(maker, number) or {} for number in motions]
+
+
 def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
     options, progress = job.options, job.progress
-    classes = outcome.facts["evidence"]["supported_classes"] if options.classes == "auto" else int(options.classes)
+    count = outcome.facts["evidence"]["supported_classes"] if options.classes == "auto" else int(options.classes)
     sure = outcome.probability >= options.min_probability
-    outcome = outputs.largest_first(outcome, classes, sure)
+    outcome = largest_first(outcome, count, sure)
 
     progress.stage(MAPS)
-    details, maker = {}, MapMaker(job, outcome)
-    for label in np.unique(outcome.labels[sure]).tolist():
-        details[label + 1] = outputs.write_class(maker, sure & (outcome.labels == label), label + 1) or {}
-        progress.advance(float(np.mean(outcome.labels <= label)))
-    motions = range(1, len(outcome.facts["motions"]) + 1)
-    series = [motion_series.write_series(maker, number) or {} for number in motions]
-    del maker  # its sums are the largest thing in memory
+    classes, series = _reconstruct(job, outcome, sure)
     if not job.team.is_root:
         return
 
+    progress.stage(FILTERING)
+    finished = finish_maps(job, outcome, classes)
+    of_classes, of_motions = describe_changes(job, outcome, finished.coarse, series)
+    finished = replace(
+        finished, facts={key: {**facts, **of_classes.get(key, {})} for key, facts in finished.facts.items()}
+    )
+
     progress.stage(WRITING)
     staging = job.folder.staging
-    files = [name for number in details for name in outputs.map_names(number)]
-    entries = [motion_series.summary_entry(outcome, *pair) for pair in zip(motions, series)]
+    files = [name for number in classes for name in (*map_names(number), *finished_names(number).values())]
+    entries = [
+        {**motion_series.summary_entry(outcome, index + 1, one), **of_motions[index]}
+        for index, one in enumerate(series)
+    ]
     files += [step["map"] for entry in entries for step in entry["steps"]]
-    files += [*outputs.write_diagnostics(job, outcome, details, series), "report.html", SUMMARY]
+    files += [*write_diagnostics(job, outcome, finished, series), "report.html", SUMMARY]
     places = places_of(job.particles.stacks.paths, job.folder.path)
     facts = {**outcome.facts, "motions": entries, "stacks": [astuple(place) for place in places]}
-    summary = outputs.summarise(job, replace(outcome, facts=facts), sure, classes, details)
-    files += write_script(Results(staging, summary))
+    summary = summarise(job, replace(outcome, facts=facts), sure, classes, finished)
+    files += write_script(Results(staging, summary)) + write_supplement(Results(staging, summary))
     reporter.start(staging, summary)
-    files += output_tables.write_tables(job, outcome, sure, places)
+    files += write_tables(job, outcome, sure, places)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))
     progress.finish()
     summary.update(

@@ -75,6 +75,7 @@ class Plan:
     store_bytes: float  # how much of the cropped particles one process may keep in memory
     map_box: int
     map_padding: float
+    map_bytes: float  # that the final maps may take
     radius: int  # `top_radius`, or less if memory is short
     finest: int  # to which the classes may be widened: `radius`, or more for a focus mask
     finest_for_cutting: int  # shells of the whole box, from which a window is cut
@@ -167,7 +168,18 @@ def plan(
         cutting = min(_shells_at(asked, box, box_angstrom) if asked else (box - 1) // 2, max(room, radius))
         finest = radius if asked else min(MOST_RADIUS, (box - 1) // 2)
     return Plan(
-        seconds, peak, store, side, padding, radius, finest, cutting, options.most_classes, limit - fixed, footprint
+        seconds,
+        peak,
+        store,
+        side,
+        padding,
+        _map_bytes(side, padding, parts),
+        radius,
+        finest,
+        cutting,
+        options.most_classes,
+        limit - fixed,
+        footprint,
     )
 
 

@@ -9,8 +9,8 @@ from helpers import assert_same_particles, correlation, ctf_of, filtered, make_d
 
 import cryomaxcut
 from cryomaxcut import Options
-from cryomaxcut.imaging.fsc import shell_correlation
 from cryomaxcut.io.particles import read_particles
+from cryomaxcut.reconstruction.fsc import shell_correlation
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 TREATMENTS = {"phase_flipped": np.sign, "premultiplied": np.asarray}

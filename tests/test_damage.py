@@ -84,7 +84,9 @@ def write_cryosparc(data):
 @pytest.fixture(scope="module")
 def valid(tmp_path_factory):
     """A folder with every kind of input, and an earlier result."""
-    data = make_data(tmp_path_factory.mktemp("valid"), box=16, particles=COUNT, snr=2, pixel_size_angstrom=8)
+    data = make_data(
+        tmp_path_factory.mktemp("valid"), box=16, states=1, particles=COUNT, snr=0.5, pixel_size_angstrom=8
+    )
     optics, table = data.tables()
     set_places(table, np.arange(COUNT))
     for name, value in dict(rlnPhaseShift=0, rlnCtfBfactor=0, rlnCtfScalefactor=1, rlnRandomSubset=1).items():

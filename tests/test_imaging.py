@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 
 from cryomaxcut import Options
 from cryomaxcut.imaging.disc import centred, disc, nyquist_radius, to_images, transform
-from cryomaxcut.imaging.fsc import resolution_angstrom, shell_correlation
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.molecule import pose_derivatives
 from cryomaxcut.imaging.near_symmetry import near_symmetries
@@ -20,6 +19,7 @@ from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.reader import Reader
 from cryomaxcut.parallel import Team
+from cryomaxcut.reconstruction.fsc import resolution_angstrom, shell_correlation
 
 seeds, degrees = st.integers(0, 10**6), st.floats(-360, 360)
 

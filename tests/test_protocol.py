@@ -102,8 +102,14 @@ def test_continue_after_a_change_shows_nothing_stale(project, tmp_path):
     assert protocol.outputClasses.getSize() == 2
     assert sorted(name for name, _ in protocol.iterOutputAttributes()) == [
         "outputClasses",
+        "outputFSCs",
+        "outputFilteredVolumes",
+        "outputLocalResolution",
+        "outputMask_001",
+        "outputMask_002",
         "outputParticles_001",
         "outputParticles_002",
+        "outputSharpenedVolumes",
         "outputVolumes",
     ]
     sql(imported.outputParticles, "UPDATE Objects SET enabled = 0 WHERE id > 400")

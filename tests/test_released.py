@@ -63,7 +63,7 @@ def test_a_result_of_format_1_opens_whole(release):
     assert report_html(results).count("data:image/png") == len(VIEWS)
     own = np.take_along_axis(results.probabilities, results.labels[:, None] - 1, 1)[:, 0]
     assert own == pytest.approx(output_table(results).numbers("rlnMaxValueProbDistribution"))
-    assert results.probabilities.sum(1) == pytest.approx(1)
+    assert results.probabilities.sum(1) == pytest.approx(1, abs=2e-6)  # each has six decimals
     assert mrcfile.read(results.folder / results.classes[1]["map"]).shape == (16, 16, 16)
 
 

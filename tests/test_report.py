@@ -10,7 +10,6 @@ from helpers import make_data, output_table
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from scipy.ndimage import gaussian_filter
 
 from cryomaxcut.agreement import compare
 from cryomaxcut.progress import Progress
@@ -20,8 +19,8 @@ from cryomaxcut.report.html import report_html
 
 def test_the_report_holds_every_figure_and_nothing_from_outside(small_result):
     page = (small_result.folder / "report.html").read_text("utf-8")
-    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == len(VIEWS)
+    sources = re.findall(r"""(?:src|href)=["']([^"']*)""", page)
+    assert len(sources) == len(VIEWS) + 2  # the flow chart shows each class
     for source in sources:
         assert (
             np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split("data:image/png;base64,")[1])))).std() > 10
@@ -48,12 +47,13 @@ def test_names_stay_text(small_result):
 
 def test_the_chimerax_script_opens_every_map_at_one_level(small_result):
     script = (small_result.folder / "maps.cxc").read_text()
-    assert re.findall(r"^open (.*)", script, re.MULTILINE) == ["class001.mrc", "class002.mrc", "difference.mrc"]
-    (level,) = set(map(float, re.findall(r" level (\S+)", script)))
-    (blur,) = set(map(float, re.findall(r" sDev (\S+)", script)))
-    for name in ("class001.mrc", "class002.mrc"):
-        shown = gaussian_filter(mrcfile.read(small_result.folder / name), blur / 8)
-        assert 0.2 < level / shown.max() < 0.6
+    maps = [f"class00{number}_{kind}.mrc" for number in (1, 2) for kind in ("filtered", "sharpened")]
+    assert re.findall(r"^open (.*)", script, re.MULTILINE) == [*maps, "difference.mrc"]
+    models, levels = zip(*re.findall(r"volume #(\d+) .* level (\S+)", script))
+    (level,) = set(map(float, levels))
+    for model in models:
+        assert 0.2 < level / mrcfile.read(small_result.folder / maps[int(model) - 1]).max() < 0.6
+    assert len(models) == 2
 
 
 def test_each_particle_has_a_probability_for_every_class(tmp_path, undrawn):

@@ -97,6 +97,27 @@ def test_between_two_runs_of_relion(project, tmp_path):
     assert np.median(angles_between(found, truth[[p.getObjId() - 1 for p in arrived]])) < 5
 
 
+def test_relions_protocols_take_our_maps_and_masks(small, project):
+    require("relion_postprocess", "relion")
+    from relion.protocols import ProtRelionCreateMask3D, ProtRelionPostprocess
+
+    ours = launch(project, new_classification(project, import_star(project, small.star), molecularMass=500))
+    entry = ours.results().classes[1]
+    assert any("kDa" in line for line in ours.summary())
+    assert f"{entry['masked_resolution_angstrom']:.1f} Å" in ours.methods()[0]
+    for name in ("outputFilteredVolumes", "outputSharpenedVolumes", "outputLocalResolution"):
+        assert [(volume.getDim(), volume.getSamplingRate()) for volume in getattr(ours, name)] == [((32,) * 3, 8)] * 2
+    frequencies, values = ours.outputFSCs[2].getData()
+    assert (frequencies[-1], list(values)) == (pytest.approx(15 / 256), entry["masked_fsc"])
+
+    post = project.newProtocol(ProtRelionPostprocess, relionInput=False, doAutoBfactor=False, bfactor=-100)
+    point(post.inputVolume, ours, "outputVolumes.2")
+    point(post.solventMask, ours, "outputMask_002")
+    masked = project.newProtocol(ProtRelionCreateMask3D, threshold=0.01)
+    point(masked.inputVolume, ours, "outputFilteredVolumes.2")
+    assert launch(project, post).outputVolume.getDim() == launch(project, masked).outputMask.getDim() == (32,) * 3
+
+
 def run_template(template, name, log_path, timeout_seconds, **fields):
     """In a project of this `name`. Returns what `cryomaxcut_plugin.wait` printed, and the runs."""
     scipion, fields = (

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.populations import populations_of
 from ..continuum.absorbing import class_gaps
 from ..durations import ASSIGNING, READING
 from ..imaging.poses import angles_between
@@ -126,4 +127,11 @@ def _outcome(job: Job, classes: Classes, picture: Picture, assigned: _Assigned, 
         weight_blocks=blocks,
         block_labels=block_labels,
         facts=facts,
+        populations=_populations(job, assigned),
     )
+
+
+def _populations(job: Job, assigned: _Assigned) -> np.ndarray:
+    if assigned.found.model.classes == 1:
+        return np.zeros((0, 3))
+    return populations_of(assigned.found, job.particles.image_ids[assigned.rows]).table()

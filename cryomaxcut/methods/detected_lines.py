@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..analysis.populations import populations_of
 from ..cut import CentredGraph, DenseGraph, lowest_eigenpairs
 from ..durations import CLASSES, CONSENSUS, LINES, READING
 from ..graphs.paper import Partition, Settings, alternate, cut_with_rotations
@@ -59,10 +60,12 @@ def classify(job: Job) -> Outcome:
     facts["poses_changed"] = given is None or options.refine_poses or job.max_shift > 0
     facts.update(realigned=0, pose_problem=check.problem)
     facts["working_resolution_angstrom"] = round(particles.box_angstrom / radius, 2)
+    parts = _parts_of_states(labels, states.found.probabilities)
+    populations = populations_of(states.found, particles.image_ids[loaded.rows]).blended(parts)
     return Outcome(
         rows=loaded.rows,
         labels=labels,
-        probabilities=_of_classes(labels, states.found.probabilities),
+        probabilities=(states.found.probabilities @ parts.T).astype(np.float32),
         junk=states.found.junk | ~kept,
         coordinates=coordinates,
         rotations=poses.rotations,
@@ -71,6 +74,7 @@ def classify(job: Job) -> Outcome:
         weight_blocks=blocks,
         block_labels=block_labels,
         facts={**model_facts(job, states), **facts},
+        populations=populations.table() if states.classes > 1 else np.zeros((0, 3)),
     )
 
 
@@ -101,8 +105,8 @@ def _tested(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, poses_fi
     return search.run(consensus, job.plan.most_classes(radius))
 
 
-def _of_classes(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """The `probabilities` of the states, for the classes in `labels`.
+def _parts_of_states(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Return (classes, states): how each state, with these `probabilities`, is shared by the classes in `labels`.
 
     Each class takes the state that it mostly holds, and shares it with its like. Any other state is divided as its
     particles are.
@@ -110,7 +114,7 @@ def _of_classes(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     held = np.eye(labels.max() + 1)[labels].T @ probabilities
     matched = np.eye(probabilities.shape[1])[held.argmax(1)]
     shares = np.where(matched.any(0), matched, held + 1e-30)
-    return (probabilities @ (shares / shares.sum(0)).T).astype(np.float32)
+    return shares / shares.sum(0)
 
 
 def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, np.ndarray]:

@@ -9,11 +9,11 @@ from typing import Iterator
 import numpy as np
 
 from ..imaging.disc import centred, disc
-from ..imaging.fsc import shell_correlation
 from ..imaging.lattice import Lattice, lattice_size, resized
 from ..imaging.molecule import envelope
 from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Spectra
+from ..reconstruction.fsc import shell_correlation
 from ..states.assessment import Pass
 from ..states.consensus import Whitening, total_whitening
 from .job import Job

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from . import wording
 from .results import Results
 from .view import View, colour, legend, plain_axes, stacked_histogram
 
@@ -16,12 +17,43 @@ _GALLERY = (5, 6)  # rows and columns
 
 
 def _sizes(figure: Figure, results: Results) -> None:
-    axes, entries = plain_axes(figure, "Class", "Particles"), results.summary["classes"]
-    numbers = [entry["number"] for entry in entries]
-    bars = axes.bar(numbers, [entry["particles"] for entry in entries], color=[colour(number) for number in numbers])
-    axes.bar_label(bars, [f"{entry['share']:.0%}" for entry in entries])
-    axes.set_xticks(numbers)
-    axes.margins(y=0.08)
+    axes, entries = plain_axes(figure, "Class", "Share of the kept particles (%)"), results.summary["classes"]
+    numbers, counts = [entry["number"] for entry in entries], np.array(list(map(wording.kept, entries)))
+    tops = 100 * counts / max(counts.sum(), 1)
+    axes.bar(numbers, tops, color=[colour(number) for number in numbers])
+    if all(map(wording.population, entries)):
+        shares, (low, high) = (
+            100 * np.transpose([one[key] for one in entries]) for key in ("population", "population_interval")
+        )
+        axes.errorbar(numbers, shares, (shares - low, high - shares), fmt="o", color="0.15", ms=3, capsize=3)
+        tops = np.maximum(tops, high)
+    for number, count, top in zip(numbers, counts, tops):
+        style = dict(textcoords="offset points", ha="center", va="bottom", fontsize=9, rotation=90 * (len(numbers) > 8))
+        axes.annotate(f"{count:,}", (number, top), (0, 3), **style)
+    axes.set_xticks(numbers[:: len(numbers) // 17 + 1])
+    axes.set_ylim(0, 1.2 * tops.max() + 1e-3)
+
+
+def _local_resolution(figure: Figure, results: Results) -> None:
+    """A tile for each class: three central slices of its molecule, coloured by their resolution."""
+    slices = results.diagnostics.get("local_resolution", ())
+    if not len(slices):
+        figure.text(0.5, 0.5, "This result holds no local resolution", ha="center")
+        return
+    ranges = np.array([entry["local_resolution_angstrom"] for entry in results.classes])
+    style = dict(cmap="viridis", vmin=ranges.min(), vmax=max(ranges.max(), 1.1 * ranges.min()), interpolation="nearest")
+    columns = min(len(slices), 2)
+    rows = -(-len(slices) // columns)
+    for index, (entry, tiles) in enumerate(zip(results.classes, slices)):
+        box = (
+            0.01 + 0.88 * (index % columns) / columns,
+            1 - (index // columns + 0.98) / rows,
+            0.86 / columns,
+            0.8 / rows,
+        )
+        axes = figure.add_axes(box, title=f"Class {entry['number']}", frameon=False, xticks=(), yticks=())
+        image = axes.imshow(np.concatenate(list(tiles), 1), origin="lower", **style)
+    figure.colorbar(image, figure.add_axes((0.91, 0.1, 0.015, 0.8)), label="Local resolution (Å)")
 
 
 def _mosaic(figure: Figure, results: Results, name: str) -> None:
@@ -67,8 +99,12 @@ def _gallery(figure: Figure, results: Results) -> None:
         return
     realigned = results.summary.get("realigned", 0)
     unsure_junk = counts.get("unsure_junk", 0)
-    kept_count = counts["classified"] + counts["unsure"] - counts["junk"] - unsure_junk
-    kept = f"Kept: {kept_count:,}, of which {realigned:,} were realigned"
+    kept = f"Kept: {counts['classified'] - counts['junk']:,}"
+    kept += (
+        f", and {counts['unsure'] - unsure_junk:,} unsure"
+        if counts["unsure"]
+        else f", of which {realigned:,} were realigned"
+    )
     junk = f"Set apart as junk: {counts['junk']:,}" + f", and {unsure_junk:,} of the unsure" * bool(unsure_junk)
     limit = 2.5 * float(np.concatenate([data["kept_images"], data["junk_images"]]).std())
     panels = ((kept, data["kept_images"]), (junk, data["junk_images"]))
@@ -88,15 +124,17 @@ def _fsc(figure: Figure, results: Results) -> None:
         frequency = np.arange(1, len(entry["fsc"]) + 1) / (summary["box"] * summary["pixel_size_angstrom"])
         axes.plot(
             frequency,
-            entry["fsc"],
+            entry.get("masked_fsc", entry["fsc"]),
             color=colour(entry["number"]),
-            label=f"Class {entry['number']}: {entry['resolution_angstrom']:.1f} Å",
+            label=f"Class {entry['number']}: {wording.resolution(entry):.1f} Å",
         )
+        if results.has_finished_maps:
+            axes.plot(frequency, entry["fsc"], color=colour(entry["number"]), lw=0.7, ls="--")
     axes.axhline(0.143, color="0.5", ls=":")
     ticks = np.arange(1, 6) / (10 * results.map_pixel_angstrom)
     axes.set_xticks(ticks, [f"{1 / tick:.3g}" for tick in ticks])
     axes.set(xlim=(0, ticks[-1]), ylim=(-0.1, 1.05))
-    legend(axes, "upper right")
+    legend(axes, "best")
 
 
 def _angles(figure: Figure, results: Results) -> None:
@@ -192,16 +230,22 @@ MASK = View(
 VIEWS = {
     "slices": View(
         "Slices and differences",
-        "Slices through the point where the classes differ most. A real difference is "
+        "Slices of the filtered maps through the point where the classes differ most. A real difference is "
         "compact; noise is spread over the whole box.",
         lambda figure, results: _mosaic(figure, results, "slices"),
         lambda count: 0.7 + 1.4 * min(count, 8),
     ),
     "projections": View(
         "Projections and differences",
-        "Each map, summed along its axes.",
+        "Each filtered map, summed along its axes.",
         lambda figure, results: _mosaic(figure, results, "projections"),
         lambda count: 0.7 + 1.4 * min(count, 8),
+    ),
+    "local": View(
+        "Local resolution",
+        "Central slices along z, y and x, from each class's own half maps.",
+        _local_resolution,
+        lambda count: 1.7 * -(-count // 2) if count > 1 else 3.2,
     ),
     "gallery": View(
         "Kept and set apart",
@@ -210,11 +254,21 @@ VIEWS = {
         _gallery,
         lambda _: 4.4,
     ),
-    "sizes": View("Class sizes", "A class for which there is no evidence stays empty.", _sizes),
+    "sizes": View(
+        "Class sizes",
+        "Bars count the particles of each class's STAR file. Points are the populations that the model estimates, "
+        "with 95% intervals. A class for which there is no evidence stays empty.",
+        _sizes,
+    ),
     "probabilities": View(
         "Probabilities", "Well separated classes pile up at 1. Without evidence, all lie at 1/K.", _probabilities
     ),
-    "fsc": View("FSC", "Unmasked, with the resolution at 0.143.", _fsc),
+    "fsc": View(
+        "FSC",
+        "Of each class's own half maps: masked and corrected by phase randomisation, with the resolution at 0.143. "
+        "The dashed curves, and those of older results, are unmasked.",
+        _fsc,
+    ),
     "embedding": View(
         "Embedding",
         "Where the graph pulls each particle in the relaxation of the cut. Separate clouds are "

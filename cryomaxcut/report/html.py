@@ -13,9 +13,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from . import wording
 from .figures import MASK, VIEWS
 from .motion_figures import variation_views
 from .results import Results
+from .supplement import FLOW_CHART, METHODS, TABLE, methods_paragraph
 from .surfaces import mesh, packed_library, surfaces_html
 from .view import FRAME_MILLISECONDS, Frames, View, colour
 
@@ -25,13 +27,14 @@ body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff;
 .verdict, .warning { padding: .7em 1em; border-left: 5px solid #009E73; background: #eef8f4 }
 .warning { border-color: #D55E00; background: #fdf3ec }
 table { border-collapse: collapse; margin: 1em 0 }
-th, td { padding: .25em 1em; border-bottom: 1px solid #ddd; text-align: right }
-.facts th, .facts td { text-align: left; overflow-wrap: anywhere }
+th, td { padding: .25em .7em; white-space: nowrap; border-bottom: 1px solid #ddd; text-align: right }
+.facts th, .facts td { text-align: left; white-space: normal; overflow-wrap: anywhere }
 .figures { display: flex; flex-wrap: wrap; gap: 20px } figure { margin: 0; width: 480px; max-width: 100% }
 .wide { width: 100% } .scene:empty, .js-plotly-plot { height: 520px }
 button { font: inherit; margin: 0 6px 6px 0; padding: 2px 10px; border: 1px solid #bbb; background: #fff }
 button[aria-pressed=true] { border-color: #222; background: #eee }
-img { max-width: 100% } figcaption { color: #555; font-size: 14px } h2 { font-size: 19px; margin: 1em 0 .2em }
+img, body > svg { max-width: 100%; height: auto }
+figcaption, .note { color: #555; font-size: 14px } h2 { font-size: 19px; margin: 1em 0 .2em }
 """
 # The browser itself then keeps the page off the network.
 _POLICY = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline' 'unsafe-eval'"
@@ -89,17 +92,41 @@ def _figure(results: Results, index: int) -> str:
     )
 
 
+def _class_table(results: Results) -> str:
+    columns: dict[str, Callable[[dict], str]] = {
+        "Class": lambda entry: f'<span style="color:{colour(entry["number"])}">&#9632;</span> {entry["number"]}',
+        "Particles": lambda entry: f"{wording.kept(entry):,}",
+        "Population (95% interval)": wording.population,
+        "Resolution": lambda entry: f"{wording.resolution(entry):.1f} Å",
+        "B factor": lambda entry: f"{entry['b_factor']:.0f} Å²" if results.has_finished_maps else "",
+        "Mean probability": lambda entry: f"{entry['mean_probability']:.2f}",
+        "Map": lambda entry: escape(entry.get("filtered_map", entry["map"])),
+    }
+    columns = {title: cell for title, cell in columns.items() if any(map(cell, results.classes))}
+    head = "".join(f"<th>{title}</th>" for title in columns)
+    rows = ("".join(f"<td>{cell(entry)}</td>" for cell in columns.values()) for entry in results.classes)
+    return "<table>" + "".join(f"<tr>{cells}</tr>" for cells in (head, *rows)) + "</table>"
+
+
+def _notes(results: Results) -> list[str]:
+    """Return the differences in words, and what a reader must know of the maps."""
+    items = "".join(f"<li>{escape(line)}</li>" for line in wording.difference_lines(results.summary))
+    places = "Places are x, y and z in the maps' own frame, as ChimeraX gives them."
+    notes = [f'<ul>{items}</ul><p class="note">{places}</p>'] * bool(items)
+    return notes + [f'<p class="note">{note}</p>' for note in results.notes_on_maps()]
+
+
+def _supplement(results: Results) -> str:
+    if not results.has_finished_maps:
+        return ""
+    note = f"These are also in {FLOW_CHART} and {METHODS}, and the table of the classes is in {TABLE}."
+    chart, methods = (results.folder / FLOW_CHART).read_text("utf-8"), escape(methods_paragraph(results))
+    return f'<h2>For a paper</h2><p class="note">{note}</p>{chart}<p>{methods}</p>'
+
+
 def report_html(results: Results, mapper: Callable = map) -> str:
     """`mapper` is `map`, or its like that draws several figures at once."""
     summary, counts = results.summary, results.summary["particles"]
-    rows = "".join(
-        f'<tr><td><span style="color:{colour(entry["number"])}">&#9632;</span> {entry["number"]}</td>'
-        f"<td>{entry['particles']:,}</td>"
-        f"<td>{entry['share']:.1%}</td><td>{entry['resolution_angstrom']:.1f} "
-        f"Å</td><td>{entry['mean_probability']:.2f}</td>"
-        f"<td>{entry['junk']:,}</td><td>{escape(entry['map'])}</td></tr>"
-        for entry in results.classes
-    )
     facts = {
         "Input": summary["input"],
         "Particles": f"{counts['input']:,} of {summary['box']} px at {summary['pixel_size_angstrom']:.3g} Å; "
@@ -120,12 +147,11 @@ def report_html(results: Results, mapper: Callable = map) -> str:
             f"<title>cryomaxcut report</title><style>{_STYLE}</style></head><body><h1>Max-cut 3D classification</h1>",
             f'<p class="{"verdict" if results.heterogeneous else "warning"}">{escape(summary["verdict"])}</p>',
             *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
-            "<table><tr><th>Class</th><th>Particles</th><th>Share</th><th>Resolution</th><th>Mean "
-            "probability</th><th>Junk</th>"
-            f"<th>Map</th></tr>{rows}</table>",
+            _class_table(results),
+            *_notes(results),
             '<div class="figures">',
             *mapper(partial(_figure, results), range(1 + len(_views(results)))),
-            '</div><h2>The run</h2><table class="facts">',
+            f'</div>{_supplement(results)}<h2>The run</h2><table class="facts">',
             *(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in facts.items()),
             "</table></body></html>\n",
         ]

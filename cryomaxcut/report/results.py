@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.star import read_particle_table
+from . import wording
 
 FORMAT_VERSION = 1
 SHOWN_BLUR = 0.25  # the standard deviation by which pictures are blurred, over the resolution of the classification
@@ -52,6 +53,16 @@ class Results:
         return [entry for entry in self.summary["classes"] if entry["particles"]]
 
     @property
+    def has_finished_maps(self) -> bool:
+        """Whether the classes have filtered and sharpened maps, masks and populations, which older results lack."""
+        return "filtered_map" in self.summary["classes"][0]
+
+    @property
+    def borrows_detail(self) -> bool:
+        """Whether several classes were filtered together."""
+        return self.has_finished_maps and len(self.classes) > 1 and self.summary["molecules"] == 1
+
+    @property
     def motions(self) -> list[dict[str, Any]]:
         """The entries of summary.json for the motions, strongest first."""
         return self.summary.get("motions", [])
@@ -78,20 +89,28 @@ class Results:
         with np.load(self.folder / "diagnostics.npz") as file:
             return dict(file)
 
+    def notes_on_maps(self) -> list[str]:
+        """Return what a reader must know of the maps and their resolutions."""
+        box_angstrom = self.summary["box"] * self.summary["pixel_size_angstrom"]
+        curves = [(entry, entry["masked_fsc"]) for entry in self.classes if self.has_finished_maps]
+        # The last shell is only half measured, so the one before it is the limit.
+        at_limit = any(round(box_angstrom / wording.resolution(entry)) >= len(curve) - 1 for entry, curve in curves)
+        limit = f"The finest resolution is at the limit of the maps' pixel, {self.map_pixel_angstrom:.3g} Å."
+        return [wording.BORROWING] * self.borrows_detail + [limit] * at_limit
+
     def lines(self) -> list[str]:
         """The result in a few lines of words."""
         summary, counts = self.summary, self.summary["particles"]
         lines = [summary["verdict"]]
         for entry in summary["classes"]:
-            size = f"{entry['particles']:,} particles ({entry['share']:.1%})"
-            size += f", of which {entry['junk']:,} are junk" * bool(entry["junk"])
-            lines.append(
-                f"Class {entry['number']}: "
-                + (f"{size}, {entry['resolution_angstrom']:.1f} Å" if entry["map"] else "empty")
-            )
+            share = wording.population(entry) * (len(summary["classes"]) > 1)
+            size = f"{wording.kept(entry):,} particles" + f", population {share}" * bool(share)
+            words = f"{size}, {wording.resolution(entry):.1f} Å" if entry["map"] else "empty"
+            lines.append(f"Class {entry['number']}: {words}")
         for motion in self.motions:
             number, state = motion["number"], f" of class {motion['class']}" * bool(motion["class"])
             lines.append(f"Motion {number}: the coordinate cmcMotion{number}, and {len(motion['steps'])} maps{state}")
+        lines += wording.difference_lines(summary)
         for entry in summary.get("references", []):
             like = f"class {entry['class']}" if entry["class"] else "the one state"
             lines.append(f"{Path(entry['file']).name} is most like {like} (correlation {entry['correlation']:.2f})")
@@ -112,4 +131,4 @@ class Results:
             lines.append(
                 f"{summary['realigned']:,} particles fitted clearly better at another pose, and were realigned."
             )
-        return lines + [f"WARNING: {warning}" for warning in self.warnings]
+        return lines + self.notes_on_maps() + [f"WARNING: {warning}" for warning in self.warnings]

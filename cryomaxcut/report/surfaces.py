@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .level import surface_level
+from ..reconstruction.level import surface_level
 from .results import Results
 from .view import colour
 
@@ -20,7 +20,7 @@ _STEPS_A_VOXEL = 256  # in which a vertex's place is stored
 # Of the level: the largest difference has the full colour, but no more than this is needed, and noise stays pale.
 _FULL_COLOUR = (0.5, 1.0)
 _CAPTION = (
-    "Drag to turn, and scroll to zoom. All classes are filtered to the resolution of the classification, and drawn at "
+    "Drag to turn, and scroll to zoom. All classes are filtered, and drawn at "
     "one level. Red is where a class has more density than the mean of the others, and blue where it has less."
 )
 
@@ -49,7 +49,7 @@ def mesh(volume: np.ndarray, difference: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _scene(results: Results) -> dict[str, Any]:
-    level = surface_level(results.diagnostics["volumes"])
+    level = surface_level(results.diagnostics["volumes"][0])
     volumes = results.diagnostics["volumes"] / (level or 1)
     others = (volumes.sum(0) - volumes) / (len(volumes) - 1) if len(volumes) > 1 else volumes
     meshes = [mesh(volume, volume - mean) for volume, mean in zip(volumes, others)]

@@ -72,6 +72,14 @@ def define_form(form: Any) -> None:
         "map. With No, they also stay in the set of their nearest class, marked by _cmcJunk.",
     )
     form.addParam(
+        "molecularMass",
+        params.FloatParam,
+        allowsNull=True,
+        label="Molecular mass (kDa, optional)",
+        help="Of the whole complex, as the heaviest class shows it. What a class gains or loses is then given in kDa, "
+        "and not only as a share. It does not change the classes.",
+    )
+    form.addParam(
         "showEstimate",
         params.LabelParam,
         label="Expected time and memory",

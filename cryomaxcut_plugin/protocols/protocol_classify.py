@@ -13,14 +13,15 @@ from pwem.objects import (
     FlexInfo,
     SetOfClasses2D,
     SetOfClasses3D,
+    SetOfFSCs,
     SetOfParticles,
     SetOfParticlesFlex,
     SetOfVolumes,
     Volume,
+    VolumeMask,
 )
 from pwem.protocols import ProtClassify3D
 from pyworkflow.constants import BETA
-from pyworkflow.object import Float
 
 from cryomaxcut import resources
 from cryomaxcut.errors import InputError
@@ -33,7 +34,8 @@ from cryomaxcut.machine import machine_memory
 from cryomaxcut.options import Options
 from cryomaxcut.progress import duration
 from cryomaxcut.report.results import Results
-from cryomaxcut_plugin import convert, outputs, provenance, running, sets
+from cryomaxcut.report.supplement import methods_paragraph
+from cryomaxcut_plugin import convert, map_outputs, outputs, provenance, running, sets
 from cryomaxcut_plugin.protocols.classify_form import PAPER, define_form
 
 _WORTH_A_WARNING_SECONDS = 600
@@ -49,6 +51,11 @@ class Outputs(Enum):
     outputJunk = SetOfParticles
     outputParticlesFlex = SetOfParticlesFlex
     outputMotion_001 = SetOfVolumes
+    outputFilteredVolumes = SetOfVolumes
+    outputSharpenedVolumes = SetOfVolumes
+    outputLocalResolution = SetOfVolumes
+    outputMask_001 = VolumeMask
+    outputFSCs = SetOfFSCs
 
 
 class ProtMaxCutClassify3D(ProtClassify3D):
@@ -124,6 +131,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             "--mask": options.mask,
             "--resolution": options.resolution_angstrom,
             "--map-pixel": options.map_pixel_angstrom,
+            "--mass": options.molecular_mass_kda,
             "--max-shift": options.max_shift_angstrom,
             "--threads": options.threads,
             "--memory": options.memory_gb,
@@ -160,7 +168,9 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         }
         if members:
             volumes = {
-                entry["number"]: self._volume(results, entry) for entry in results.classes if entry["number"] in members
+                entry["number"]: map_outputs.class_volume(results, entry)
+                for entry in results.classes
+                if entry["number"] in members
             }
             classes = self._createSetOfClasses3D(
                 source.getImagesPointer() if isinstance(source, SetOfClasses2D) else self.inputParticles
@@ -171,13 +181,14 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             for volume in volumes.values():
                 maps.append(volume)
             created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
+            created.update(map_outputs.finished_maps(self, results, list(volumes)))
         if results.motions and members:
             chosen = select(kept, True, new_poses, flex=True)
             flex = self._filled(SetOfParticlesFlex.create(self._getPath()), chosen, new_poses)
             flex.setFlexInfo(FlexInfo(outputs.PROGRAM))  # in the place of the input's, if that had one
             created[Outputs.outputParticlesFlex.name] = flex
         for motion in results.motions:
-            created[f"outputMotion_{motion['number']:03d}"] = self._series(results, motion)
+            created[f"outputMotion_{motion['number']:03d}"] = map_outputs.motion_series(self, results, motion)
         others = {
             name: read_particle_table(results.folder / file)
             for name, file in (("Unsure", "unsure.star"), ("SetAside", "set_aside.star"))
@@ -210,23 +221,6 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             particles.setAlignment(ALIGN_PROJ)
         sets.fill_particles(particles, chosen)
         return particles
-
-    def _series(self, results: Results, motion: dict[str, Any]) -> SetOfVolumes:
-        maps = self._createSetOfVolumes(f"_motion{motion['number']}")
-        maps.setSamplingRate(results.map_pixel_angstrom)
-        for step in motion["steps"]:
-            volume = Volume(location=str(results.folder / step["map"]))
-            setattr(volume, f"_cmcMotion{motion['number']}", Float(step["coordinate"]))
-            maps.append(volume)
-        return maps
-
-    @staticmethod
-    def _volume(results: Results, entry: dict[str, Any]) -> Volume:
-        volume = Volume(location=str(results.folder / entry["map"]), objId=entry["number"])
-        volume.setClassId(entry["number"])
-        volume.setSamplingRate(results.map_pixel_angstrom)
-        volume.setHalfMaps([str(results.folder / name) for name in entry["half_maps"]])
-        return volume
 
     def _forgetResults(self) -> None:
         running.forget_outputs(self)
@@ -278,6 +272,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             refine_poses=self.refinePoses.get(),
             resolution_angstrom=self.resolution.get(),
             map_pixel_angstrom=self.mapPixel.get(),
+            molecular_mass_kda=self.molecularMass.get(),
             max_shift_angstrom=self.maxShift.get(),
             min_probability=self.minProbability.get() or 0.0,
             iterations=self.iterations.get(),
@@ -379,27 +374,11 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _methods(self) -> list[str]:
         results = self.results() if self.isFinished() else None
-        if not results:
-            return []
-        summary = results.summary
-        how = (
-            "common lines were detected between all pairs of images, and rotations were estimated from them "
-            "by least unsquared "
-            "deviations"
-            if summary["method"] == "paper"
-            else "the graph was built from the particles' residuals to their consensus map, and the cut was refined by "
-            "cross-validated likelihood"
+        return (
+            [f"Of {self.getObjectTag('inputParticles')}, {methods_paragraph(results, '[Aizenbud2016]')}"]
+            if results
+            else []
         )
-        classes = "; ".join(
-            f"{entry['particles']:,} particles at {entry['resolution_angstrom']:.1f} Å" for entry in results.classes
-        )
-        return [
-            f"{summary['particles']['input']:,} images of {self.getObjectTag('inputParticles')} were classified at "
-            f"{summary['working_resolution_angstrom']:.1f} Å with cryomaxcut {summary['version']}, by a "
-            "maximum cut of the "
-            f"common-lines graph [Aizenbud2016]: {how}. The classes hold {classes} (unmasked FSC = 0.143). "
-            f"{summary['verdict']}"
-        ]
 
     def _citations(self) -> list[str]:
         return ["Aizenbud2016"]

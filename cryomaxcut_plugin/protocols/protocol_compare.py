@@ -102,7 +102,7 @@ class ProtMaxCutCompare(ProtAnalysis3D):
         }
 
     def _curve(self, found: int, reference: int) -> dict[str, Any] | None:
-        from cryomaxcut.imaging.fsc import resolution_angstrom, shell_correlation
+        from cryomaxcut.reconstruction.fsc import resolution_angstrom, shell_correlation
 
         items = (self.inputClasses.get()[found], self.referenceClasses.get()[reference])
         if not all(item.hasRepresentative() for item in items):

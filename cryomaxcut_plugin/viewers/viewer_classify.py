@@ -17,7 +17,7 @@ from cryomaxcut.report.view import FRAME_MILLISECONDS, View
 from cryomaxcut_plugin.protocols import ProtMaxCutClassify3D
 
 _GROUPS = {
-    "Maps": ("slices", "projections", "fsc", "angles"),
+    "Maps": ("slices", "projections", "fsc", "local", "angles"),
     "Classes": ("gallery", "sizes", "probabilities"),
     "The cut": ("embedding", "weights", "spectrum", "objective"),
 }
@@ -46,7 +46,7 @@ class MaxCutViewer(ProtocolViewer):
             "chimera",
             params.LabelParam,
             label="Maps, in ChimeraX",
-            help="At one level, with the map of their differences.",
+            help="The filtered maps, which borrow detail from each other, at one level; and all other maps.",
         )
         form.addParam("mask", params.LabelParam, label=MASK.title, help=MASK.caption)
         for title, names in _GROUPS.items():

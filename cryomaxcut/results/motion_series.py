@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .io.mrc import write_map
-from .methods.class_maps import MapMaker, shown, usable
-from .methods.job import Outcome, equal_steps
+from ..analysis.differences import coarse_map
+from ..io.mrc import write_map
+from ..methods.class_maps import MapMaker, shown, usable
+from ..methods.job import Outcome, equal_steps
 
 _STEPS = 7  # a coordinate is seldom sure to better than a seventh of its range, and each map needs its particles
 _SLAB = 0.04  # of the box: the deviation of a picture's depth, which is about half a domain
@@ -29,16 +30,19 @@ def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
     saved = job.team.from_root(lambda: folder.load(stage, files=names))
     if saved:
         return saved
-    frames, place = [], outcome.facts["motions"][number - 1]["place"]
+    frames, coarse, place = [], [], outcome.facts["motions"][number - 1]["place"]
     for step, name in enumerate(names):
         for volume in maker.maps(members & (steps == step), with_halves=False) or []:
             write_map(folder.staging / name, volume, job.map_pixel_angstrom)
             frames.append(_slabs(shown(job, outcome, volume), place))
+            if step in (0, len(names) - 1):
+                coarse.append(coarse_map(volume, job.particles.box_angstrom))
     if not job.team.is_root:
         return None
     counts = np.bincount(steps, members)
     means = np.bincount(steps, coordinate * members) / counts
     series = {"frames": np.array(frames), "particles": counts, "coordinates": means, "state": np.array(state)}
+    series["ends"] = np.array([coarse[0], coarse[-1]])
     folder.save(stage, series)
     return series
 

@@ -1,0 +1,16 @@
+"""The density at which a map is shown as a surface. Scipion's plugin imports this: keep it light."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_OF_BODY = 0.45  # a blurred body's edge is at half its density; a little less keeps domains that not all particles have
+
+
+def surface_level(volume: np.ndarray) -> float:
+    """Return the density at the molecule's surface in a filtered map. It is negative if the molecule is."""
+    values = volume.astype(float).ravel()
+    sign = np.sign(np.sum(values**3))
+    body = np.maximum(values * sign, 0)
+    # Weighted by its square, the mean is that of the molecule's inside, however much solvent there is.
+    return float(_OF_BODY * sign * np.sum(body**3) / (np.sum(body**2) + 1e-300))

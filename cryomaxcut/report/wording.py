@@ -1,0 +1,67 @@
+"""A class's numbers in words, the same wherever a person reads them. Scipion's plugin imports this: keep it light.
+
+The entries are those of summary.json, of any release.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+_CANCELLING = 0.6  # of the larger of all gains and all losses
+BORROWING = (
+    "The filtered maps borrow detail: what the classes share comes from all particles, and only a difference that "
+    "stands out of the noise from the class's own. Resolutions and sharpened maps come from its own particles alone."
+)
+
+
+def kept(entry: dict[str, Any]) -> int:
+    """Return the particles of a class's STAR file, which are those without its junk."""
+    return entry["particles"] - entry["junk"]
+
+
+def resolution(entry: dict[str, Any]) -> float:
+    """Return a class's masked resolution in Å, or the unmasked one of an older result."""
+    return entry.get("masked_resolution_angstrom") or entry["resolution_angstrom"]
+
+
+def population(entry: dict[str, Any]) -> str:
+    """Return the like of "30.2% (29.1 to 31.3%)", or nothing if the class is not known to be a state."""
+    low, high = entry.get("population_interval", (0, 1))
+    if high - low == 1:
+        return ""
+    digits = 1 if entry["population"] >= 0.01 else 2
+    share = f"{entry['population']:.{digits}%}"
+    return share if low == high else f"{share} ({100 * low:.{digits}f} to {high:.{digits}%})"
+
+
+def differences(entry: dict[str, Any]) -> str:
+    """Return the `differences` of a class or a motion, or nothing if they were not sought."""
+    changes = entry.get("differences")
+    if changes is None:
+        return ""
+    if not changes:
+        return "no compact part that is gained, lost or moved stands out of the noise"
+    gained, lost = (sum(one["mass_fraction"] for one in changes if one["kind"] == kind) for kind in ("gain", "loss"))
+    nearly_cancel = min(gained, lost) > _CANCELLING * max(gained, lost)
+    return "; ".join(map(_change, changes)) + ". These nearly cancel, as when a large part turns" * nearly_cancel
+
+
+def _change(change: dict[str, Any]) -> str:
+    share = f"{change['mass_fraction']:.1%} of the mass"
+    mass = (
+        share
+        if change["mass_kda"] is None
+        else f"{change['mass_kda']:,.{0 if change['mass_kda'] >= 10 else 1}f} kDa ({share})"
+    )
+    place = "({:.0f}, {:.0f}, {:.0f}) Å".format(*change["place_angstrom"])
+    if change["kind"] == "shift":
+        return f"a domain of about {mass} at {place} shifts by {change['shift_angstrom']:.0f} Å"
+    return f"{mass} is {'gained' if change['kind'] == 'gain' else 'lost'} at {place}"
+
+
+def difference_lines(summary: dict[str, Any]) -> list[str]:
+    """Return a sentence for each class that was compared with the first, and for each motion."""
+    first = next((entry["number"] for entry in summary["classes"] if entry["map"]), 1)
+    subjects = [(f"Class {entry['number']}, against class {first}", entry) for entry in summary["classes"]]
+    subjects += [(f"Motion {one['number']}, over its range", one) for one in summary.get("motions", [])]
+    return [f"{subject}: {differences(entry)}." for subject, entry in subjects if differences(entry)]

@@ -1,0 +1,1 @@
+"""From a classification to the files of the result folder."""
