@@ -12,6 +12,8 @@ from cryomaxcut.agreement import compare
 from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.io.mrc import write_map
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 DRAWS = int(os.environ.get("CRYOMAXCUT_DRAWS", 6))
 
 
@@ -40,7 +42,6 @@ def merged_accuracy(data, results):
     return compare(results.labels[kept], data.labels[kept]).confusion.max(1).sum() / sound.sum()
 
 
-@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("draw", range(DRAWS))
 def test_any_k_is_as_good_as_the_best(draw, tmp_path, record_property):
     rng = np.random.default_rng([10, draw])
@@ -79,7 +80,6 @@ def without_angles(folder):
     return folder / "no_poses.star", data.labels, {}
 
 
-@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("case", [with_a_mask, with_symmetry, with_copies, without_angles])
 def test_the_largest_k_gives_the_states_that_are_there(case, tmp_path):
     star, truth, options = case(tmp_path)
@@ -93,7 +93,6 @@ def test_every_k_above_the_states_gives_the_same_classes(small, small_result, tm
         assert np.array_equal(small.classify(classes, tmp_path / str(classes)).labels, small_result.labels)
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_auto_finds_many_states(tmp_path):
     data = make_data(tmp_path, box=24, states=14, particles=2100, snr=2.0, molecule=8)
     results = data.classify("auto", tmp_path / "out", threads=1)

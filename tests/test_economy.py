@@ -28,6 +28,8 @@ from cryomaxcut.states import junk
 from cryomaxcut.states.assessment import assess, glance
 from cryomaxcut.states.sample import Sample
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 seeds = st.integers(0, 2**16)
 
 
@@ -160,7 +162,6 @@ def test_the_subset_joins_all_the_particles_as_if_it_were_read_again(small, tmp_
     assert np.allclose(values, again.spectra.values, atol=1e-3)
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_each_image_is_read_twice(small, tmp_path, monkeypatch):
     """A few are read once more: to check the sign of contrast, and for the gallery."""
     read, plain = [], Stacks.read

@@ -20,6 +20,8 @@ from cryomaxcut.io.mrc import write_map
 from cryomaxcut.orientation.centring import ring_shifts
 from cryomaxcut.report.results import Results
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def cell(column, token, row=4, block=1):
     def spoil(data, folder):
@@ -231,7 +233,7 @@ def test_an_installation_with_nowhere_to_cache_still_runs(small, small_result, t
     ],
     ids=str,
 )
-def test_extreme_numbers_are_brought_within_what_the_box_allows(options, small, tmp_path, undrawn):
+def test_extreme_numbers_are_brought_within_what_the_box_allows(options, small, tmp_path):
     assert len(small.classify(2, tmp_path, **options).labels) == 300
 
 
@@ -263,14 +265,14 @@ def test_a_fault_of_our_own_gives_one_line(small, tmp_path):
     assert "pipeline.py" in line
 
 
-def test_a_run_in_which_every_particle_is_unsure_says_so(tmp_path, undrawn):
+def test_a_run_in_which_every_particle_is_unsure_says_so(tmp_path):
     data = make_data(tmp_path, box=16, states=1, particles=100)
     results = data.classify(2, tmp_path / "out", min_probability=0.9)
     assert results.summary["particles"]["unsure"] == 100
     assert any("No particle reaches the probability of 0.9" in warning for warning in results.warnings)
 
 
-def test_the_count_of_junk_is_that_of_its_file(tmp_path, undrawn):
+def test_the_count_of_junk_is_that_of_its_file(tmp_path):
     data = make_data(tmp_path, box=24, particles=500, snr=1.0, junk=0.2)
     results = data.classify(2, tmp_path / "out", min_probability=0.95)
     counts, unsure = results.summary["particles"], output_table(results, "unsure.star").numbers("cmcJunk").sum()

@@ -30,6 +30,8 @@ from cryomaxcut.imaging.poses import Poses, random_rotations
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.star import Table, parse_star, write_star
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 TABLES = {
     "relion 3.0": lambda o, t: ([relion30(o, t)], {}),
     "relion 3.0 with a nameless block": lambda o, t: ([relion30(o, t, "")], {}),

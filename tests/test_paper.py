@@ -16,6 +16,8 @@ from cryomaxcut.orientation.lud import lud
 from cryomaxcut.orientation.rays import learn_rays
 from cryomaxcut.parallel import Team
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def made_lines(rng, labels, error=0.0, right_within=1.0, right_between=0.0):
     count = len(labels)

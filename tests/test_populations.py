@@ -116,3 +116,15 @@ def test_the_flow_chart_is_valid_svg_whose_numbers_add_up(dirty):
     total, junk, kept, *classes = counts
     assert (total, kept, len(classes)) == (1200, total - junk, 2)
     assert sum(classes) == kept
+
+
+@pytest.mark.parametrize("most", [400_000, 700], ids=["all", "an even sample"])
+def test_populations_of_a_set_that_is_larger_than_the_subset(most, tmp_path, monkeypatch, undrawn):
+    monkeypatch.setattr("cryomaxcut.methods.sampling.SUBSET", 500)
+    monkeypatch.setattr("cryomaxcut.analysis.populations._MOST_PARTICLES", most)
+    results = make_data(tmp_path, box=24, particles=1400, shares=(7, 3), snr=0.5).classify(
+        2, tmp_path / "out", threads=1
+    )
+    low, high = results.classes[1]["population_interval"]
+    assert low < 0.3 < high
+    assert high - low == pytest.approx(2 * 1.96 * (0.21 / min(most, 1400)) ** 0.5, rel=0.2)

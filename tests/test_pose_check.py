@@ -8,6 +8,8 @@ import cryomaxcut
 from cryomaxcut.imaging.poses import from_euler
 from cryomaxcut.io.particles import SHIFTS_ANGSTROM
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 SPOILED = {
     "top to bottom": lambda images: images[:, ::-1],
     "left to right": lambda images: images[:, :, ::-1],

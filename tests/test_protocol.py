@@ -233,7 +233,7 @@ def test_the_papers_method_from_simulation_to_comparison_and_views(with_angles, 
         plotter.close()
     assert "not installed" in shows["chimera"]("chimera")[0].getMessage()
     assert "evidence" in shows["verdict"]("verdict")[0].getMessage()
-    assert type(shows["scipion"]("scipion")[0]).__name__ == "MDView"
+    assert {type(shows[name](name)[0]).__name__ for name in ("scipion", "filtered")} == {"MDView"}
 
 
 def test_members_of_2d_classes_follow_their_average(project, tmp_path):

@@ -17,7 +17,7 @@ from ..continuum.latent import Latent, Span
 from ..states.assessment import Pass, glance
 
 _Z_95 = 1.96
-_MOST_PARTICLES, _MOST_NUMBERS = 400_000, 2e7  # of a larger set, an even sample is taken; numbers grow as K² N
+_MOST_PARTICLES, _MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
 _PLACE_DEVIATION = 1.0  # of the prior of a state's place about its map, in units of one image's noise
 _NOISE_DEVIATION = 0.1  # of the prior of the logarithm of the noise's variance, which whitening has made nearly 1
 _LOGIT_DEVIATION = 4.0  # of the prior of a share's logarithm; it only keeps an empty class finite

@@ -50,14 +50,17 @@ def classify(job: Job) -> Outcome:
     if is_everything:
         picture = last_cut(job, classes)
         assigned = _Assigned(found, classes.rows, picture.labels, picture.cut.coordinates)
+        populations = _populations(job, assigned)
     else:
         job.progress.stage(ASSIGNING)
         with sampling.new_store(job, found.model.classes + found.model.rank, found.sample.lattice.radius) as store:
             classes, everyone = with_rarer_states(job, classes, brought_in(job, classes, store, check.fit))
             picture = last_cut(job, classes)
             assigned = _assigned(job, classes, picture, everyone)
+            populations = _populations(job, assigned)  # which may take a pass over the store
     outcome = _outcome(job, classes, picture, assigned, check)
-    outcome = replace(outcome, facts={**outcome.facts, "molecules": len(np.unique(job.team.gather(frames)))})
+    molecules = len(np.unique(job.team.gather(frames)))
+    outcome = replace(outcome, populations=populations, facts={**outcome.facts, "molecules": molecules})
     if classes.variation is None:
         return outcome
     return with_variation(job, outcome, classes.variation, assigned.found, steps_of_motion(job, classes))
@@ -127,7 +130,6 @@ def _outcome(job: Job, classes: Classes, picture: Picture, assigned: _Assigned, 
         weight_blocks=blocks,
         block_labels=block_labels,
         facts=facts,
-        populations=_populations(job, assigned),
     )
 
 

@@ -27,10 +27,8 @@ _OF_A_MAP = (
     "b_factor",
     "b_factor_range_angstrom",
     "local_resolution_angstrom",
-    "differences",
-    "mass_change_fraction",
-    "mass_change_kda",
 )
+_OF_A_STATE = ("differences", "mass_change_fraction", "mass_change_kda")
 RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite", "datadir")
 
 
@@ -86,7 +84,7 @@ def _class_entry(
         "share": round(members.sum() / len(members), 4),
         "junk": junk,
         "kept": int(members.sum()) - junk,
-        **dict.fromkeys([*_OF_A_MAP, *finished_names(number)]),
+        **dict.fromkeys([*_OF_A_MAP, *_OF_A_STATE, *finished_names(number)]),
         **{key: [] for key in ("half_maps", "fsc", "masked_fsc", "randomised_fsc")},
     }
     if known is None:
@@ -153,6 +151,9 @@ def summarise(
     }
     summary.update(findings.withheld(particles, summary))
     _add_populations(summary, outcome)
+    if not summary["heterogeneous"]:  # what differs is then put down to a fault in the input
+        for entry in entries:
+            entry.update(dict.fromkeys(_OF_A_STATE))
     summary["verdict"] = findings.verdict(summary)
     summary["warnings"] = findings.warnings_about(summary) + findings.on_inverted(particles) + particles.warnings
     summary["warnings"] += [warning for one in (job.mask, *job.references) if one for warning in one.warnings]

@@ -14,6 +14,7 @@ from cryomaxcut.report.chimerax import SCRIPT
 from cryomaxcut.report.figures import MASK, VIEWS
 from cryomaxcut.report.motion_figures import DISORDER, motion_views
 from cryomaxcut.report.view import FRAME_MILLISECONDS, View
+from cryomaxcut.report.wording import BORROWING
 from cryomaxcut_plugin.protocols import ProtMaxCutClassify3D
 
 _GROUPS = {
@@ -42,6 +43,7 @@ class MaxCutViewer(ProtocolViewer):
         )
         form.addParam("report", params.LabelParam, label="All figures, in a web browser")
         form.addParam("scipion", params.LabelParam, label="Classes and particles, in Scipion's viewer")
+        form.addParam("filtered", params.LabelParam, label="Filtered maps, in Scipion's viewer", help=BORROWING)
         form.addParam(
             "chimera",
             params.LabelParam,
@@ -79,6 +81,7 @@ class MaxCutViewer(ProtocolViewer):
             "verdict": self._verdict,
             "report": self._report,
             "scipion": partial(self._table, "outputClasses"),
+            "filtered": self._filtered,
             "chimera": self._chimera,
             **{name: partial(self._figure, view) for name, view in VIEWS.items()},
             **{name: partial(self._of_motion, partial(self._motion_figure, name)) for name in _MOTION_LABELS},
@@ -147,6 +150,11 @@ class MaxCutViewer(ProtocolViewer):
             words = "No particle reached the probability threshold, so there are no classes."
             return [self.infoMessage(words, "No classes")]
         return [MDView(getattr(self.protocol, output), self.protocol, self.getProject().port)]
+
+    def _filtered(self) -> list:
+        if self.protocol.results().has_finished_maps:
+            return self._table("outputFilteredVolumes")
+        return [self.infoMessage("This run is of an older version, which made no filtered maps.", "No filtered maps")]
 
     def _chimera(self) -> list:
         results = self.protocol.results()
