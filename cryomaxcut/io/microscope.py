@@ -19,6 +19,7 @@ _MOST_MICROMETRES = 20
 _NEAR_FOCUS_ANGSTROM = 1000  # where a phase plate is used, and a defocus may be negative
 _LOW_ANGSTROM = 4000  # a median defocus below this is more often in nanometres than true
 _MOST_GAIN = 1e6  # of a CTF: its square must stay a number in single precision, also in sums
+_MOST_GAIN_AT_NYQUIST = 1e15  # by a B factor, at a fine pixel; the classification stops far short of that frequency
 _NO_PIXEL_SIZE = (0, 1)  # 1 is what programs write when they do not know
 _SAME_SIZE = 0.01  # pixel sizes are rounded
 _CALIBRATED = 0.05  # and corrected by up to so much, which the model's own stretch would also take up
@@ -50,7 +51,7 @@ def read_microscope(columns: Columns, stacks: Stacks, options: Options, warnings
     else:
         found = _reconciled(columns, stacks, ctf, listed, headers, warnings)
     if ctf:  # a negative B factor raises the finest detail
-        least = -16 * np.log(_MOST_GAIN) * found.pixel_sizes.min() ** 2
+        least = -16 * np.log(_MOST_GAIN_AT_NYQUIST) * found.pixel_sizes.min() ** 2
         columns.within("rlnCtfBfactor", ctf.b_factors, least, np.inf)
     if ctf and _is_in_nanometres(stacks, ctf, found.pixel_sizes, lambda: _ctf(columns, options, [], 10)):
         _scale_defocus(columns, np.full(len(headers), 10))

@@ -35,7 +35,7 @@ def refuse_tomography_and_helices(tables: list[Table], columns: Columns) -> None
     ]
     if marks or (columns.optional("rlnImageDimensionality", 2) != 2).any():
         raise InputError(_tomography(columns, marks[0] if marks else "rlnImageDimensionality"))
-    if (columns.optional("rlnHelicalTubeID", 0) > 0).any():
+    if "rlnHelicalTubeID" in columns.table and (columns.table.numbers("rlnHelicalTubeID", 0) > 0).any():
         raise InputError(f"{columns.source}: {HELICAL}")
 
 
