@@ -41,27 +41,26 @@ def filtered_maps(bench: Bench) -> None:
     print(table(["Seed", "Maps", "FSC area", "Maps", "Differences"], rows))
 
 
+def _postprocessed(bench: Bench, results: Results, entry: dict[str, Any], *flags: Any) -> tuple[float, float]:
+    """The resolution and the B factor that relion_postprocess gives a class, with our mask."""
+    files = ["--i", results.folder / entry["half_maps"][0], "--mask", results.folder / entry["mask"]]
+    settings = ["--o", bench.work / "post", "--angpix", results.map_pixel_angstrom, "--auto_bfac"]
+    timed(["relion_postprocess", *files, *settings, *flags])
+    theirs = read_star(bench.work / "post.star")[0]
+    return theirs.numbers("rlnFinalResolution")[0], theirs.numbers("rlnBfactorUsedForSharpening")[0]
+
+
 def postprocessing(bench: Bench) -> None:
-    rows = []
-    for name, options in (("real-one", {}), ("real-one", {"symmetry": "D2"}), ("motor-sites", {}), ("spike-hinge", {})):
+    cases, rows = (("real-one", {}), ("real-one", {"symmetry": "D2"}), ("motor-sites", {}), ("spike-hinge", {})), []
+    for name, options in cases:
         results = _result(bench, name, **options)
         for entry in results.classes:
-            half, mask, out = (
-                results.folder / entry["half_maps"][0],
-                results.folder / entry["mask"],
-                bench.work / "post",
-            )
-            start, pixel = max(entry["b_factor_range_angstrom"][0] + 0.01, 10), results.map_pixel_angstrom
-            flags = ["--angpix", pixel, "--auto_bfac", "--autob_lowres", start]
-            timed(["relion_postprocess", "--i", half, "--mask", mask, "--o", out, *flags])
-            theirs = read_star(out.with_suffix(".star"))[0]
-            resolution, b_factor = (
-                theirs.numbers(key)[0] for key in ("rlnFinalResolution", "rlnBfactorUsedForSharpening")
-            )
-            shells = results.summary["box"] * pixel * (1 / entry["masked_resolution_angstrom"] - 1 / resolution)
+            resolution, b_factor = _postprocessed(bench, results, entry)
+            end = entry["b_factor_range_angstrom"][1] - 0.01
+            _, in_our_range = _postprocessed(bench, results, entry, "--autob_highres", end)
             ours = [entry[key] for key in ("number", "resolution_angstrom", "masked_resolution_angstrom")]
-            rows.append([name, *ours, resolution, round(shells), entry["b_factor"], b_factor, start])
-    print(table(["Case", "Class", "Unmasked", "Masked", "RELION", "Shells", "B", "RELION", "Fitted from"], rows))
+            rows.append([name, *ours, resolution, entry["b_factor"], b_factor, in_our_range])
+    print(table(["Case", "Class", "Unmasked", "Masked", "RELION", "B", "RELION", "In our range"], rows))
 
 
 def coverage(bench: Bench) -> None:

@@ -18,8 +18,7 @@ from cryomaxcut.io.atomic import replacing
 from cryomaxcut.io.locating import plain_name
 from cryomaxcut.io.map_file import open_mask, read_map
 from cryomaxcut.io.mrc import open_mrc, write_map
-from cryomaxcut.io.optics import ANGLES, MAGNIFICATION, SHIFTS_ANGSTROM, TILT, ZERNIKE
-from cryomaxcut.io.particles import MICROGRAPH_PIXELS
+from cryomaxcut.io.optics import ANGLES, MAGNIFICATION, MICROGRAPH_PIXELS, SHIFTS_ANGSTROM, TILT, ZERNIKE
 from cryomaxcut.io.star import Table, parse_star, write_star
 
 from .sets import MATRIX, read_columns

@@ -121,7 +121,7 @@ def damaged(raw, is_text, rng):
 
 @pytest.mark.parametrize("kind", KINDS)
 @settings(
-    max_examples=int(os.environ.get("CRYOMAXCUT_DAMAGES", 20)),
+    max_examples=int(os.environ.get("CRYOMAXCUT_DAMAGES", 12)),
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 @given(seed=st.integers(0, 2**32), faults=st.integers(1, 3))

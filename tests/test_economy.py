@@ -16,6 +16,7 @@ from scipy.special import logsumexp, softmax
 
 from cryomaxcut.continuum.clusters import posterior_of
 from cryomaxcut.imaging.axis_transform import AxisTransform
+from cryomaxcut.imaging.disc import disc
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import Poses, random_rotations
 from cryomaxcut.imaging.spectra import Spectra, SpectraStore
@@ -163,13 +164,14 @@ def test_the_subset_joins_all_the_particles_as_if_it_were_read_again(small, tmp_
 
 
 def test_each_image_is_read_twice(small, tmp_path, monkeypatch):
-    """A few are read once more: to check the sign of contrast, and for the gallery."""
+    """A few are read once more: to check the signs of the contrast and of the CTF, and for the gallery."""
     read, plain = [], Stacks.read
     monkeypatch.setattr(Stacks, "read", lambda stacks, rows: read.extend(rows) or plain(stacks, rows))
     monkeypatch.setattr(sampling, "SUBSET", 200)
     monkeypatch.setattr(one_sign, "_IMAGES", 20)
+    monkeypatch.setattr("cryomaxcut.methods.ctf_check._MOST_PIXELS", 60 * len(disc(15)))
     assert small.classify(2, tmp_path).heterogeneous
-    assert 600 <= len(read) <= 600 + 20 + 30
+    assert 600 <= len(read) <= 600 + 20 + 60 + 30
 
 
 def test_maps_at_a_coarser_pixel_are_the_full_ones_without_their_detail(small, small_result, tmp_path):

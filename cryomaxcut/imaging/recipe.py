@@ -78,7 +78,7 @@ class Recipe:
                 len(self.motion_degrees) <= _MOST_DOMAINS and all(0 <= span <= 180 for span in self.motion_degrees),
                 f"At most {_MOST_DOMAINS} domains can move, each by 0 to 180 degrees.",
             ),
-            (0 <= self.belt < _HUGE, f"The belt's mass is {self.belt}; it must be from 0 to {_HUGE:g}."),
+            (0 <= self.belt < _HUGE, f"The belt's mass is {self.belt}; it must be 0 or more, below {_HUGE:g}."),
         ]
         for holds, message in rules:
             if not holds:

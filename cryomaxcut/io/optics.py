@@ -12,6 +12,7 @@ from .star import Table, is_blank, unquoted
 ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 SHIFTS_ANGSTROM, SHIFTS_PIXELS = ("rlnOriginXAngst", "rlnOriginYAngst"), ("rlnOriginX", "rlnOriginY")
 INVERTED = "cmcInverted"
+MICROGRAPH_PIXELS = ("rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize")
 PHASE_FLIPPED, PREMULTIPLIED = "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied"
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
 TILT, ZERNIKE = ("rlnBeamTiltX", "rlnBeamTiltY"), ("rlnOddZernike", "rlnEvenZernike")
@@ -158,6 +159,8 @@ def _list(text: str, name: str, source: str) -> np.ndarray:
         values = np.array(text.strip("[]").replace(",", " ").split(), float)
     except ValueError:
         values = np.array([np.nan])
-    if not np.all(np.abs(values) < _HUGE) or len(values) > _MOST_ZERNIKE:
-        raise InputError(f"{source}: {name} is '{text}', where a short list of numbers such as [0.1,-2] is needed.")
+    if len(values) > _MOST_ZERNIKE:
+        raise InputError(f"{source}: {name} has {len(values)} coefficients, and the limit is {_MOST_ZERNIKE}.")
+    if not np.all(np.abs(values) < _HUGE):
+        raise InputError(f"{source}: {name} is '{text}', where a list of numbers such as [0.1,-2] is needed.")
     return values

@@ -20,6 +20,7 @@ from .microscope import read_microscope
 from .optics import (
     ANGLES,
     INVERTED,
+    MICROGRAPH_PIXELS,
     PHASE_FLIPPED,
     PREMULTIPLIED,
     SHIFTS_ANGSTROM,
@@ -34,7 +35,6 @@ from .star import Table, is_blank
 from .table_file import read_table_file
 
 _COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
-MICROGRAPH_PIXELS = ("rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize")
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -61,8 +62,13 @@ def bands_up_to(radius: int, box: int, step: float) -> list[Band]:
 
 def interpolated(volume: np.ndarray, side: int) -> np.ndarray:
     """Return a smooth volume on a cube of `side` that spans the same box, by linear interpolation."""
-    rows = [np.interp(_axis(side), _axis(len(volume)), peak) for peak in np.eye(len(volume))]
-    return separable(volume.astype(np.float32), np.array(rows, np.float32).T)
+    return separable(volume.astype(np.float32), interpolation(len(volume), side))
+
+
+@lru_cache(maxsize=64)
+def interpolation(source: int, side: int) -> np.ndarray:
+    """Return the (side, source) matrix with which `interpolated` resamples each axis."""
+    return np.array([np.interp(_axis(side), _axis(source), peak) for peak in np.eye(source)], np.float32).T
 
 
 def _axis(side: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageColor
 
-from ..reconstruction.bands import interpolated
+from ..reconstruction.bands import interpolation
 from ..reconstruction.level import surface_level
 from . import wording
 from .results import Results
@@ -129,16 +129,18 @@ def _renderings(volumes: np.ndarray, numbers: list[int]) -> list[str]:
     reach = np.abs(np.argwhere(outlines.any(0)) - volumes.shape[1] // 2).max(initial=4) + 2
     kept = slice(max(volumes.shape[1] // 2 - reach, 0), volumes.shape[1] // 2 + reach + 1)
     cubes = (np.moveaxis(volume[kept, kept, kept] / level, axis, 0) for volume in volumes)
-    return [_png(_shades(interpolated(cube, _RENDERED_PIXELS)), colour(number)) for cube, number in zip(cubes, numbers)]
+    return [_png(_shades(cube), colour(number)) for cube, number in zip(cubes, numbers)]
 
 
-def _shades(volume: np.ndarray) -> np.ndarray:
+def _shades(cube: np.ndarray) -> np.ndarray:
     """Return the brightness of the surface at 1 that is seen from the far end of the first axis; NaN beside it."""
+    finer = interpolation(len(cube), _RENDERED_PIXELS)
+    volume = finer @ np.ascontiguousarray(cube, np.float32) @ finer.T  # the depth is found between the voxels
     inside = volume[::-1] > 1
     depth = np.maximum(inside.argmax(0), 1)
     before, after = (np.take_along_axis(volume[::-1], (depth + step)[None], 0)[0] for step in (-1, 0))
     depth = np.where(inside.any(0), depth - np.clip((after - 1) / np.maximum(after - before, 1e-6), 0, 1), len(volume))
-    normals = np.stack([np.ones_like(depth), *np.gradient(depth)], 2)
+    normals = np.stack([np.ones_like(depth), *np.gradient(depth, len(cube) / _RENDERED_PIXELS)], 2)
     lit = np.maximum(normals @ _LIGHT / np.linalg.norm(normals, axis=2), 0)
     return np.where(inside.any(0), (0.35 + 0.75 * lit) * (1.15 - 0.5 * depth / len(volume)), np.nan)[::-1]
 
