@@ -109,9 +109,7 @@ class Outcome:
     facts: dict[str, Any] = field(default_factory=dict)  # JSON values for summary.json
     motions: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (n, motions) coordinates, if there are any
     disorder: np.ndarray = field(default_factory=lambda: np.zeros(0))  # a working volume like `difference`, or empty
-    populations: np.ndarray = field(
-        default_factory=lambda: np.zeros((0, 3))
-    )  # `Populations.table`, if there are states
+    populations: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # `Populations.table`, if any
 
     def __post_init__(self) -> None:
         still: dict[str, Any] = {"motions": [], "disorder": None, "unresolved_pairs": [], "classes_are_steps": False}

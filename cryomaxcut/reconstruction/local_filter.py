@@ -16,8 +16,8 @@ from .shells import add_weighted, empty_spectrum, shell_sums, to_spectrum, weigh
 
 _BAND_STEP = 2**0.5
 _SPHERE = np.pi / 6 * 0.94  # of the cube: maps end in a soft sphere, which holds all their noise
-# Standard errors by which local power must pass the noise's before any of it counts as signal. With 0, chance lets a
-# tenth of the noise through.
+# Standard errors by which local power must pass the noise's before any of it counts as signal. With 0, noise would
+# pass wherever chance lifts its power above its mean.
 _CAUTION = 1.0
 _MOST_GAIN_VOXELS = 64
 
