@@ -108,9 +108,8 @@ def _regions(difference: np.ndarray, tails: float) -> list[_Region]:
     """Return the regions in which a `difference`, in surface levels, stands out, the heaviest first."""
     side = len(difference)
     sphere = _distances(side, np.full(3, side // 2)) < _SPHERE * side
-    within = difference[sphere]
-    difference = (difference - np.median(within)) * sphere
-    noise = 1.4826 * np.median(np.abs(within - np.median(within)))
+    difference = (difference - np.median(difference[sphere])) * sphere
+    noise = 1.4826 * np.median(np.abs(difference[sphere]))
     outline, peak = max(_OUTLINE * noise, _OUTLINE_OF_SURFACE), max(_PEAK * noise, _PEAK_OF_SURFACE)
     labels, signs = np.zeros(difference.shape, int), []
     for sign in (1, -1):

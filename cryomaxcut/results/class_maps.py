@@ -112,8 +112,9 @@ def finish_maps(job: Job, outcome: Outcome, classes: dict[int, Reconstructed]) -
     counts = np.array([one.particles for one in classes.values()])
     has_states = outcome.facts["evidence"]["supported_classes"] > 1
     difference = _deviation(spectra, counts / counts.sum(), shown_side(job)) if has_states else outcome.difference
+    peak = _peak(difference)
     finished = each(
-        lambda index: _finish_class(job, numbers[index], classes[numbers[index]], spectra[index], _peak(difference)),
+        lambda index: _finish_class(job, numbers[index], classes[numbers[index]], spectra[index], peak),
         range(len(classes)),
     )
     facts, pictures = zip(*finished)
