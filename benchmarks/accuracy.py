@@ -9,7 +9,7 @@ import mrcfile
 import numpy as np
 from common import Bench, run_parts, table, timed
 
-from cryomaxcut.agreement import compare
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.io.star import read_star
 from cryomaxcut.report.results import Results

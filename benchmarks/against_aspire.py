@@ -13,13 +13,13 @@ import numpy as np
 from common import Bench, parser, table, timed
 from threadpoolctl import threadpool_limits
 
+from cryomaxcut.alignment import rays
+from cryomaxcut.alignment.detection import detect_lines
+from cryomaxcut.alignment.lud import lud
 from cryomaxcut.imaging.disc import disc, transform
 from cryomaxcut.imaging.poses import angles_between, from_euler, registered
 from cryomaxcut.methods.detected_lines import RAY_RADIUS
-from cryomaxcut.orientation import rays
-from cryomaxcut.orientation.detection import detect_lines
-from cryomaxcut.orientation.lud import lud
-from cryomaxcut.parallel import Team
+from cryomaxcut.runtime.executor import Executor
 
 ASPIRE = """
 import time, mrcfile, numpy as np
@@ -40,13 +40,17 @@ if __name__ == "__main__":
     bench = Bench(chosen)
     cases, case = bench.module("make_case"), bench.work / "one-class"
     cases.make(cases.Case(lambda: [cases.ribosome()], (1.0,), 0.1, 500), case)
-    truth, team, pixels = from_euler(np.load(case / "truth.npz")["angles"]), Team(chosen.threads), disc(RAY_RADIUS)
+    truth, executor, pixels = (
+        from_euler(np.load(case / "truth.npz")["angles"]),
+        Executor(chosen.threads),
+        disc(RAY_RADIUS),
+    )
     with threadpool_limits(1):
         for _ in range(2):  # the first round loads the kernels
             rays._noise_covariances.cache_clear()
             start = time.perf_counter()
             lines = detect_lines(
-                rays.learn_rays(transform(mrcfile.read(case / "particles.mrcs"), pixels), pixels), team
+                rays.learn_rays(transform(mrcfile.read(case / "particles.mrcs"), pixels), pixels), executor
             )
             middle = time.perf_counter()
             ours = {"rotations": lud(lines), "seconds": (middle - start, time.perf_counter() - middle)}

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 from common import as_installed, table, timed
 
-from cryomaxcut.agreement import compare
-from cryomaxcut.imaging.phantom import phantom_states
-from cryomaxcut.imaging.recipe import Recipe
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.io.star import read_particle_table
 from cryomaxcut.report.results import Results
 from cryomaxcut.simulate import simulate
+from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.simulation.recipe import Recipe
 
 BOX, PIXEL_ANGSTROM = 48, 5.0
 _DIAMETER = 0.85  # of the box, for RELION's mask

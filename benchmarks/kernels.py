@@ -10,13 +10,13 @@ import numpy as np
 from common import table
 from threadpoolctl import threadpool_limits
 
-from cryomaxcut.imaging import slices
+from cryomaxcut.alignment.detection import _abreast, _compare
 from cryomaxcut.imaging.disc import disc, transform
-from cryomaxcut.imaging.lanes import aligned_zeros, load16, splat, store
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import random_rotations, view_order
-from cryomaxcut.imaging.reconstruction import Accumulator
-from cryomaxcut.orientation.detection import _abreast, _compare
+from cryomaxcut.kernels import slices
+from cryomaxcut.kernels.lanes import aligned_zeros, load16, splat, store
+from cryomaxcut.reconstruction.accumulator import Accumulator
 
 _CROP_FLOPS = 2 * 64 * 64 * 32 + 8 * 16 * 33 * 16  # from 64 px to 15 shells: along x, and folded along y
 

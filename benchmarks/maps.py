@@ -12,11 +12,11 @@ from common import Bench, run_parts, table, timed
 from scipy.spatial.transform import Rotation
 
 import cryomaxcut
-from cryomaxcut.imaging.phantom import phantom_states
-from cryomaxcut.imaging.simulation import Recipe
 from cryomaxcut.io.star import read_star
 from cryomaxcut.report.results import Results
 from cryomaxcut.simulate import simulate
+from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.simulation.recipe import Recipe
 
 _DRAWS = 100
 

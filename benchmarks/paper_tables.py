@@ -9,11 +9,11 @@ import mrcfile
 import numpy as np
 from common import Bench, parser, table
 
-from cryomaxcut.agreement import compare
+from cryomaxcut.alignment.lines import CommonLines
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import from_euler
-from cryomaxcut.orientation.lines import CommonLines
-from cryomaxcut.parallel import Team
 from cryomaxcut.report.results import Results
+from cryomaxcut.runtime.executor import Executor
 
 # SNR: the published precision, and percent of common lines within 10 degrees.
 PUBLISHED = {
@@ -68,7 +68,7 @@ def simulation_table(bench: Bench, kind: str, snrs: list[float] | None) -> None:
         found = run(bench, case, int(truth["labels"].max()))
         agreement = compare(Results.load(found["folder"]).labels, truth["labels"])
         confusion = agreement.confusion[[row - 1 for row, _ in sorted(agreement.matches, key=lambda match: match[1])]]
-        lines = CommonLines(np.load(found["folder"] / ".work" / "common_lines.npz")["angles"], Team())
+        lines = CommonLines(np.load(found["folder"] / ".work" / "common_lines.npz")["angles"], Executor())
         shares = [
             f"{lines.share_within(from_euler(truth['angles']), labels=labels):.1%}"
             for labels in (None, truth["labels"])

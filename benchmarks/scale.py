@@ -15,16 +15,16 @@ import numpy as np
 from common import Bench, run_parts
 from scipy import fft
 
-from cryomaxcut.agreement import compare
-from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import from_rotation_vectors, to_euler
-from cryomaxcut.imaging.simulation import Recipe
 from cryomaxcut.io.mrc import open_mrc
 from cryomaxcut.io.optics import ANGLES
 from cryomaxcut.io.star import read_star, write_star
-from cryomaxcut.machine import keep_freed_memory
 from cryomaxcut.report.results import Results
+from cryomaxcut.runtime.machine import keep_freed_memory
 from cryomaxcut.simulate import simulate
+from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.simulation.recipe import Recipe
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "scripts"))
 import scipion_home

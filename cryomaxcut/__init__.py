@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Callable
 
 from .errors import InputError, SearchError
-from .machine import available_cores
 from .options import Options
 from .report.worker import ReportWorker
+from .runtime.machine import available_cores
 
 if TYPE_CHECKING:
     from .report.results import Results

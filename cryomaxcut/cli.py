@@ -16,9 +16,9 @@ from typing import Any, Sequence, TextIO
 
 from . import __version__, classify
 from .errors import InputError, SearchError
-from .launch import world
-from .machine import keep_freed_memory
 from .options import METHODS, SOLVERS
+from .runtime.launch import world
+from .runtime.machine import keep_freed_memory
 
 
 def _classes(text: str) -> int | str:

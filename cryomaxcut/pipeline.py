@@ -13,8 +13,7 @@ from typing import Any, Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from . import __version__, resources
-from .durations import FILTERING, MAPS, WRITING
+from . import __version__
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
 from .io.folder import SUMMARY, ResultFolder
@@ -23,15 +22,12 @@ from .io.mask import read_mask
 from .io.particles import ParticleSet, read_particles
 from .io.places_of_stacks import places_of
 from .io.reader import Reader
-from .machine import allowance
 from .methods import cut_and_refine, detected_lines
 from .methods.class_maps import MapMaker
 from .methods.ctf_check import with_checked_ctf
 from .methods.job import Job, Outcome
 from .methods.one_sign import with_one_sign
 from .options import Options
-from .parallel import Team
-from .progress import Progress, duration
 from .report.chimerax import write_script
 from .report.results import Results
 from .report.supplement import FLOW_CHART, METHODS, TABLE, write_supplement
@@ -42,6 +38,11 @@ from .results.class_maps import Reconstructed, finish_maps, finished_names, map_
 from .results.diagnostics import write_diagnostics
 from .results.summary import largest_first, result_options, summarise
 from .results.tables import write_tables
+from .runtime import resources
+from .runtime.durations import FILTERING, MAPS, WRITING
+from .runtime.executor import Executor
+from .runtime.machine import allowance
+from .runtime.progress import Progress, duration
 
 _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
 
@@ -54,15 +55,15 @@ def run(
     log: Callable[[str], None] | None = None,
     communicator: Any = None,
 ) -> Results:
-    memory_bytes, cores = _shares(Team(1, communicator))
+    memory_bytes, cores = _shares(Executor(1, communicator))
     # Our own threads do the parallel work; BLAS threads beside them would only spin.
-    with closing(Team(options.threads or cores, communicator)) as team, threadpool_limits(1):
-        progress = Progress(log if team.is_root else None)
+    with closing(Executor(options.threads or cores, communicator)) as executor, threadpool_limits(1):
+        progress = Progress(log if executor.is_root else None)
         progress.stage("Checking the input")
-        job = _prepare(star, output, options, team, progress, memory_bytes)
+        job = _prepare(star, output, options, executor, progress, memory_bytes)
         was_refused = False
         try:
-            if team.from_root(lambda: _claim(job)):
+            if executor.from_root(lambda: _claim(job)):
                 progress.note(f"{output} already holds this run, finished.")
             else:
                 _write_results(*_classified(with_one_sign(job)), reporter)
@@ -71,7 +72,7 @@ def run(
             raise
         finally:
             job.folder.release(was_refused)
-        return team.from_root(lambda: Results.load(output))
+        return executor.from_root(lambda: Results.load(output))
 
 
 def _claim(job: Job) -> bool:
@@ -85,16 +86,18 @@ def _claim(job: Job) -> bool:
     return job.folder.claim(inputs, [*names, TABLE, METHODS, FLOW_CHART], options.overwrite)
 
 
-def _shares(team: Team) -> tuple[int, int]:
+def _shares(executor: Executor) -> tuple[int, int]:
     """The bytes and the cores of the rank that has least, since all must follow one plan."""
-    ranks = team.each(allowance())
-    memory, cores = zip(*team.each(ranks[team.rank].share(ranks)))
+    ranks = executor.each(allowance())
+    memory, cores = zip(*executor.each(ranks[executor.rank].share(ranks)))
     return min(memory), min(cores)
 
 
-def _prepare(star: Path, output: Path, options: Options, team: Team, progress: Progress, memory_bytes: int) -> Job:
+def _prepare(
+    star: Path, output: Path, options: Options, executor: Executor, progress: Progress, memory_bytes: int
+) -> Job:
     """Everything that can be refused is refused here, before any long work or any writing."""
-    symmetry, particles = operators(options.symmetry), _particles(star, options, team, memory_bytes)
+    symmetry, particles = operators(options.symmetry), _particles(star, options, executor, memory_bytes)
     has_poses = particles.rotations is not None
     if len(symmetry) > 1 and not has_poses:
         raise InputError(
@@ -113,8 +116,8 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
             particles.box_angstrom,
             options,
             has_poses,
-            team.threads,
-            team.size,
+            executor.threads,
+            executor.size,
             len(particles.table.columns),
             memory_bytes,
         )
@@ -127,15 +130,15 @@ def _prepare(star: Path, output: Path, options: Options, team: Team, progress: P
     )
     for path in (path for path in particles.files if path != star):
         progress.note(f"  with the fields of {path}")
-    input_key = team.from_root(lambda: _input_key(particles, options))
-    maps = team.from_root(lambda: [one.fingerprint() for one in (mask, *references) if one])
+    input_key = executor.from_root(lambda: _input_key(particles, options))
+    maps = executor.from_root(lambda: [one.fingerprint() for one in (mask, *references) if one])
     settings = json.dumps([input_key, plan.radius, result_options(options), maps])
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
-    reader = Reader(particles, team)
-    return Job(particles, options, symmetry, mask, references, plan, reader, team, progress, folder, input_key)
+    reader = Reader(particles, executor)
+    return Job(particles, options, symmetry, mask, references, plan, reader, executor, progress, folder, input_key)
 
 
-def _particles(star: Path, options: Options, team: Team, memory_bytes: float) -> ParticleSet:
+def _particles(star: Path, options: Options, executor: Executor, memory_bytes: float) -> ParticleSet:
     """Rank 0 alone parses the table, and keeps its text, which it will write again."""
     own: list[ParticleSet] = []
     memory_bytes = options.memory_gb * resources.GB if options.memory_gb else memory_bytes
@@ -144,7 +147,7 @@ def _particles(star: Path, options: Options, team: Team, memory_bytes: float) ->
         own.append(read_particles(star, options, memory_bytes))
         return own[0].without_text()
 
-    numbers = team.from_root(read)
+    numbers = executor.from_root(read)
     return own[0] if own else replace(numbers, stacks=numbers.stacks.as_seen_here())
 
 
@@ -167,7 +170,7 @@ def _classified(job: Job) -> tuple[Job, Outcome]:
 
 
 def _classify(job: Job) -> Outcome:
-    saved = job.team.from_root(lambda: job.folder.load("classes"))
+    saved = job.executor.from_root(lambda: job.folder.load("classes"))
     if saved:
         job.progress.note("Resuming with the classes that were found before.")
         return Outcome.from_arrays(saved)
@@ -177,8 +180,8 @@ def _classify(job: Job) -> Outcome:
         raise
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise SearchError(f"{type(error).__name__}: {error}") from error
-    outcome = replace(outcome, facts={**outcome.facts, "bytes_exchanged": job.team.bytes_exchanged})
-    job.team.from_root(lambda: job.folder.save("classes", outcome.to_arrays()))
+    outcome = replace(outcome, facts={**outcome.facts, "bytes_exchanged": job.executor.bytes_exchanged})
+    job.executor.from_root(lambda: job.folder.save("classes", outcome.to_arrays()))
     return outcome
 
 
@@ -201,7 +204,7 @@ def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
 
     progress.stage(MAPS)
     classes, series = _reconstruct(job, outcome, sure)
-    if not job.team.is_root:
+    if not job.executor.is_root:
         return
 
     progress.stage(FILTERING)

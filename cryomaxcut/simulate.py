@@ -11,10 +11,7 @@ import mrcfile
 import numpy as np
 
 from .errors import InputError
-from .imaging.phantom import phantom_states
 from .imaging.poses import Poses, to_euler
-from .imaging.simulation import AMPLITUDE_CONTRAST, CS_MM, VOLTAGE_KV, Recipe, Simulation
-from .imaging.simulation.atoms import model_maps
 from .io.atomic import replacing
 from .io.atoms import is_atomic_model, read_atoms
 from .io.map_file import read_map
@@ -22,6 +19,10 @@ from .io.mrc import write_map
 from .io.optics import ANGLES, SHIFTS_ANGSTROM
 from .io.star import Table, write_star
 from .options import MAX_CLASSES, MIN_BOX
+from .simulation.atoms import model_maps
+from .simulation.particles import AMPLITUDE_CONTRAST, CS_MM, VOLTAGE_KV, Simulation
+from .simulation.phantom import phantom_states
+from .simulation.recipe import Recipe
 
 _MAX_BOX = 1024  # a simulation holds its maps whole
 

@@ -13,17 +13,18 @@ from scipy.ndimage import affine_transform
 
 import cryomaxcut
 from cryomaxcut import pipeline
-from cryomaxcut.agreement import compare
-from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import from_euler, to_euler
-from cryomaxcut.imaging.simulation import Recipe, Simulation
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.particles import ANGLES, read_particles
 from cryomaxcut.io.star import Table, read_star, write_star
-from cryomaxcut.machine import machine_memory
-from cryomaxcut.parallel import Team
-from cryomaxcut.progress import Progress
+from cryomaxcut.runtime.executor import Executor
+from cryomaxcut.runtime.machine import machine_memory
+from cryomaxcut.runtime.progress import Progress
 from cryomaxcut.simulate import simulate
+from cryomaxcut.simulation.particles import Simulation
+from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.simulation.recipe import Recipe
 
 
 def require(program=None, module=None):
@@ -232,7 +233,7 @@ def write_model(path, places):
 def job_of(star, **options):
     """For tests of single stages. Nothing is written."""
     checked = cryomaxcut.Options(**options)
-    return pipeline._prepare(star, star.parent / "unused", checked, Team(), Progress(), machine_memory())
+    return pipeline._prepare(star, star.parent / "unused", checked, Executor(), Progress(), machine_memory())
 
 
 def ctf_of(star):

@@ -7,10 +7,11 @@ import pytest
 from helpers import ball, expanded_by_symmetry, make_data, output_table, symmetric
 
 import cryomaxcut
-from cryomaxcut import Options, resources
-from cryomaxcut.agreement import compare
-from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut import Options
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.io.mrc import write_map
+from cryomaxcut.runtime import resources
+from cryomaxcut.simulation.phantom import phantom_states
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 

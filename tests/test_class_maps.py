@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from cryomaxcut.agreement import compare
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.io.star import read_star
 from cryomaxcut.methods import cut_and_refine
 from cryomaxcut.methods.class_maps import MapMaker

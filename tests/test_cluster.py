@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from helpers import command, command_line
 
-from cryomaxcut.launch import launched_ranks
-from cryomaxcut.machine import Allowance, allowance
 from cryomaxcut.report.results import Results
+from cryomaxcut.runtime.launch import launched_ranks
+from cryomaxcut.runtime.machine import Allowance, allowance
 
 MB = 1 << 20
 JOB = "system.slice/slurmstepd.scope/job_7"

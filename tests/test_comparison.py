@@ -5,14 +5,14 @@ import pytest
 from helpers import ball, symmetric_molecule
 from scipy.ndimage import affine_transform
 
+from cryomaxcut.alignment.ab_initio import Aligner, MoleculeSorter, Reference
+from cryomaxcut.alignment.centring import Centring
+from cryomaxcut.alignment.comparison import Comparison
 from cryomaxcut.imaging.lattice import Lattice
-from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import Poses, angles_between, from_euler, random_rotations
 from cryomaxcut.imaging.spectra import Spectra
-from cryomaxcut.orientation.ab_initio import Aligner, MoleculeSorter, Reference
-from cryomaxcut.orientation.centring import Centring
-from cryomaxcut.orientation.comparison import Comparison
-from cryomaxcut.parallel import Team
+from cryomaxcut.runtime.executor import Executor
+from cryomaxcut.simulation.phantom import phantom_states
 
 RADIUS, EACH = 12, 150
 LATTICE = Lattice(RADIUS)
@@ -24,10 +24,10 @@ def compared(*maps):
     """A comparison on whitened images of two `maps`, the maps that those give, and their rotations."""
     rng, labels = np.random.default_rng(0), np.repeat([0, 1], EACH)
     poses = Poses(random_rotations(2 * EACH, rng), np.zeros((2 * EACH, 2)))
-    slices = LATTICE.project(np.array(maps, "f4"), poses.rotations.astype("f4"), Team())
+    slices = LATTICE.project(np.array(maps, "f4"), poses.rotations.astype("f4"), Executor())
     clean = slices[labels, np.arange(2 * EACH)]
     values = clean * np.sqrt(8 / np.mean(np.abs(clean) ** 2)) + rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
-    images, aligner = Spectra(values.astype("c8"), np.ones(values.shape, "f4")), Aligner(RADIUS, 0, rng, Team())
+    images, aligner = Spectra(values.astype("c8"), np.ones(values.shape, "f4")), Aligner(RADIUS, 0, rng, Executor())
     centring = Centring.of(images, poses.shifts, 0)
     volumes = (aligner.map_from(LATTICE, images.take(labels == k), poses[labels == k]) for k in range(2))
     return Comparison(images, aligner), [Reference(one, RADIUS, centring) for one in volumes], poses.rotations
@@ -57,6 +57,6 @@ def test_a_dense_domain_that_draws_the_images_to_wrong_poses_makes_a_molecule():
     comparison, maps, rotations = compared(*(core + domain for domain in domains))
     assert comparison.is_unlike(maps[1], maps[:1])
     assert len(comparison.needed(maps)) == 2
-    poses, found = MoleculeSorter(maps, np.ones(len(LATTICE.disc)), Team())(comparison.images)
+    poses, found = MoleculeSorter(maps, np.ones(len(LATTICE.disc)), Executor())(comparison.images)
     assert np.mean(found == np.repeat([0, 1], EACH)) > 0.98
     assert np.mean(angles_between(poses.rotations, rotations) < 15) > 0.9

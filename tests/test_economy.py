@@ -15,16 +15,16 @@ from scipy.spatial.transform import Rotation
 from scipy.special import logsumexp, softmax
 
 from cryomaxcut.continuum.clusters import posterior_of
-from cryomaxcut.imaging.axis_transform import AxisTransform
 from cryomaxcut.imaging.disc import disc
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import Poses, random_rotations
 from cryomaxcut.imaging.spectra import Spectra, SpectraStore
 from cryomaxcut.io.decimals import decimal_tokens
 from cryomaxcut.io.stacks import Stacks
+from cryomaxcut.kernels.axis_transform import AxisTransform
 from cryomaxcut.methods import one_sign, sampling
-from cryomaxcut.parallel import Team
 from cryomaxcut.report.results import Results
+from cryomaxcut.runtime.executor import Executor
 from cryomaxcut.states import junk
 from cryomaxcut.states.assessment import assess, glance
 from cryomaxcut.states.sample import Sample
@@ -52,18 +52,18 @@ def test_threads_give_the_results_or_the_first_error_of_a_plain_loop(threads, it
             raise IndexError(item)
         return item**2
 
-    with closing(Team(threads)) as team:
+    with closing(Executor(threads)) as executor:
         if min(items, default=0) >= 0:
-            assert team.map(checked, items) == [item**2 for item in items]
+            assert executor.map(checked, items) == [item**2 for item in items]
         else:
             with pytest.raises(IndexError, match=str(next(item for item in items if item < 0))):
-                team.map(checked, items)
+                executor.map(checked, items)
 
 
 def test_as_many_threads_work_as_were_asked_for():
     meeting = threading.Barrier(3, timeout=60)
-    with closing(Team(3)) as team:
-        workers = team.map(lambda _: (meeting.wait(), threading.get_ident())[1], range(9))
+    with closing(Executor(3)) as executor:
+        workers = executor.map(lambda _: (meeting.wait(), threading.get_ident())[1], range(9))
     assert len(set(workers)) == 3
 
 
@@ -77,20 +77,20 @@ def test_a_sieve_that_cannot_win_is_given_up_without_a_change_in_the_junk(share,
     )
     residual = np.exp(rng.normal(0, 0.1, count)) * (1 + is_junk * rng.exponential(0.5, count))
     looks = junk.Looks(np.zeros(count, int), contrast, power * ones, residual, ones)
-    quick = junk.learn_sieve(looks, 1, True, Team()).real(looks)
+    quick = junk.learn_sieve(looks, 1, True, Executor()).real(looks)
     monkeypatch.setattr(junk._Fit, "may_reach", lambda *_: True)
-    assert np.array_equal(quick, junk.learn_sieve(looks, 1, True, Team()).real(looks))
+    assert np.array_equal(quick, junk.learn_sieve(looks, 1, True, Executor()).real(looks))
     assert np.mean(quick < 0.5) == pytest.approx(share, abs=0.01 + share / 2)
 
 
 def test_the_part_of_a_volume_in_a_span_is_the_one_with_the_nearest_slices():
-    rng, lattice, team = np.random.default_rng(0), Lattice(8), Team()
+    rng, lattice, executor = np.random.default_rng(0), Lattice(8), Executor()
     shape, poses = (1500, len(lattice.disc)), Poses(random_rotations(1500, rng), np.zeros((1500, 2)))
     spectra = Spectra(np.zeros(shape, "c8"), np.ones(shape, "f4"))
-    sample = Sample(spectra, poses, np.ones(1500), None, lattice, False, team)
+    sample = Sample(spectra, poses, np.ones(1500), None, lattice, False, executor)
     volumes = (rng.normal(size=(4, *lattice.sphere.shape)) * lattice.sphere).astype("f4")
     volumes[3] += volumes[0] - 2 * volumes[1]
-    slices = lattice.project(volumes, poses.rotations, team).view("f4").reshape(4, -1)
+    slices = lattice.project(volumes, poses.rotations, executor).view("f4").reshape(4, -1)
     expected = np.tensordot(np.linalg.lstsq(slices[:3].T, slices[3], rcond=None)[0], volumes[:3], 1)
     assert np.linalg.norm(sample.part_in_span(volumes[3:], volumes[:3])[0] - expected) < 0.03 * np.linalg.norm(expected)
 
@@ -153,12 +153,12 @@ def test_the_subset_joins_all_the_particles_as_if_it_were_read_again(small, tmp_
     images = small.images()
     images[::7] = np.nan
     job = job_of(small.variant(tmp_path, None, images), scratch=tmp_path)
-    (known, found, whitening), poses = consensus_of(job), job.particles.poses(job.own_rows)
+    (known, found, whitening), poses = consensus_of(job), job.particles.poses(job.local_rows)
     with SpectraStore(np.inf, tmp_path) as store:
         sample, rows = sampling.all_particles(job, found.sample, known, whitening, poses, store)
         values = np.concatenate([block.values for _, block in sample.spectra.blocks()])
-    again = job.reader.load(job.own_rows, 9)
-    whitening.apply(again.spectra, job.particles.groups[rows], poses[rows], job.team)
+    again = job.reader.load(job.local_rows, 9)
+    whitening.apply(again.spectra, job.particles.groups[rows], poses[rows], job.executor)
     assert np.array_equal(rows, again.rows)
     assert np.allclose(values, again.spectra.values, atol=1e-3)
 

@@ -13,12 +13,13 @@ import pytest
 from helpers import command, command_line, make_data, output_table, save_star
 
 import cryomaxcut
-from cryomaxcut import InputError, Options, resources
+from cryomaxcut import InputError, Options
+from cryomaxcut.alignment.centring import ring_shifts
 from cryomaxcut.imaging.disc import disc
 from cryomaxcut.imaging.spectra import Spectra
 from cryomaxcut.io.mrc import write_map
-from cryomaxcut.orientation.centring import ring_shifts
 from cryomaxcut.report.results import Results
+from cryomaxcut.runtime import resources
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 

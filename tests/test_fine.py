@@ -7,13 +7,13 @@ from helpers import ball, make_data, output_table, rotations_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cryomaxcut.imaging.cutting_out import cut_out
 from cryomaxcut.imaging.disc import disc
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.imaging.spectra import Spectra
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.imaging.window import Window, window_around
+from cryomaxcut.imaging.window_crop import cut_out
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.methods import sampling
 

@@ -9,17 +9,17 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from cryomaxcut import Options
+from cryomaxcut.alignment.near_symmetry import near_symmetries
 from cryomaxcut.imaging.disc import centred, disc, nyquist_radius, to_images, transform
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.molecule import pose_derivatives
-from cryomaxcut.imaging.near_symmetry import near_symmetries
-from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import Poses, from_euler, from_rotation_vectors, random_rotations, registered, to_euler
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.reader import Reader
-from cryomaxcut.parallel import Team
 from cryomaxcut.reconstruction.fsc import resolution_angstrom, shell_correlation
+from cryomaxcut.runtime.executor import Executor
+from cryomaxcut.simulation.phantom import phantom_states
 
 seeds, degrees = st.integers(0, 10**6), st.floats(-360, 360)
 
@@ -59,7 +59,7 @@ def test_drain_is_the_adjoint_of_grid_of(seed, radius, lanes):
     rng, lattice = np.random.default_rng(seed), Lattice(radius)
     volumes = rng.normal(size=(lanes, *[lattice.size] * 3)).astype("f4")
     grid = rng.normal(size=lattice.new_grid(lanes).shape).astype("f4")
-    forward = np.sum(lattice.grid_of(volumes, Team()) * grid, dtype=float)
+    forward = np.sum(lattice.grid_of(volumes, Executor()) * grid, dtype=float)
     assert np.sum(lattice.drain(grid, lanes) * volumes, dtype=float) == pytest.approx(forward, rel=1e-3, abs=0.1)
 
 
@@ -71,10 +71,12 @@ def test_pose_derivatives_predict_a_small_move():
         rng.normal(size=(20, 6)) * np.repeat([0.01, 0.002], 3),
     )
     slices = lattice.project(
-        np.concatenate([volume[None], pose_derivatives(lattice, volume, 1)]), poses.rotations, Team()
+        np.concatenate([volume[None], pose_derivatives(lattice, volume, 1)]), poses.rotations, Executor()
     )
     moved = poses.moved(steps)
-    change = centred(lattice.project(volume[None], moved.rotations, Team())[0], lattice.disc, -moved.shifts) - slices[0]
+    change = (
+        centred(lattice.project(volume[None], moved.rotations, Executor())[0], lattice.disc, -moved.shifts) - slices[0]
+    )
     assert correlation(change.view("f4"), np.einsum("qnp,nq->np", slices[1:], steps).astype("c8").view("f4")) > 0.96
 
 
@@ -85,7 +87,7 @@ def test_near_symmetries_are_found_about_any_axis_and_centre(seed, group):
     frame, centre = random_rotations(1, rng)[0], rng.uniform(-0.05, 0.05, 3)
     places = (rng.uniform(-0.16, 0.16, (8, 3)) @ operators(group)).reshape(-1, 3) @ frame.T + centre
     volume = sum(ball(24, place, 0.04) for place in places)
-    turns = near_symmetries(lattice, volume, Team())
+    turns = near_symmetries(lattice, volume, Executor())
     for rotation in frame @ operators(group)[1:] @ frame.T:
         turn = min(turns, key=lambda turn: np.abs(turn.rotation - rotation).max())
         assert np.abs(turn.rotation - rotation).max() < 0.03
@@ -113,9 +115,10 @@ def test_projection_ctf_and_shifts_against_relion_project(tmp_path):
     (tmp_path / "with_ctf.mrcs").replace(tmp_path / "particles.mrcs")
 
     particles, lattice = read_particles(data.star, Options()), Lattice(16)
-    spectra = Reader(particles, Team()).load(np.arange(12), 16).spectra
+    spectra = Reader(particles, Executor()).load(np.arange(12), 16).spectra
     ours = (
-        lattice.project(lattice.resampled(data.simulation.maps[0])[None], particles.rotations, Team())[0] * spectra.ctf
+        lattice.project(lattice.resampled(data.simulation.maps[0])[None], particles.rotations, Executor())[0]
+        * spectra.ctf
     )
     for mine, theirs in zip(ours, centred(spectra.values, lattice.disc, particles.shifts)):
         assert correlation(mine.view("f4"), theirs.view("f4")) > 0.995

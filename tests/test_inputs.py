@@ -24,7 +24,7 @@ from mrcfile.dtypes import HEADER_DTYPE
 
 import cryomaxcut
 from cryomaxcut import Options
-from cryomaxcut.agreement import compare
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.ctf import Ctf
 from cryomaxcut.imaging.poses import Poses, random_rotations
 from cryomaxcut.io.particles import read_particles

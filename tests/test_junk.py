@@ -18,14 +18,14 @@ from helpers import (
 )
 
 import cryomaxcut
-from cryomaxcut.agreement import compare
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.findings import verdict
-from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import angles_between
-from cryomaxcut.imaging.simulation.picks import JUNK_KINDS
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.methods import sampling
+from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.simulation.picks import JUNK_KINDS
 
 DIRTY = dict(junk=0.15, misaligned=0.1, neighbours=1.5, ice=0.4, angle_error_degrees=3, contrast_spread=0.1)
 

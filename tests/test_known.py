@@ -22,11 +22,11 @@ from scipion_home import launch
 
 from cryomaxcut import InputError
 from cryomaxcut.imaging.lattice import Lattice
-from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.io.known_maps import read_known_map
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.report.results import Results
+from cryomaxcut.simulation.phantom import phantom_states
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 

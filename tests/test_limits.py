@@ -11,11 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mrcfile.dtypes import HEADER_DTYPE
 
-from cryomaxcut import InputError, Options, resources
+from cryomaxcut import InputError, Options
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.io import star_syntax
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.io.particles import read_particles
+from cryomaxcut.runtime import resources
 
 MB = 1 << 20
 LOOP = b"data_t\nloop_\n_rlnImageName\n"

@@ -7,7 +7,7 @@ from helpers import assert_same_particles, make_data, output_table, relion30
 
 import cryomaxcut
 from cryomaxcut import Options
-from cryomaxcut.agreement import compare
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.star import read_star
 

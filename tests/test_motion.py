@@ -12,9 +12,9 @@ from PIL import Image
 from pwem.objects import ParticleFlex, SetOfParticlesFlex
 from scipion_home import launch
 
-from cryomaxcut.imaging.simulation.molecule import Molecule
 from cryomaxcut.methods import sampling
 from cryomaxcut.report.results import Results
+from cryomaxcut.simulation.molecule import Molecule
 
 SMALL = dict(box=24, particles=600, snr=1.0)
 

@@ -17,7 +17,7 @@ from helpers import (
 from mrcfile import read
 from scipion_home import launch
 
-from cryomaxcut.agreement import compare
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.report.results import Results
 
 MPIRUN = ("mpirun", "-n", "2")
@@ -125,7 +125,7 @@ LARGE_MESSAGES = """
 import pickle
 import numpy as np
 from mpi4py import MPI
-from cryomaxcut import parallel
+from cryomaxcut.runtime import executor as parallel
 
 class Watched:
     def __getattr__(self, name):
@@ -136,10 +136,10 @@ class Watched:
         return call if callable(found) else found
 
 parallel._MESSAGE_BYTES = 1000
-team, values = parallel.Team(1, Watched()), np.arange(3001) * (1 + 1j)
-assert np.array_equal(team.sum(values * (team.rank + 1)), 3 * values)
-assert np.array_equal(team.gather(values[5:] if team.rank else values[:5]), values)
-assert np.array_equal(team.from_root(lambda: {"a": values})["a"], values)
+executor, values = parallel.Executor(1, Watched()), np.arange(3001) * (1 + 1j)
+assert np.array_equal(executor.sum(values * (executor.rank + 1)), 3 * values)
+assert np.array_equal(executor.gather(values[5:] if executor.rank else values[:5]), values)
+assert np.array_equal(executor.from_root(lambda: {"a": values})["a"], values)
 """
 
 

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from helpers import ball, make_data, output_table
 
-from cryomaxcut.agreement import compare
+from cryomaxcut.alignment.detection import detect_lines, estimate_shifts
+from cryomaxcut.alignment.lines import CommonLines, packed, true_angles
+from cryomaxcut.alignment.lud import lud
+from cryomaxcut.alignment.rays import learn_rays
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.graphs.paper import Settings, alternate, cut_with_rotations, objective
 from cryomaxcut.imaging.disc import centred, disc, transform
-from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import angles_between, from_euler, from_rotation_vectors, random_rotations, registered
 from cryomaxcut.io.particles import ANGLES
-from cryomaxcut.orientation.detection import detect_lines, estimate_shifts
-from cryomaxcut.orientation.lines import CommonLines, packed, true_angles
-from cryomaxcut.orientation.lud import lud
-from cryomaxcut.orientation.rays import learn_rays
-from cryomaxcut.parallel import Team
+from cryomaxcut.runtime.executor import Executor
+from cryomaxcut.simulation.phantom import phantom_states
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -25,7 +25,9 @@ def made_lines(rng, labels, error=0.0, right_within=1.0, right_between=0.0):
     angles = true_angles(rotations, rotations) + np.pi * np.tri(count) + rng.uniform(-error, error, (count, count))
     luck = np.triu(rng.random((count, count)))
     right = luck + luck.T < np.where(labels[:, None] == labels, right_within, right_between)
-    return CommonLines(packed(np.where(right, angles, rng.uniform(-np.pi, np.pi, angles.shape))), Team(2)), rotations
+    return CommonLines(
+        packed(np.where(right, angles, rng.uniform(-np.pi, np.pi, angles.shape))), Executor(2)
+    ), rotations
 
 
 def median_error(found, truth):
@@ -99,18 +101,18 @@ def test_lud_against_cvxpy():
 
 
 def test_lines_and_shifts_are_found_in_images(tmp_path):
-    data, pixels, team = (
+    data, pixels, executor = (
         make_data(tmp_path, box=48, states=1, particles=200, snr=3.0, ctf=False, shift_pixels=1),
         disc(16),
-        Team(2),
+        Executor(2),
     )
     values, truth = transform(data.images(), pixels), data.simulation.poses
-    shifts = estimate_shifts(values, pixels, 0.06, team)
+    shifts = estimate_shifts(values, pixels, 0.06, executor)
     # Shifts are known only up to a translation of the molecule.
     planes = truth.rotations[:, :, :2].transpose(0, 2, 1).reshape(-1, 3)
     error = (shifts - truth.shifts).ravel()
     assert np.std(error - planes @ np.linalg.lstsq(planes, error, rcond=None)[0]) * 48 < 0.2
-    lines = detect_lines(learn_rays(centred(values, pixels, shifts), pixels), team)
+    lines = detect_lines(learn_rays(centred(values, pixels, shifts), pixels), executor)
     assert lines.share_within(truth.rotations) > 0.8
     assert median_error(lud(lines), truth.rotations) < 3
 
@@ -141,9 +143,9 @@ def test_common_lines_are_kept_for_another_k(small, tmp_path):
 
 
 def test_a_wider_search_for_shifts_is_not_led_astray_by_a_dense_part_of_one_state(tmp_path):
-    base, part, pixels, team = phantom_states(48, 1)[0], ball(48, (0.25, 0, 0), 0.08), disc(16), Team(2)
+    base, part, pixels, executor = phantom_states(48, 1)[0], ball(48, (0.25, 0, 0), 0.08), disc(16), Executor(2)
     maps = [base, base + 0.6 * part * base.sum() / part.sum()]
     data = make_data(tmp_path, maps=maps, particles=200, snr=2.0, ctf=False, shift_pixels=1)
     values, truth = transform(data.images(), pixels), data.simulation.poses.shifts
-    near, far = (np.std(estimate_shifts(values, pixels, reach, team) - truth) for reach in (0.05, 0.25))
+    near, far = (np.std(estimate_shifts(values, pixels, reach, executor) - truth) for reach in (0.05, 0.25))
     assert far < 1.1 * near

@@ -11,7 +11,7 @@ from helpers import ball, make_data, output_table
 from cryomaxcut.analysis.differences import changes_between, coarse_map
 from cryomaxcut.analysis.populations import fitted_populations
 from cryomaxcut.continuum.latent import Latent
-from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut.simulation.phantom import phantom_states
 
 
 def faint_particles(rng, count=3000):

@@ -90,7 +90,7 @@ def test_true_poses_of_one_view_are_called_that(tilt, states, tmp_path, monkeypa
     def one_view(count, rng):
         return from_euler(np.c_[rng.normal((30, tilt), 1, (count, 2)), rng.uniform(0, 360, count)])
 
-    monkeypatch.setattr("cryomaxcut.imaging.simulation.particles.random_rotations", one_view)
+    monkeypatch.setattr("cryomaxcut.simulation.particles.random_rotations", one_view)
     results = make_data(tmp_path, states=states, particles=500, snr=0.5).classify("auto", tmp_path / "out", threads=1)
     assert results.warnings[0].startswith("All particles show nearly one view")
     assert results.summary["evidence"]["supported_classes"] == states

@@ -32,13 +32,13 @@ from pyworkflow.protocol import MODE_RESUME
 from scipion_home import launch
 
 from cryomaxcut import Options
-from cryomaxcut.agreement import compare
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import angles_between, random_rotations, registered
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.reader import Reader
 from cryomaxcut.io.star import read_star
-from cryomaxcut.parallel import Team
+from cryomaxcut.runtime.executor import Executor
 from cryomaxcut_plugin import convert
 from cryomaxcut_plugin.protocols import ProtMaxCutCompare, ProtMaxCutSimulate
 
@@ -374,7 +374,7 @@ def test_pose_ctf_optics_and_ids_round_trip(small, tmp_path_factory, seed, flipp
     )
     assert np.allclose(ours.rotations, theirs.rotations, atol=1e-5)
     assert np.allclose(ours.shifts, theirs.shifts, atol=1e-5)
-    mine, relions = (Reader(each, Team()).load(np.arange(8), 15).spectra for each in (ours, theirs))
+    mine, relions = (Reader(each, Executor()).load(np.arange(8), 15).spectra for each in (ours, theirs))
     assert np.allclose(mine.ctf, relions.ctf, atol=1e-3)
     assert np.allclose(mine.values, relions.values, atol=1e-3)
     assert [ours.aberrations[kind].is_stretched for kind in ours.aberrations_of] == [False, True] * 4

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import job_of, make_data
 
-from cryomaxcut.agreement import compare
-from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.methods import finding, sampling
+from cryomaxcut.simulation.phantom import phantom_states
 from cryomaxcut.states.assessment import assess
 from cryomaxcut.states.misfits import rare_halves
 from cryomaxcut.states.splitting import evidence_for

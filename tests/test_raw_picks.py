@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from helpers import correlation, make_data, output_table, rotations_of
 
-from cryomaxcut.agreement import compare
-from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import angles_between, registered
+from cryomaxcut.simulation.phantom import phantom_states
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cryomaxcut import SearchError, cli
-from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.methods import sampling
+from cryomaxcut.simulation.phantom import phantom_states
 from cryomaxcut.states import coherence, denoise, splitting, starts
 from cryomaxcut.states.assessment import assess
 from cryomaxcut.states.cutting import exploring_graph

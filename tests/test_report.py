@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from cryomaxcut.agreement import compare
-from cryomaxcut.progress import Progress
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.report.figures import VIEWS
 from cryomaxcut.report.html import report_html
+from cryomaxcut.runtime.progress import Progress
 
 
 def test_the_report_holds_every_figure_and_nothing_from_outside(small_result):

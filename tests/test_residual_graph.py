@@ -4,7 +4,7 @@ import pytest
 from cryomaxcut.graphs.residual import ResidualGraph
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import random_rotations
-from cryomaxcut.parallel import Team
+from cryomaxcut.runtime.executor import Executor
 
 COUNT = 24
 
@@ -28,7 +28,7 @@ def explicit_matrix(lattice, images, rotations, gain, mask):
 
 
 def test_operator_against_the_explicit_matrix(problem):
-    weights, expected = ResidualGraph(*problem, Team(2)).multiply(np.eye(COUNT)), explicit_matrix(*problem)
+    weights, expected = ResidualGraph(*problem, Executor(2)).multiply(np.eye(COUNT)), explicit_matrix(*problem)
     edges = ~np.eye(COUNT, dtype=bool)
     assert np.linalg.norm((weights - expected)[edges]) < 0.03 * np.linalg.norm(expected[edges])
     assert np.allclose(weights, weights.T, atol=1e-3 * np.abs(weights).max())
@@ -37,7 +37,7 @@ def test_operator_against_the_explicit_matrix(problem):
 
 def test_folds_remove_every_edge_between_copies(problem):
     folds = np.arange(COUNT) % 4
-    weights, expected = ResidualGraph(*problem, Team(), folds).multiply(np.eye(COUNT)), explicit_matrix(*problem)
+    weights, expected = ResidualGraph(*problem, Executor(), folds).multiply(np.eye(COUNT)), explicit_matrix(*problem)
     together = folds[:, None] == folds
     assert np.abs(weights[together]).max() < 1e-4 * np.abs(weights).max()
     assert np.linalg.norm((weights - expected)[~together]) < 0.03 * np.linalg.norm(expected[~together])

@@ -11,12 +11,13 @@ from helpers import command, correlation, low_pass, make_data, require, rotation
 from scipy.ndimage import affine_transform, center_of_mass
 
 from cryomaxcut import InputError
-from cryomaxcut.imaging.phantom import phantom_states
 from cryomaxcut.imaging.poses import angles_between, from_rotation_vectors, random_rotations
-from cryomaxcut.imaging.simulation import Recipe, Simulation
-from cryomaxcut.imaging.simulation.picks import JUNK_KINDS
 from cryomaxcut.io.star import read_star
 from cryomaxcut.simulate import simulate_files
+from cryomaxcut.simulation.particles import Simulation
+from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.simulation.picks import JUNK_KINDS
+from cryomaxcut.simulation.recipe import Recipe
 
 BOX = 32
 MAPS = phantom_states(BOX, 1)

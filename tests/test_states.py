@@ -7,11 +7,11 @@ from helpers import ball, correlation, expanded_by_symmetry, low_pass, make_data
 
 import cryomaxcut
 from cryomaxcut import findings
-from cryomaxcut.agreement import compare
-from cryomaxcut.imaging.phantom import phantom_states
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.io.mrc import write_map
 from cryomaxcut.methods import sampling
+from cryomaxcut.simulation.phantom import phantom_states
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -184,7 +184,7 @@ def test_particles_beyond_the_subset_are_assigned_also_from_scratch_files(three,
     monkeypatch.setattr(sampling, "SUBSET", 800)
     monkeypatch.setattr(sampling, "BLOCK", 400)
     in_memory = three.classify(3, tmp_path / "a")
-    monkeypatch.setattr(cryomaxcut.resources, "_KEPT_IN_MEMORY", 1e6)
+    monkeypatch.setattr("cryomaxcut.runtime.resources._KEPT_IN_MEMORY", 1e6)
     (tmp_path / "scratch").mkdir()
     log = []
     spilled = three.classify(3, tmp_path / "b", scratch=tmp_path / "scratch", log=log.append)

@@ -51,23 +51,23 @@ class Populations(NamedTuple):
 
 def populations_of(found: Pass, molecules: np.ndarray) -> Populations:
     """Return the populations of a pass's classes. `molecules` numbers this rank's particles, equally for copies."""
-    model, team = found.model, found.sample.team
+    model, executor = found.model, found.sample.executor
     if model.classes == 1:
         return Populations(np.ones(1), np.zeros((1, 1)))
     most = min(_MOST_PARTICLES, _MOST_NUMBERS / (model.classes + model.rank) ** 2)
     chosen = molecules % int(np.ceil(found.sample.total / most)) == 0
     is_ready = chosen.all() and len(found.findings.grams) == len(chosen)
-    if not all(team.each(bool(is_ready))):
+    if not all(executor.each(bool(is_ready))):
         found = glance(found.sample.take(chosen), model.take(chosen), grams=True)
     span = Span.of(found)
     latent, _ = span.gathered(found).given(span.factors)
-    kept, trust = ~team.gather(found.junk), team.gather(found.model.trust)
+    kept, trust = ~executor.gather(found.junk), executor.gather(found.model.trust)
     # An image whose residual is far too large counts as one with more noise.
     overlap, precision = latent.overlap * trust[:, None], latent.precision * trust[:, None, None]
     latent = Latent(overlap[kept], precision[kept], np.ones(kept.sum()))
     if not (latent.dimensions and kept.any()):
         return Populations(model.shares, np.eye(model.classes))
-    return fitted_populations(latent, span.classes, model.shares, team.gather(molecules[chosen])[kept])
+    return fitted_populations(latent, span.classes, model.shares, executor.gather(molecules[chosen])[kept])
 
 
 def fitted_populations(latent: Latent, places: np.ndarray, shares: np.ndarray, molecules: np.ndarray) -> Populations:

@@ -28,7 +28,7 @@ def class_gaps(found: Pass) -> list[Gap]:
         return []
     span = Span.of(found)
     latent = span.gathered(found).given(span.factors)[0]
-    return gaps_between(latent, span.classes, found.sample.team.gather(found.probabilities))
+    return gaps_between(latent, span.classes, found.sample.executor.gather(found.probabilities))
 
 
 @dataclass(frozen=True)

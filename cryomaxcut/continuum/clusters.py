@@ -11,7 +11,7 @@ from typing import Callable
 
 import numpy as np
 
-from .kernels import normalise
+from ..kernels.latent import normalise
 from .latent import Latent
 
 _MOST_ROUNDS, _MEAN_STEPS = 12, 4  # the means' steps need no matrix inverse for each particle, so several are taken

@@ -104,12 +104,12 @@ def _proposed(found: Pass) -> Model:
     The update alone does that the more slowly the stronger a factor is (Liu, Rubin and Wu, Biometrika 85 (1998) 755).
     """
     model, rank, weights = update(found), found.model.rank, found.probabilities * found.model.reliance[:, None]
-    counts = found.sample.team.sum(weights.sum(0)) + 1
-    means = found.sample.team.sum(weights.T @ found.amounts) / counts[:, None]
+    counts = found.sample.executor.sum(weights.sum(0)) + 1
+    means = found.sample.executor.sum(weights.T @ found.amounts) / counts[:, None]
     offsets = found.amounts - found.probabilities @ means
     unsure = np.linalg.inv(_power(found) + np.eye(rank, dtype=np.float32))
     scatter = np.einsum("n,nr,ns->rs", weights.sum(1), offsets, offsets) + np.tensordot(weights.sum(1), unsure, 1)
-    values, vectors = np.linalg.eigh(found.sample.team.sum(scatter) / counts.sum())
+    values, vectors = np.linalg.eigh(found.sample.executor.sum(scatter) / counts.sum())
     root = (vectors * np.sqrt(values)) @ vectors.T
     spreads = np.c_[root, np.zeros((rank, model.classes))]
     return model.recombined(np.c_[means, np.eye(model.classes)], model.shares, spreads)

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..kernels.latent import integrate
 from ..states.assessment import Pass
 from ..states.model import Model
-from .kernels import integrate
 
 _DISTINCT = 1e-3  # of its energy, what a volume must have beyond the others to add a dimension
 _LEAST_WEIGHT = 0.01  # a particle with less is not worth its time
@@ -115,7 +115,7 @@ class Span:
 
     def gathered(self, found: Pass) -> Latent:
         """The particles of all ranks."""
-        own, gather = self.measured(found), found.sample.team.gather
+        own, gather = self.measured(found), found.sample.executor.gather
         return Latent(gather(own.overlap), gather(own.precision), gather(own.weights))
 
     def volumes(self, model: Model) -> np.ndarray:

@@ -91,7 +91,7 @@ class Variation:
 def variation_of(found: Pass) -> Variation:
     """For the pass of a model with factors, on a sample in memory."""
     model, span = found.model, Span.of(found)
-    latent = span.gathered(found).about(found.sample.team.gather(found.probabilities) @ span.classes)
+    latent = span.gathered(found).about(found.sample.executor.gather(found.probabilities) @ span.classes)
     places = Places.of(found, span)
     motions, disorder = [], [span.factors[:0]]
     sites = sites_of(latent, span.factors, places)

@@ -10,11 +10,11 @@ from typing import Callable
 
 import numpy as np
 
+from ..alignment.lines import CommonLines
+from ..alignment.lud import RELIABLE_SHARE, fit_to_class, lud
 from ..cut import CentredGraph, Cut, DenseGraph, Effort, max_cut
 from ..cut.graph import class_sums
 from ..imaging.poses import registered
-from ..orientation.lines import CommonLines
-from ..orientation.lud import RELIABLE_SHARE, fit_to_class, lud
 
 _EFFORT = Effort(spectrum=6, relaxation=40, bound=12, rank=8, roundings=16)
 _CENTRED_EFFORT = Effort(spectrum=6, relaxation=15, flips=10, bound=0, rank=8, random_starts=0)

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..imaging import slices
 from ..imaging.lattice import Lattice
 from ..imaging.poses import view_order
-from ..parallel import Team
+from ..kernels import slices
+from ..runtime.executor import Executor
 
 VECTORS = 8  # that are multiplied in one pass
 
@@ -31,16 +31,18 @@ class ResidualGraph:
         rotations: np.ndarray,
         gain: np.ndarray,
         mask: np.ndarray,
-        team: Team,
+        executor: Executor,
         folds: np.ndarray | None = None,
     ) -> None:
-        self._lattice, self._team = lattice, team
+        self._lattice, self._executor = lattice, executor
         self._images, self._rotations = images, np.ascontiguousarray(rotations, np.float32)
         self._root_gain, self._mask = np.sqrt(gain), mask.astype(np.float32)
-        self._own, self._size = team.own(len(images)), int(team.sum(len(images)))
+        self._own, self._size = executor.local_slice(len(images)), int(executor.sum(len(images)))
         order = view_order(rotations)
-        members = [order] if folds is None else [order[folds[order] == f] for f in range(team.gather(folds).max() + 1)]
-        self._folds = [np.array_split(rows, team.parts) for rows in members]
+        members = (
+            [order] if folds is None else [order[folds[order] == f] for f in range(executor.gather(folds).max() + 1)]
+        )
+        self._folds = [np.array_split(rows, executor.parts) for rows in members]
         self._diagonal = np.zeros(len(images))
         if folds is None:
             # Random signs cancel the edges between particles, and leave the trace.
@@ -48,7 +50,7 @@ class ResidualGraph:
             volumes = self._back_project(signs, self._folds[0])
             shape = lattice.sampled_sums(gain[None], np.abs(images), rotations)[0].astype(float)
             trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / VECTORS
-            self._diagonal = shape * trace / max(float(team.sum(shape.sum())), 1e-30)
+            self._diagonal = shape * trace / max(float(executor.sum(shape.sum())), 1e-30)
 
     @property
     def size(self) -> int:
@@ -65,7 +67,7 @@ class ResidualGraph:
                 product[:, start : start + VECTORS] -= self.overlaps(
                     self._filter(others), self._images, self._rotations, parts
                 )
-        return self._team.gather(product)
+        return self._executor.gather(product)
 
     def volumes(self, vectors: np.ndarray) -> np.ndarray:
         """M B r summed with the weights of each column of (size, <= 8) `vectors`."""
@@ -75,11 +77,11 @@ class ResidualGraph:
         self, volumes: np.ndarray, images: np.ndarray, rotations: np.ndarray, parts: list[np.ndarray] | None = None
     ) -> np.ndarray:
         """(n, lanes) inner products of `images` with the slices of `volumes`; 0 for rows not in `parts`."""
-        grid, points = self._lattice.grid_of(volumes, self._team), self._lattice.points
+        grid, points = self._lattice.grid_of(volumes, self._executor), self._lattice.points
         out, rotations = np.zeros((len(images), len(volumes)), np.float32), np.ascontiguousarray(rotations, np.float32)
-        self._team.map(
+        self._executor.map(
             lambda rows: slices.correlate(grid, points, images, rotations, rows, out),
-            parts or np.array_split(view_order(rotations), self._team.parts),
+            parts or np.array_split(view_order(rotations), self._executor.parts),
         )
         return out
 
@@ -91,7 +93,7 @@ class ResidualGraph:
             slices.back_project(grid, lattice.points, self._images, self._rotations, rows, coefficients)
             return lattice.drain(grid, lanes)
 
-        return self._team.sum(sum(self._team.map(work, parts)))
+        return self._executor.sum(sum(self._executor.map(work, parts)))
 
     def _filter(self, volumes: np.ndarray) -> np.ndarray:
         lattice = self._lattice
@@ -99,4 +101,4 @@ class ResidualGraph:
         def work(lanes: np.ndarray) -> np.ndarray:
             return lattice.filtered(lattice.filtered(lanes, self._root_gain) * self._mask**2, self._root_gain)
 
-        return self._team.split_map(work, lattice.symmetrised(volumes, self._team))
+        return self._executor.split_map(work, lattice.symmetrised(volumes, self._executor))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..imaging import slices
 from ..imaging.disc import disc, to_images, transform
 from ..imaging.lattice import Lattice, separable
 from ..imaging.poses import view_order
-from ..parallel import Team
+from ..kernels import slices
+from ..runtime.executor import Executor
 from .residual import VECTORS
 
 _VARIANCE_RADIUS = 7
@@ -54,7 +54,7 @@ def excess_variance(
     signal: np.ndarray,
     signs: np.ndarray,
     region: np.ndarray,
-    team: Team,
+    executor: Executor,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the residual `images` vary more than noise does (0 to 1), and in which shells. All 0 if nowhere.
 
@@ -85,8 +85,8 @@ def excess_variance(
     excess = np.zeros((lattice.size,) * 3, np.float32)
     ramp = coarse.frequency * np.exp(-2 * (coarse.frequency / coarse.radius) ** 2) * coarse.passband
     spectrum = np.zeros(len(signal))
-    for band, volumes in zip(bands, np.sum(team.map(back_project, np.array_split(order, team.parts)), 0)):
-        volumes = coarse.filtered(coarse.symmetrised(team.sum(volumes), team), ramp)
+    for band, volumes in zip(bands, np.sum(executor.map(back_project, np.array_split(order, executor.parts)), 0)):
+        volumes = coarse.filtered(coarse.symmetrised(executor.sum(volumes), executor), ramp)
         noise = np.sqrt(separable(np.mean(volumes[1:] ** 2, 0), coarse.blur(0.12))) + np.float32(1e-20)
         score = lattice.resampled((volumes[0] / noise)[None])[0] * (lattice.size / coarse.size) ** 1.5
         # Pose and contrast, once fitted, leave a deficit of variance; its depth gauges such systematic errors.

@@ -1,1 +1,1 @@
-"""Poses, CTF, Fourier slices, reconstruction, FSC and simulation."""
+"""The CTF, poses, symmetry, and the Fourier conventions of images and working maps."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import kernel
+from ..kernels.lanes import kernel
 
 # Amplitudes are in units of their median size. Their density is a mixture of these Gaussians, with learned weights.
 _MEANS = np.r_[np.arange(19) / 6, np.zeros(6)]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..kernels.lanes import kernel
 from .disc import Disc
-from .lanes import kernel
 from .spectra import Spectra
 
 _AT_ZERO, _AT_PEAK = 0.02, 0.5  # squared CTFs

@@ -12,8 +12,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from .axis_transform import AxisTransform
-from .lanes import kernel
+from ..kernels.axis_transform import AxisTransform
+from ..kernels.lanes import kernel
+from ..kernels.phase_shifts import centre_rows
 
 F = np.float32
 # Shells up to which two matrix products beat an FFT whose result is mostly dropped, and an inverse one.
@@ -164,39 +165,8 @@ def _scatter(values: np.ndarray, points: np.ndarray, planes: np.ndarray) -> None
             flat[places[p] + np.uint64(i * (radius + 1))] = values[i, p]
 
 
-@kernel
-def unit_circle(turns: np.float32) -> tuple[np.float32, np.float32]:
-    """Cosine and sine of `turns` within ±1/2, by polynomials of the half angle, which vectorise."""
-    h = turns * F(np.pi)
-    q = h * h
-    sine = h * (F(1) + q * (F(-0.16666657) + q * (F(0.00833302) + q * (F(-0.00019807) + q * F(2.60e-6)))))
-    cosine = F(1) + q * (F(-0.49999905) + q * (F(0.04166358) + q * (F(-0.00138537) + q * F(2.315e-5))))
-    return cosine * cosine - sine * sine, F(2) * sine * cosine
-
-
-@kernel
-def centre_row(row: np.ndarray, points: np.ndarray, shift: np.ndarray, signs: np.ndarray, out: np.ndarray) -> None:
-    """out = row * exp(-2πi k·shift), which undoes RELION's origin offset; conjugated where `signs` is -1.
-
-    `row` and `out` are complex numbers seen as pairs of floats.
-    """
-    sx, sy = F(shift[0]), F(shift[1])
-    for p in range(points.shape[1]):
-        turns = F(points[0, p]) * sx + F(points[1, p]) * sy
-        cosine, sine = unit_circle(turns - np.floor(turns + F(0.5)))
-        real, imaginary = row[2 * p], row[2 * p + 1]
-        out[2 * p], out[2 * p + 1] = real * cosine + imaginary * sine, (imaginary * cosine - real * sine) * signs[p]
-
-
-@kernel
-def _centre_rows(values: np.ndarray, points: np.ndarray, shifts: np.ndarray, out: np.ndarray) -> None:
-    ones = np.ones(points.shape[1], np.float32)
-    for i in range(len(out)):
-        centre_row(values[i], points, shifts[i], ones, out[i])
-
-
 def centred(values: np.ndarray, pixels: Disc, shifts: np.ndarray) -> np.ndarray:
     """The `pixels` of (n, >= P) `values`, with the (n, 2) `shifts` undone."""
     out = np.empty((len(values), len(pixels)), np.complex64)
-    _centre_rows(np.ascontiguousarray(values).view(F), pixels.points, np.ascontiguousarray(shifts, float), out.view(F))
+    centre_rows(np.ascontiguousarray(values).view(F), pixels.points, np.ascontiguousarray(shifts, float), out.view(F))
     return out

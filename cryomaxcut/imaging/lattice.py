@@ -8,13 +8,13 @@ from typing import Callable
 import numpy as np
 from scipy import fft
 
-from ..parallel import Team
-from . import slices
-from .axis_transform import AxisTransform
+from ..kernels import slices
+from ..kernels.axis_transform import AxisTransform
+from ..kernels.lanes import aligned_empty, aligned_zeros
+from ..kernels.slices import LANES, VOXEL
+from ..reconstruction.accumulator import Accumulator
+from ..runtime.executor import Executor
 from .disc import disc
-from .lanes import aligned_empty, aligned_zeros
-from .reconstruction import Accumulator
-from .slices import LANES, VOXEL
 
 _SHELLS_FOR_EACH_BAND, _LEAST_BANDS = 8, 3  # more bands predicted no better
 
@@ -100,7 +100,7 @@ class Lattice:
     def new_grid(self, lanes: int) -> np.ndarray:
         return aligned_zeros((-(-lanes // LANES), *self.grid_shape, VOXEL))
 
-    def grid_of(self, volumes: np.ndarray, team: Team) -> np.ndarray:
+    def grid_of(self, volumes: np.ndarray, executor: Executor) -> np.ndarray:
         """A grid with the padded transforms of `volumes` in its lanes."""
         n, (side, _, depth) = self.size, self.grid_shape
         grid = aligned_empty((-(-len(volumes) // LANES), *self.grid_shape, VOXEL))
@@ -116,8 +116,8 @@ class Lattice:
             self._forth(planes.reshape(1, n, -1), block.view(np.complex64).reshape(1, side, -1), half, 2)
 
         for block, start in zip(grid, range(0, len(volumes), LANES)):
-            team.map(partial(along_x_and_y, volumes[start : start + LANES]), range(2))
-            team.map(partial(along_z, block), range(2))
+            executor.map(partial(along_x_and_y, volumes[start : start + LANES]), range(2))
+            executor.map(partial(along_z, block), range(2))
         return grid
 
     def drain(self, grid: np.ndarray, lanes: int) -> np.ndarray:
@@ -131,13 +131,15 @@ class Lattice:
                 np.matmul(rows[..., lane].copy().view(np.float32), self._half.T, out=volume.reshape(-1, n))
         return volumes
 
-    def project(self, volumes: np.ndarray, rotations: np.ndarray, team: Team) -> np.ndarray:
+    def project(self, volumes: np.ndarray, rotations: np.ndarray, executor: Executor) -> np.ndarray:
         """(lanes, rotations, P) central slices."""
-        return np.concatenate(team.map(self.slicer(volumes, team), np.array_split(rotations, team.threads)), 1)
+        return np.concatenate(
+            executor.map(self.slicer(volumes, executor), np.array_split(rotations, executor.threads)), 1
+        )
 
-    def slicer(self, volumes: np.ndarray, team: Team) -> Callable[[np.ndarray], np.ndarray]:
+    def slicer(self, volumes: np.ndarray, executor: Executor) -> Callable[[np.ndarray], np.ndarray]:
         """`project` as a function of the rotations alone, which any thread may call."""
-        grid = self.grid_of(volumes, team)
+        grid = self.grid_of(volumes, executor)
 
         def slices_at(rotations: np.ndarray) -> np.ndarray:
             out = np.empty((len(volumes), len(rotations), len(self.disc)), np.complex64)
@@ -162,12 +164,12 @@ class Lattice:
         """The matrix for `separable` of a Gaussian whose deviation is `width` of the box."""
         return gaussian_matrix(self.axis, self.axis, width)
 
-    def symmetrised(self, volumes: np.ndarray, team: Team) -> np.ndarray:
+    def symmetrised(self, volumes: np.ndarray, executor: Executor) -> np.ndarray:
         """The *sum* of the copies of `volumes` under the point group."""
         if len(self.symmetry) == 1:
             return volumes
         inside, points = self._sphere_points
-        grid = self.grid_of(volumes * self.sphere, team)
+        grid = self.grid_of(volumes * self.sphere, executor)
         total = np.zeros((len(grid), len(points), LANES), np.complex64)
         values, ones = np.empty(total.shape[1:], np.complex64), np.ones(len(points), np.float32)
         for rotation in self.symmetry.astype(np.float32):

@@ -9,9 +9,9 @@ from scipy import fft
 
 from ..imaging.aberrations import Aberrations
 from ..imaging.disc import Disc, disc, measured, transform, transform_stretched
-from ..imaging.lanes import kernel
 from ..imaging.spectra import Spectra
-from ..parallel import Team
+from ..kernels.lanes import kernel
+from ..runtime.executor import Executor
 from .particles import ParticleSet
 
 CHUNK_PIXELS = 1 << 19  # 2 MB of images: within a core's cache, whatever the box
@@ -25,8 +25,8 @@ class Loaded:
 
 
 class Reader:
-    def __init__(self, particles: ParticleSet, team: Team) -> None:
-        self.particles, self._team = particles, team
+    def __init__(self, particles: ParticleSet, executor: Executor) -> None:
+        self.particles, self._executor = particles, executor
         self._boxes = particles.stacks.boxes
         sizes = np.unique(particles.pixel_sizes + 1j * self._boxes, return_inverse=True)[1]
         self._kinds = sizes + (sizes.max() + 1) * particles.aberrations_of
@@ -42,7 +42,7 @@ class Reader:
             part = slice(start, start + self.chunk)
             deviations[part] = self.read_into(rows[part], pixels, out.values[part], out.ctf[part])
 
-        self._team.map(fill, range(0, len(rows), self.chunk))
+        self._executor.map(fill, range(0, len(rows), self.chunk))
         usable = deviations > 0
         return (
             Loaded(rows, out, deviations)

@@ -10,9 +10,9 @@ import numpy as np
 from ..imaging.disc import centred, disc, nyquist_radius
 from ..imaging.lattice import resized
 from ..imaging.poses import view_order
-from ..imaging.reconstruction import Accumulator
+from ..reconstruction.accumulator import Accumulator
 from ..report.results import SHOWN_BLUR
-from ..resources import BLOCK
+from ..runtime.resources import BLOCK
 from .job import Job, Outcome
 
 _SHOWN_PIXELS = 128
@@ -43,23 +43,23 @@ class MapMaker:
         self.job, self.outcome, self._pixels = job, outcome, disc(nyquist_radius(job.plan.map_box))
         self._sums = [Accumulator(self._pixels.radius, job.plan.map_padding) for _ in range(2)]
         self._batch = max(job.reader.chunk, _BATCH_PIXELS // len(self._pixels))
-        self._is_own, self._thread = np.isin(outcome.rows, job.own_rows), local()
+        self._is_own, self._thread = np.isin(outcome.rows, job.local_rows), local()
 
     def maps(self, members: np.ndarray, with_halves: bool) -> list[np.ndarray] | None:
         """The map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them."""
-        job, team, box, sums = self.job, self.job.team, self.job.plan.map_box, self._sums
-        team.map(lambda half: half.grid.fill(0), sums)
+        job, executor, box, sums = self.job, self.job.executor, self.job.plan.map_box, self._sums
+        executor.map(lambda half: half.grid.fill(0), sums)
         # Images were normalised one by one; their usual deviation restores the input's units. Any pixel size gives
         # the same density.
-        scale = np.median(team.gather(self._inserted(members))) * np.float32(box / job.particles.box) ** 2
+        scale = np.median(executor.gather(self._inserted(members))) * np.float32(box / job.particles.box) ** 2
         for half in sums:
-            team.sum(half.grid)
-        if not team.is_root:
+            executor.sum(half.grid)
+        if not executor.is_root:
             return None
-        team.map(lambda half: half.complete(job.symmetry), sums)
-        half_maps = [half.volume(box, team) for half in sums if with_halves]
+        executor.map(lambda half: half.complete(job.symmetry), sums)
+        half_maps = [half.volume(box, executor) for half in sums if with_halves]
         sums[0].grid += sums[1].grid
-        return [np.multiply(volume, scale, out=volume) for volume in (sums[0].volume(box, team), *half_maps)]
+        return [np.multiply(volume, scale, out=volume) for volume in (sums[0].volume(box, executor), *half_maps)]
 
     def _inserted(self, members: np.ndarray) -> np.ndarray:
         """Add this rank's `members` to the sums of their halves. Returns their deviations."""
@@ -78,7 +78,7 @@ class MapMaker:
 
         # Halves alternate, so that two threads insert at once while any others read ahead.
         each = [_batches(np.flatnonzero(halves == half), poses.rotations, self._batch) for half in range(2)]
-        job.team.map(insert, [batch for pair in zip_longest(*each) for batch in pair if batch is not None])
+        job.executor.map(insert, [batch for pair in zip_longest(*each) for batch in pair if batch is not None])
         return deviations
 
     def _buffers(self) -> list[np.ndarray]:

@@ -56,7 +56,7 @@ def with_checked_ctf(job: Job, rows: np.ndarray, poses: Poses) -> Job:
     particles = job.particles
     if particles.ctf is None:
         return job
-    found = job.team.from_root(lambda: _findings(job, rows, poses))
+    found = job.executor.from_root(lambda: _findings(job, rows, poses))
     is_marked = particles.phase_flipped | particles.premultiplied
     flipped, premultiplied = (found == _FLIPPED) & ~is_marked, (found == _PREMULTIPLIED) & ~particles.premultiplied
     particles = replace(
@@ -68,7 +68,7 @@ def with_checked_ctf(job: Job, rows: np.ndarray, poses: Poses) -> Job:
         + ["premultiplication"] * bool(premultiplied.any()),
         warnings=particles.warnings + list(_warnings(particles, found, flipped, premultiplied)),
     )
-    return replace(job, particles=particles, reader=Reader(particles, job.team))
+    return replace(job, particles=particles, reader=Reader(particles, job.executor))
 
 
 def _warnings(
@@ -125,7 +125,7 @@ def _sample(job: Job, rows: np.ndarray, poses: Poses) -> _Sample | None:
     if radius is None:
         return None
     unmarked = np.zeros(len(particles), bool)
-    reader = Reader(replace(particles, phase_flipped=unmarked, premultiplied=unmarked), job.team)
+    reader = Reader(replace(particles, phase_flipped=unmarked, premultiplied=unmarked), job.executor)
     pixels, count = disc(radius), _FIRST_IMAGES
     most = min(len(order), _MOST_PIXELS // len(pixels))
     while True:

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..analysis.populations import populations_of
 from ..continuum.absorbing import class_gaps
-from ..durations import ASSIGNING, READING
 from ..imaging.poses import angles_between
+from ..runtime.durations import ASSIGNING, READING
 from ..states.assessment import Pass, glance
 from ..states.known import correlations
 from . import sampling
@@ -42,7 +42,7 @@ def classify(job: Job) -> Outcome:
     poses, frames = own_poses(job)
     job.progress.stage(READING)
     subset = sampling.read_subset(job)
-    check = check_poses(job, subset, poses[np.isin(job.own_rows, subset.loaded.rows)], job.options.refine_poses)
+    check = check_poses(job, subset, poses[np.isin(job.local_rows, subset.loaded.rows)], job.options.refine_poses)
     classes = searched(job, subset, replace(poses, shifts=poses.shifts * check.shift_factor), frames, check.fit)
     classes = sharpened(job, subset, with_matched_poses(job, subset, classes, frames))
     is_everything, found = subset.is_everything, classes.states.found
@@ -59,7 +59,7 @@ def classify(job: Job) -> Outcome:
             assigned = _assigned(job, classes, picture, everyone)
             populations = _populations(job, assigned)  # which may take a pass over the store
     outcome = _outcome(job, classes, picture, assigned, check)
-    molecules = len(np.unique(job.team.gather(frames)))
+    molecules = len(np.unique(job.executor.gather(frames)))
     outcome = replace(outcome, populations=populations, facts={**outcome.facts, "molecules": molecules})
     if classes.variation is None:
         return outcome
@@ -67,7 +67,7 @@ def classify(job: Job) -> Outcome:
 
 
 def _assigned(job: Job, classes: Classes, picture: Picture, everyone: Everyone) -> _Assigned:
-    found, rows, cut, gather = everyone.found, everyone.rows, picture.cut, job.team.gather
+    found, rows, cut, gather = everyone.found, everyone.rows, picture.cut, job.executor.gather
     coordinates = gather(picture.view.place(found.sample, undivided(classes, found.model), cut.anchors))
     coordinates[gather(everyone.in_subset)] = cut.coordinates  # they would be placed with an edge to themselves
     if classes.motions:
@@ -99,12 +99,12 @@ def _pose_facts(job: Job, assigned: _Assigned) -> dict[str, Any]:
     given, final = job.particles.poses(assigned.rows), assigned.found.poses
     changed = not (np.array_equal(final.rotations, given.rotations) and np.array_equal(final.shifts, given.shifts))
     far = angles_between(assigned.found.sample.poses.rotations, given.rotations) > _REALIGNED_DEGREES
-    changed_ranks, count = job.team.sum([int(changed), int(np.sum(far & ~assigned.found.junk))])
+    changed_ranks, count = job.executor.sum([int(changed), int(np.sum(far & ~assigned.found.junk))])
     return {"poses_changed": bool(changed_ranks), "realigned": int(count)}
 
 
 def _outcome(job: Job, classes: Classes, picture: Picture, assigned: _Assigned, check: PoseCheck) -> Outcome:
-    found, states, gather = assigned.found, classes.states, job.team.gather
+    found, states, gather = assigned.found, classes.states, job.executor.gather
     copies = classes_of_noise(job, classes) or 1  # of the one state, which are equally likely
     blocks, block_labels = weight_blocks(picture.view.graph, picture.labels, _WEIGHT_BLOCKS)
     facts = {

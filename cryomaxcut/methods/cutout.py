@@ -11,16 +11,16 @@ from typing import Iterator
 
 import numpy as np
 
-from ..imaging.cutting_out import cut_out
 from ..imaging.disc import centred, nyquist_radius
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
 from ..imaging.spectra import Blocks, Spectra, SpectraStore
 from ..imaging.window import Window, window_around
-from ..resources import MOST_RADIUS, USUAL_RADIUS
+from ..imaging.window_crop import cut_out
+from ..kernels.likelihood import Findings
+from ..runtime.resources import MOST_RADIUS, USUAL_RADIUS
 from ..states.assessment import Pass, assess, glance, send_residuals
 from ..states.consensus import LEAST_RADIUS, Whitening, total_whitening
-from ..states.likelihood import Findings
 from ..states.model import Model
 from ..states.nuisances import POSE_STEPS, Nuisances
 from ..states.sample import Sample
@@ -77,7 +77,7 @@ class _Scissors:
                 images = Spectra(findings.residuals[few], block.ctf[few])
                 return cut_out(images, fine, places[few], side, self.lattice.disc)
 
-            small = Spectra.joined(self.job.team.map(some, range(0, len(block), _CHUNK)), len(self.lattice.disc))
+            small = Spectra.joined(self.job.executor.map(some, range(0, len(block), _CHUNK)), len(self.lattice.disc))
             store.append(Spectra(small.values, small.ctf * findings.contrast[:, None].astype(np.float32)))
 
         images = Finer(self.job, rows, found, self.whitening, fine.radius)
@@ -94,14 +94,14 @@ class Cutout:
     gains: np.ndarray  # (groups, P) that whiten the window, which may hold more noise than the whole box
 
     def of_all(self, poses: Poses, in_subset: np.ndarray, store: SpectraStore) -> tuple[Sample, Model, np.ndarray]:
-        """As `sampling.all_particles`, and the model of the whole box. The booleans `in_subset` mark `job.own_rows`."""
+        """As `sampling.all_particles`, and the model of the whole box. The booleans `in_subset` mark `job.local_rows`."""
         job, whole = self.scissors.job, self.whole
         poses = poses.with_rows(in_subset, whole.sample.poses)
         with sampling.new_store(job, 1, self.scissors.lattice.radius, share=0) as residuals:
             with sampling.new_store(job, 1, whole.sample.lattice.radius) as coarse:
-                known, whitening = job.own_rows[in_subset], self.scissors.whitening
+                known, whitening = job.local_rows[in_subset], self.scissors.whitening
                 sample, rows = sampling.all_particles(job, whole.sample, known, whitening, poses, coarse)
-                found = sampling.joined_by(sample, whole.model.among(in_subset[np.isin(job.own_rows, rows)]))
+                found = sampling.joined_by(sample, whole.model.among(in_subset[np.isin(job.local_rows, rows)]))
                 poses = self.scissors.cut(found, rows, residuals)
             for block in self.finished(residuals, rows, poses):
                 store.append(block)
@@ -110,7 +110,7 @@ class Cutout:
     def finished(self, residuals: Blocks, rows: np.ndarray, poses: Poses) -> Iterator[Spectra]:
         """Whitened, with the consensus, and moved by `poses.shifts`: a sample then has the poses of the whole box."""
         job, lattice = self.scissors.job, self.scissors.lattice
-        slices = lattice.slicer(self.scissors.local[None], job.team)
+        slices = lattice.slicer(self.scissors.local[None], job.executor)
         for part, block in residuals.blocks():
             block.scale(self.gains, self.gains, job.particles.groups[rows[part]])
             values = block.values + slices(poses.rotations[part])[0] * block.ctf
@@ -133,7 +133,7 @@ def cut_out_subset(job: Job, subset: Subset, whole: Pass, whitening: Whitening, 
     with SpectraStore(np.inf, job.folder.path) as store:
         poses = scissors.cut(whole, rows, store)
         residuals = Spectra.joined([block for _, block in store.blocks()], len(lattice.disc))
-    gains = total_whitening(residuals, lattice.disc, groups[rows], groups.max() + 1, job.team).image_gains
+    gains = total_whitening(residuals, lattice.disc, groups[rows], groups.max() + 1, job.executor).image_gains
     cutout = Cutout(whole, scissors, np.minimum(gains, 1))
     sample = cutout.sample_of(whole.sample, next(cutout.finished(residuals, rows, poses)), poses)
     empty = Model.empty(sampling.region_on(job, lattice, scissors.window), len(rows)).weighted_like(whole.model)

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..alignment.detection import detect_lines, estimate_shifts
+from ..alignment.lines import CommonLines
+from ..alignment.rays import learn_rays
 from ..analysis.populations import populations_of
 from ..cut import CentredGraph, DenseGraph, lowest_eigenpairs
-from ..durations import CLASSES, CONSENSUS, LINES, READING
 from ..graphs.paper import Partition, Settings, alternate, cut_with_rotations
 from ..imaging.disc import centred, disc
 from ..imaging.poses import Poses
 from ..io.reader import Loaded
-from ..orientation.detection import detect_lines, estimate_shifts
-from ..orientation.lines import CommonLines
-from ..orientation.rays import learn_rays
+from ..runtime.durations import CLASSES, CONSENSUS, LINES, READING
 from ..states.search import Search, States
 from ..states.starts import Starts, cut_between
 from .diagnostics import deviation_map, model_facts, weight_blocks
@@ -49,13 +49,13 @@ def classify(job: Job) -> Outcome:
     if _MUCH_JUNK < states.found.junk.mean() < 1 - _LEAST_KEPT * int(options.classes) / len(kept):
         kept = ~states.found.junk
         job.progress.note(f"  cutting again without {np.sum(~kept):,} images of junk, which would take a class")
-        lines = CommonLines(lines.angles[np.ix_(kept, kept)], job.team)
+        lines = CommonLines(lines.angles[np.ix_(kept, kept)], job.executor)
         partition = _partition(job, lines, None if given is None else given[kept])
         labels, coordinates = np.zeros_like(labels), np.zeros_like(coordinates)
         labels[kept], coordinates[kept] = partition.labels, partition.cut.coordinates
         poses = poses.with_rows(kept, Poses(partition.rotations, shifts[kept]))
         states = _tested(job, subset, poses, labels, check.fit)
-    with threadpool_limits(job.team.threads):
+    with threadpool_limits(job.executor.threads):
         blocks, block_labels, facts = _graph_facts(job, lines, partition)
     facts["poses_changed"] = given is None or options.refine_poses or job.max_shift > 0
     facts.update(realigned=0, pose_problem=check.problem)
@@ -84,7 +84,7 @@ def _partition(job: Job, lines: CommonLines, given: np.ndarray | None) -> Partit
     settings = Settings(
         int(options.classes), options.iterations, options.tolerance, options.equal_pull, options.solver == "exact"
     )
-    with threadpool_limits(job.team.threads):
+    with threadpool_limits(job.executor.threads):
         if given is not None and not options.refine_poses:
             found = cut_with_rotations(lines, given, settings, job.rng(6))
         else:
@@ -122,13 +122,13 @@ def _common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, n
     saved = job.folder.load("common_lines", key)
     if saved:
         job.progress.note("Resuming with the common lines that were found before.")
-        return CommonLines(saved["angles"], job.team), saved["shifts"]
+        return CommonLines(saved["angles"], job.executor), saved["shifts"]
     job.progress.stage(LINES)
     pixels, shifts = disc(radius), job.particles.known_shifts(loaded.rows)
     flipped = loaded.spectra.values * np.sign(loaded.spectra.ctf)
     if job.max_shift:
-        shifts = shifts + estimate_shifts(centred(flipped, pixels, shifts), pixels, job.max_shift, job.team)
-    lines = detect_lines(learn_rays(centred(flipped, pixels, shifts), pixels), job.team, job.progress.advance)
+        shifts = shifts + estimate_shifts(centred(flipped, pixels, shifts), pixels, job.max_shift, job.executor)
+    lines = detect_lines(learn_rays(centred(flipped, pixels, shifts), pixels), job.executor, job.progress.advance)
     job.folder.save("common_lines", {"angles": lines.angles, "shifts": shifts}, key)
     return lines, shifts
 

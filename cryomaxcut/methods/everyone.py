@@ -26,7 +26,7 @@ def brought_in(job: Job, classes: Classes, store: SpectraStore, poses_fit: bool)
     """All particles, read into the empty `store`, after they have refined the subset's classes."""
     old = classes.states.found
     if classes.cutout:
-        sample, whole, rows = classes.cutout.of_all(classes.poses, np.isin(job.own_rows, classes.rows), store)
+        sample, whole, rows = classes.cutout.of_all(classes.poses, np.isin(job.local_rows, classes.rows), store)
         model = old.model.among(np.isin(rows, classes.rows)).weighted_like(whole)
     else:
         sample, rows = sampling.all_particles(job, old.sample, classes.rows, classes.whitening, classes.poses, store)

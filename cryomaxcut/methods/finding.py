@@ -10,9 +10,9 @@ import numpy as np
 from ..continuum.absorbing import Absorber
 from ..continuum.factors import relearned, room_for_factors
 from ..continuum.motions import Motion, Variation, variation_of
-from ..durations import CLASSES, CONSENSUS
 from ..imaging.poses import Poses
-from ..resources import USUAL_RADIUS
+from ..runtime.durations import CLASSES, CONSENSUS
+from ..runtime.resources import USUAL_RADIUS
 from ..states.assessment import Pass, assess, glance
 from ..states.consensus import Whitening
 from ..states.focus import with_outside_as_nuisance
@@ -46,7 +46,7 @@ class Classes:
     states: States
     whitening: Whitening
     rows: np.ndarray
-    poses: Poses  # for all of `job.own_rows`: those of the sample, and for the others, those from which it started
+    poses: Poses  # for all of `job.local_rows`: those of the sample, and for the others, those from which it started
     cutout: Cutout | None = None  # if the sample spans a window
 
     @cached_property
@@ -65,8 +65,8 @@ class Classes:
 
 
 def searched(job: Job, subset: Subset, poses: Poses, frames: np.ndarray, poses_fit: bool = True) -> Classes:
-    """From the `poses` of `job.own_rows`, and their `frames`, as `posing.own_poses` gives them."""
-    rows, rng, in_subset = subset.loaded.rows, job.rng(6), np.isin(job.own_rows, subset.loaded.rows)
+    """From the `poses` of `job.local_rows`, and their `frames`, as `posing.own_poses` gives them."""
+    rows, rng, in_subset = subset.loaded.rows, job.rng(6), np.isin(job.local_rows, subset.loaded.rows)
     job.progress.stage(CONSENSUS)
     radius = subset.radius
     if not job.options.resolution_angstrom or (job.mask and radius > USUAL_RADIUS):

@@ -11,8 +11,8 @@ import numpy as np
 from ..imaging.disc import centred, disc
 from ..imaging.lattice import Lattice, lattice_size, resized
 from ..imaging.molecule import envelope
-from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Spectra
+from ..reconstruction.accumulator import Accumulator
 from ..reconstruction.fsc import shell_correlation
 from ..states.assessment import Pass
 from ..states.consensus import Whitening, total_whitening
@@ -49,7 +49,7 @@ class Finer:
     def blocks(self) -> Iterator[tuple[slice, Spectra]]:
         """Each with its place among the rows."""
         sample, learned, step = self.found.sample, self.found.model.nuisances.learned, _BLOCK_PIXELS // self._pixels
-        slices, pixels = sample.lattice.slicer(learned, sample.team), sample.lattice.disc
+        slices, pixels = sample.lattice.slicer(learned, sample.executor), sample.lattice.disc
         poses, end = self.found.poses, len(self.found.model.nuisances.families)
         amounts = self.found.findings.steps[:, end - len(learned) : end].astype(np.float32)
 
@@ -66,7 +66,7 @@ class Finer:
                 part = slice(rows.start + few.start, rows.start + few.stop)
                 spectra, coarse = self._read(part), Spectra(block.values[few], block.ctf[few])
                 own = np.arange(part.start, part.stop)
-                sample.team.map(partial(mend, spectra, coarse, own), range(0, len(own), _CHUNK))
+                sample.executor.map(partial(mend, spectra, coarse, own), range(0, len(own), _CHUNK))
                 yield part, spectra
 
     @property
@@ -83,7 +83,7 @@ def fine_whitening(job: Job, rows: np.ndarray, coarse: Whitening, radius: int) -
     """The `coarse` one, continued to `radius` shells."""
     some, groups = rows[:: len(rows) * len(disc(radius)) // _BLOCK_PIXELS + 1], job.particles.groups
     spectra = job.reader.load(some, radius).spectra
-    return coarse.continued(total_whitening(spectra, disc(radius), groups[some], groups.max() + 1, job.team))
+    return coarse.continued(total_whitening(spectra, disc(radius), groups[some], groups.max() + 1, job.executor))
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class FineMapper:
         some = np.arange(sample.total)[sample.own] % -(-sample.total // _FIRST_PARTICLES) == 0
         curve = shell_correlation(*self._half_maps(some, most, padding=1))[:most]
         curve = np.convolve(curve, np.full(_SMOOTHING_SHELLS, 1 / _SMOOTHING_SHELLS), "same")
-        ratio = 2 * curve / np.maximum(1 - curve, 1e-3) * len(self.job.particles) / sample.team.sum(some.sum())
+        ratio = 2 * curve / np.maximum(1 - curve, 1e-3) * len(self.job.particles) / sample.executor.sum(some.sum())
         weak = np.flatnonzero((ratio < _LEAST_RATIO) & (np.arange(len(ratio)) >= sample.lattice.radius))
         if not len(weak):
             return most
@@ -139,8 +139,8 @@ class FineMapper:
         members = [np.flatnonzero(chosen & (halves == half)) for half in range(2)]
         for start in range(0, max(map(len, members)), step):
             parts = [some[start : start + step] for some in members]
-            job.team.map(lambda work: insert(*work), [(half, own, read(own)) for half, own in enumerate(parts)])
+            job.executor.map(lambda work: insert(*work), [(half, own, read(own)) for half, own in enumerate(parts)])
         mask = resized(np.minimum(_GENEROUS * envelope(found.sample.lattice, found.model.consensus), 1), size)
         for half in sums:
-            job.team.sum(half.grid)
-        return [half.complete(job.symmetry).volume(size, job.team) * mask * np.float32(size**0.5) for half in sums]
+            job.executor.sum(half.grid)
+        return [half.complete(job.symmetry).volume(size, job.executor) * mask * np.float32(size**0.5) for half in sums]

@@ -17,9 +17,9 @@ from ..io.mask import Mask
 from ..io.particles import ParticleSet
 from ..io.reader import Loaded, Reader
 from ..options import Options
-from ..parallel import Team
-from ..progress import Progress
-from ..resources import Plan
+from ..runtime.executor import Executor
+from ..runtime.progress import Progress
+from ..runtime.resources import Plan
 from ..states.evidence import SIGNIFICANT
 
 _MOST_SHIFT = 0.25  # of the box: a molecule that is further off lies partly outside it
@@ -37,7 +37,7 @@ class Job:
     references: list[KnownMap]
     plan: Plan
     reader: Reader
-    team: Team
+    executor: Executor
     progress: Progress
     folder: ResultFolder
     input_key: str  # changes when the STAR file or a stack does
@@ -57,8 +57,8 @@ class Job:
         return np.argsort(self.particles.image_ids, kind="stable")
 
     @cached_property
-    def own_rows(self) -> np.ndarray:
-        return self.rows[self.team.share(len(self.particles))]
+    def local_rows(self) -> np.ndarray:
+        return self.rows[self.executor.share(len(self.particles))]
 
     @cached_property
     def halves(self) -> np.ndarray:
@@ -83,7 +83,7 @@ class Job:
 
     def load_enough(self, rows: np.ndarray, radius: int) -> Loaded:
         loaded = self.reader.load(rows, radius)
-        usable, read = self.team.sum([len(loaded.rows), len(rows)])
+        usable, read = self.executor.sum([len(loaded.rows), len(rows)])
         if usable < (2 if self.options.classes == "auto" else int(self.options.classes)):
             raise InputError(
                 f"{self.particles.path}: only {usable} of {read} images can be used; the others are NaN, "

@@ -55,7 +55,7 @@ def last_cut(job: Job, classes: Classes) -> Picture:
         view, guess = exploring_graph(found.sample, undivided(classes, found.model), rng), None
     else:
         view = showing_graph(found.sample, found.model)
-        guess = job.team.gather(found.probabilities - found.model.shares)[:, 1:]
+        guess = job.executor.gather(found.probabilities - found.model.shares)[:, 1:]
     pairs = view.eigenpairs(rng, guess)
     cut = max_cut(
         view.graph, noise_classes or max(states.classes, 2), rng, _FINAL_CUT, job.options.solver == "exact", pairs
@@ -67,11 +67,11 @@ def last_cut(job: Job, classes: Classes) -> Picture:
     labels = with_every_class(cut.labels, noise_classes) if noise_classes else most_probable(found)
     if classes.variation and (steps := steps_of_motion(job, classes)):
         labels = equal_steps(
-            job.team.gather(classes.variation.coordinates(found))[:, 0], ~job.team.gather(found.junk), steps
+            job.executor.gather(classes.variation.coordinates(found))[:, 0], ~job.executor.gather(found.junk), steps
         )
     return Picture(view, cut, labels, facts)
 
 
 def most_probable(found: Pass) -> np.ndarray:
     """The class of each particle of all ranks."""
-    return found.sample.team.gather(found.probabilities.argmax(1))
+    return found.sample.executor.gather(found.probabilities.argmax(1))

@@ -7,12 +7,12 @@ from typing import Callable, Sequence
 
 import numpy as np
 
+from ..alignment.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Reference
+from ..alignment.centring import Centring, ring_shifts
+from ..alignment.comparison import Comparison
+from ..alignment.matching import best_of
 from ..imaging.lattice import Lattice
 from ..io.known_maps import KnownMap
-from ..orientation.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Reference
-from ..orientation.centring import Centring, ring_shifts
-from ..orientation.comparison import Comparison
-from ..orientation.matching import best_of
 from ..states.assessment import Pass, assess
 from ..states.coherence import recruited
 from ..states.consensus import fit_consensus
@@ -109,7 +109,7 @@ class MoleculeFinder(Comparison):
     def _screened(self, molecule: Reference) -> Pass:
         lattice, count = Lattice(molecule.radius), len(self.images)
         spectra, signs = self.images.take(slice(None), len(lattice.disc)), self.aligner.rng.choice([-1.0, 1.0], count)
-        sample = Sample(spectra, self.matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.team)
+        sample = Sample(spectra, self.matched([molecule])[0].poses, signs, None, lattice, True, self.aligner.executor)
         return fit_consensus(sample, lattice.sphere, np.zeros(count, int), 1)[0]
 
 

@@ -11,8 +11,8 @@ from ..imaging.disc import centred, disc
 from ..imaging.lattice import Lattice
 from ..imaging.spectra import Spectra
 from ..io.reader import Loaded, Reader
-from ..orientation.working_map import reconstruct
-from ..resources import BLOCK
+from ..reconstruction.working_map import reconstruct
+from ..runtime.resources import BLOCK
 from .job import Job
 
 _IMAGES = 2000  # which show a share of 1 in 200
@@ -50,26 +50,26 @@ class _Template:
             job.particles.poses(loaded.rows),
             self.whitened(loaded.spectra),
         )
-        slices = lattice.project(self.volume[None], poses.rotations, job.team.alone())[0] * spectra.ctf
+        slices = lattice.project(self.volume[None], poses.rotations, job.executor.alone())[0] * spectra.ctf
         overlaps = np.sum((slices.conj() * centred(spectra.values, lattice.disc, poses.shifts)).real, 1, dtype=float)
         return overlaps / (np.sum(np.abs(slices) ** 2, 1) + 1e-30)
 
 
 def with_one_sign(job: Job) -> Job:
     """The job in which any images of the rarer sign are read inverted. Subtracted images can have either."""
-    found = None if job.particles.has_originals else job.team.from_root(lambda: _two_signs(job))
+    found = None if job.particles.has_originals else job.executor.from_root(lambda: _two_signs(job))
     if found is None:
         return job
     job.progress.note("  the images have both signs of contrast; finding that of each")
-    (template, chain), amplitudes = found, np.zeros(len(job.own_rows))
+    (template, chain), amplitudes = found, np.zeros(len(job.local_rows))
     for start in range(0, len(amplitudes), BLOCK):
-        rows = job.own_rows[start : start + BLOCK]
+        rows = job.local_rows[start : start + BLOCK]
         loaded = job.reader.load(rows, len(template.gains))
         amplitudes[start + np.flatnonzero(np.isin(rows, loaded.rows))] = template.amplitudes(job, loaded)
     inverted = job.particles.inverted.copy()
-    inverted[job.rows] ^= inverted_probability(chain, job.team.gather(amplitudes)) > 0.5
+    inverted[job.rows] ^= inverted_probability(chain, job.executor.gather(amplitudes)) > 0.5
     particles = replace(job.particles, inverted=inverted ^ (inverted.mean() > 0.5))
-    return replace(job, particles=particles, reader=Reader(particles, job.team))
+    return replace(job, particles=particles, reader=Reader(particles, job.executor))
 
 
 def _two_signs(job: Job) -> tuple[_Template, Chain] | None:
@@ -100,7 +100,7 @@ def _with_map(job: Job, loaded: Loaded, template: _Template, amplitudes: np.ndar
         own = order % 2 == turn % 2
         spectra = template.whitened(loaded.spectra.take(own))
         spectra.values[amplitudes[own] < 0] *= -1
-        volumes.append(reconstruct(lattice, spectra, job.particles.poses(loaded.rows[own]), job.team.alone()))
+        volumes.append(reconstruct(lattice, spectra, job.particles.poses(loaded.rows[own]), job.executor.alone()))
         others = Loaded(loaded.rows[~own], loaded.spectra.take(~own), loaded.deviations[~own])
         amplitudes[~own] = replace(template, volume=volumes[-1]).amplitudes(job, others)
     return replace(template, volume=np.mean(volumes[-2:], 0) if volumes else None), amplitudes

@@ -11,8 +11,8 @@ from ..imaging.disc import centred, to_images
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, random_rotations
 from ..imaging.spectra import Spectra
-from ..orientation.working_map import reconstruct
-from ..parallel import Team
+from ..reconstruction.working_map import reconstruct
+from ..runtime.executor import Executor
 from ..states.consensus import total_whitening
 from ..states.evidence import SIGNIFICANT
 from .job import Job
@@ -60,7 +60,7 @@ class _Images:
     halves: np.ndarray  # booleans
     random_angles: np.ndarray  # a rotation for each particle outside `halves`
     lattice: Lattice
-    team: Team
+    executor: Executor
 
     def rings(self, values: np.ndarray, ctf: np.ndarray) -> np.ndarray:
         """(n, shells) of the centred `values` times `ctf`: what a turn in the plane leaves alone."""
@@ -79,10 +79,10 @@ class _Images:
 
     def trial(self, poses: Poses) -> _Trial:
         """With these `poses`."""
-        volume = reconstruct(self.lattice, self.spectra.take(self.halves), poses[self.halves], self.team)
+        volume = reconstruct(self.lattice, self.spectra.take(self.halves), poses[self.halves], self.executor)
         spectra, poses = self.spectra.take(~self.halves), poses[~self.halves]
         values = centred(spectra.values, self.lattice.disc, poses.shifts)
-        slicer = self.lattice.slicer(volume[None], self.team)
+        slicer = self.lattice.slicer(volume[None], self.executor)
         slices, at_random = (slicer(angles)[0] * spectra.ctf for angles in (poses.rotations, self.random_angles))
         turning = self.turning_part(slices, spectra.ctf)
         overlaps = _products(turning - self.turning_part(at_random, spectra.ctf), values)
@@ -102,8 +102,11 @@ def check_poses(job: Job, subset: Subset, poses: Poses, may_mend: bool) -> PoseC
     """For the `poses` of the subset's rows. Poses that we found ourselves are not checked."""
     if job.particles.rotations is None:
         return PoseCheck()
-    chosen, gather = np.flatnonzero(subset.for_resolution)[: -(-_MOST_PARTICLES // job.team.size)], job.team.gather
-    lattice, team = Lattice(min(_RADIUS, subset.radius), job.symmetry), job.team.alone()
+    chosen, gather = (
+        np.flatnonzero(subset.for_resolution)[: -(-_MOST_PARTICLES // job.executor.size)],
+        job.executor.gather,
+    )
+    lattice, executor = Lattice(min(_RADIUS, subset.radius), job.symmetry), job.executor.alone()
     own, rows = subset.loaded.spectra.take(chosen, len(lattice.disc)), gather(subset.loaded.rows[chosen])
     if len(np.unique(job.particles.image_ids[rows])) < _LEAST_PARTICLES:
         return PoseCheck()
@@ -112,9 +115,9 @@ def check_poses(job: Job, subset: Subset, poses: Poses, may_mend: bool) -> PoseC
         Poses(*map(gather, (poses.rotations[chosen], poses.shifts[chosen]))),
     )
     groups = job.particles.groups[rows]
-    total_whitening(spectra, lattice.disc, groups, groups.max() + 1, team).apply(spectra, groups, poses, team)
+    total_whitening(spectra, lattice.disc, groups, groups.max() + 1, executor).apply(spectra, groups, poses, executor)
     halves = job.for_each_image(9, 2)[rows] == 0
-    images = _Images(spectra, halves, random_rotations(int(np.sum(~halves)), job.rng(16)), lattice, team)
+    images = _Images(spectra, halves, random_rotations(int(np.sum(~halves)), job.rng(16)), lattice, executor)
     given = images.trial(poses)
     return _broken_symmetry(images, poses, given, job.options.symmetry) or _diagnosis(images, poses, given, may_mend)
 

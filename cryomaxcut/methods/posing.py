@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..durations import POSES
+from ..alignment import ab_initio
+from ..alignment.matching import Matcher
 from ..errors import InputError
 from ..imaging.disc import centred, disc, nyquist_radius
 from ..imaging.lattice import Lattice
@@ -12,9 +13,8 @@ from ..imaging.noise import background_power
 from ..imaging.poses import Poses, angles_between
 from ..imaging.spectra import Spectra
 from ..io.reader import Loaded
-from ..orientation import ab_initio
-from ..orientation.matching import Matcher
-from ..resources import BLOCK
+from ..runtime.durations import POSES
+from ..runtime.resources import BLOCK
 from ..states.assessment import Pass
 from ..states.consensus import Whitening
 from .job import Job
@@ -24,23 +24,23 @@ _WORTH_TURNING = 0.005  # of the particles
 
 
 def own_poses(job: Job) -> tuple[Poses, np.ndarray]:
-    """Poses for `job.own_rows`: the input's, or found from the images; and the molecule whose frame each is in."""
+    """Poses for `job.local_rows`: the input's, or found from the images; and the molecule whose frame each is in."""
     if job.particles.rotations is not None:
-        return job.particles.poses(job.own_rows), np.zeros(len(job.own_rows), int)
-    saved, own = job.team.from_root(lambda: job.folder.load("poses")), job.team.share(len(job.particles))
+        return job.particles.poses(job.local_rows), np.zeros(len(job.local_rows), int)
+    saved, own = job.executor.from_root(lambda: job.folder.load("poses")), job.executor.share(len(job.particles))
     if saved is None:
         job.progress.stage(POSES)
         poses, frames = _find_poses(job)
-        saved = {"rotations": job.team.gather(poses.rotations), "shifts": job.team.gather(poses.shifts)}
-        saved["frames"] = job.team.gather(frames)
-        job.team.from_root(lambda: job.folder.save("poses", saved))
+        saved = {"rotations": job.executor.gather(poses.rotations), "shifts": job.executor.gather(poses.shifts)}
+        saved["frames"] = job.executor.gather(frames)
+        job.executor.from_root(lambda: job.folder.save("poses", saved))
     else:
         job.progress.note("Resuming with the poses that were found before.")
     return Poses(saved["rotations"], saved["shifts"])[own], saved["frames"][own]
 
 
 def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
-    rows, particles = job.own_rows, job.particles
+    rows, particles = job.local_rows, job.particles
     pixels = disc(min(ab_initio.RAY_RADIUS, nyquist_radius(particles.box)))
 
     def prepared(loaded: Loaded, gains: np.ndarray) -> Spectra:
@@ -58,7 +58,7 @@ def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
             )
         gains = np.sqrt(2 / background_power(loaded.spectra.values, pixels))[None, pixels.shell - 1]
         spectra = prepared(loaded, gains).take(rng.permutation(len(loaded.rows)))
-        aligner = ab_initio.Aligner(pixels.radius, job.max_shift, rng, job.team.alone())
+        aligner = ab_initio.Aligner(pixels.radius, job.max_shift, rng, job.executor.alone())
         molecules = MoleculeFinder(spectra, aligner, job.progress.note).molecules(
             job.references,
             job.options.most_classes,
@@ -66,10 +66,10 @@ def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
         )
         return molecules, gains, np.mean(spectra.ctf**2, 0)
 
-    molecules, gains, ctf_power = job.team.from_root(start)
+    molecules, gains, ctf_power = job.executor.from_root(start)
     if len(molecules) > 1:
         job.progress.note(f"  {len(molecules)} different molecules each have a map and poses of their own")
-    sorter = ab_initio.MoleculeSorter(molecules, ctf_power, job.team)
+    sorter = ab_initio.MoleculeSorter(molecules, ctf_power, job.executor)
     poses = Poses(np.tile(np.eye(3), (len(rows), 1, 1)), particles.known_shifts(rows))
     frames = np.zeros(len(rows), int)
     for first in range(0, len(rows), BLOCK):
@@ -84,17 +84,17 @@ def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
 
 
 def matched_to_classes(job: Job, poses: Poses, found: Pass, whitening: Whitening, fitted: np.ndarray) -> Poses | None:
-    """`poses` for `job.own_rows`, searched again against the class maps; or None if too few of them
+    """`poses` for `job.local_rows`, searched again against the class maps; or None if too few of them
     turned to be worth classifying anew. `found` holds the rows `fitted`.
 
     Against one map for all, a particle can be turned so that its extra domain lands on another state's.
     """
     job.progress.note("  matching the particles to the class maps")
-    rows, sample, shifts = job.own_rows, found.sample, poses.shifts.copy()
+    rows, sample, shifts = job.local_rows, found.sample, poses.shifts.copy()
     assert isinstance(sample.spectra, Spectra)
     lattice = Lattice(min(ab_initio.FINAL_RADIUS, sample.lattice.radius))
     maps, ctf_power = lattice.resampled(found.model.maps.mean(0)), sample.mean(sample.spectra.ctf**2)
-    matcher = Matcher(lattice, maps, ab_initio.FINAL_STEP, ctf_power, job.team, np.eye(3))
+    matcher = Matcher(lattice, maps, ab_initio.FINAL_STEP, ctf_power, job.executor, np.eye(3))
     shifts[np.isin(rows, fitted)] = found.poses.shifts
 
     def rotations_of(spectra: Spectra, chosen: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ def matched_to_classes(job: Job, poses: Poses, found: Pass, whitening: Whitening
         loaded = job.reader.load(others[first : first + BLOCK], lattice.radius)
         if len(loaded.rows):
             whitening.apply(
-                loaded.spectra, job.particles.groups[loaded.rows], poses[np.isin(rows, loaded.rows)], job.team
+                loaded.spectra, job.particles.groups[loaded.rows], poses[np.isin(rows, loaded.rows)], job.executor
             )
             rotations[np.isin(rows, loaded.rows)] = rotations_of(loaded.spectra, loaded.rows)
     return Poses(rotations, shifts)

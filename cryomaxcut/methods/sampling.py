@@ -15,7 +15,7 @@ from ..imaging.poses import Poses
 from ..imaging.spectra import BYTES_PER_PIXEL, Spectra, SpectraStore
 from ..imaging.window import WHOLE_BOX, Window
 from ..io.reader import Loaded
-from ..resources import BLOCK, GB, SUBSET
+from ..runtime.resources import BLOCK, GB, SUBSET
 from ..states.assessment import Pass, assess, glance
 from ..states.consensus import Whitening, fit_consensus, total_whitening, working_radius
 from ..states.model import Model
@@ -48,7 +48,7 @@ def read_subset(job: Job) -> Subset:
     count = len(job.particles)
     draw = job.for_each_image(5, count) * (count / (job.particles.image_ids.max() + 1))
     draw[job.particles.duplicates] = np.inf
-    loaded = job.load_enough(job.own_rows[draw[job.own_rows] < SUBSET], job.plan.radius)
+    loaded = job.load_enough(job.local_rows[draw[job.local_rows] < SUBSET], job.plan.radius)
     return Subset(loaded, job.plan.radius, draw[loaded.rows] < _RESOLUTION_SUBSET, bool(draw.max() < SUBSET))
 
 
@@ -56,7 +56,7 @@ def learned_radius(job: Job, subset: Subset, poses: Poses) -> int:
     """The shells with which to start: see `working_radius`."""
     halves = job.for_each_image(9, 2)[subset.loaded.rows]
     return working_radius(
-        subset.loaded.spectra, poses, halves, subset.for_resolution, subset.radius, job.symmetry, job.team
+        subset.loaded.spectra, poses, halves, subset.for_resolution, subset.radius, job.symmetry, job.executor
     )
 
 
@@ -64,9 +64,9 @@ def consensus_of(job: Job, subset: Subset, poses: Poses, radius: int, refine_pos
     """One map, fitted to a whitened copy of the first `radius` shells of the subset."""
     rows, groups, lattice = subset.loaded.rows, job.particles.groups, Lattice(radius, job.symmetry)
     spectra = subset.loaded.spectra.take(slice(None), len(lattice.disc))
-    ids = job.team.gather(job.particles.image_ids[rows])
+    ids = job.executor.gather(job.particles.image_ids[rows])
     sample = Sample(
-        spectra, poses, _signs(job, rows), None, lattice, refine_poses, job.team, None, job.particles.has_originals
+        spectra, poses, _signs(job, rows), None, lattice, refine_poses, job.executor, None, job.particles.has_originals
     )
     sample = _with_folds(job, rows, sample) if len(np.unique(ids)) < len(ids) else sample
     return fit_consensus(sample, region_on(job, lattice), groups[rows], groups.max() + 1)
@@ -91,8 +91,10 @@ def widened(job: Job, subset: Subset, found: Pass, whitening: Whitening, radius:
         spectra = job.reader.load(rows, radius).spectra
     else:
         spectra = subset.loaded.spectra.take(slice(None), len(lattice.disc))
-    whitening = whitening.continued(total_whitening(spectra, lattice.disc, groups[rows], groups.max() + 1, job.team))
-    whitening.apply(spectra, groups[rows], found.poses, job.team)
+    whitening = whitening.continued(
+        total_whitening(spectra, lattice.disc, groups[rows], groups.max() + 1, job.executor)
+    )
+    whitening.apply(spectra, groups[rows], found.poses, job.executor)
     sample = replace(found.sample, spectra=spectra, lattice=lattice)
     return assess(sample, found.model.on(lattice, region_on(job, lattice)).measuring_poses(sample)), whitening
 
@@ -116,11 +118,11 @@ def _scratch_folder(job: Job) -> Path:
 def all_particles(
     job: Job, like: Sample, known: np.ndarray, whitening: Whitening, poses: Poses, store: SpectraStore
 ) -> tuple[Sample, np.ndarray]:
-    """Bring `job.own_rows`, which have `poses`, into the empty `store`. Returns the usable ones, and their rows.
+    """Bring `job.local_rows`, which have `poses`, into the empty `store`. Returns the usable ones, and their rows.
 
     The rows `known` are those of the sample `like`, and are not read again.
     """
-    rows, lattice, scratch, kept = job.own_rows, like.lattice, _scratch_folder(job), []
+    rows, lattice, scratch, kept = job.local_rows, like.lattice, _scratch_folder(job), []
     spill = len(rows) * len(lattice.disc) * BYTES_PER_PIXEL - store.room_bytes
     if spill > 0:
         if spill > shutil.disk_usage(scratch).free:
@@ -134,7 +136,7 @@ def all_particles(
         part = slice(start, start + BLOCK)
         loaded = job.reader.load(rows[part][~is_known[part]], lattice.radius)
         is_new = np.isin(rows[part], loaded.rows)
-        whitening.apply(loaded.spectra, job.particles.groups[loaded.rows], poses[part][is_new], job.team)
+        whitening.apply(loaded.spectra, job.particles.groups[loaded.rows], poses[part][is_new], job.executor)
         is_usable = is_new | is_known[part]
         store.append(loaded.spectra.merged(like.spectra.take(np.isin(known, rows[part])), is_new[is_usable]))
         kept.append(rows[part][is_usable])
@@ -158,7 +160,7 @@ def region_on(job: Job, lattice: Lattice, window: Window = WHOLE_BOX) -> np.ndar
         return lattice.sphere
     region = job.mask.on(window.axes(lattice))
     if len(job.symmetry) > 1:
-        region = lattice.symmetrised(region[None], job.team)[0]
+        region = lattice.symmetrised(region[None], job.executor)[0]
         region = np.clip((region - _SYMMETRY_RIPPLE) / (1 - _SYMMETRY_RIPPLE), 0, 1)
     region = (region * lattice.sphere).astype(np.float32)
     if region.max() < _EMPTY_MASK:

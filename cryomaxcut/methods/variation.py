@@ -18,7 +18,7 @@ _STRONGEST_PLACES = 0.25  # of a motion's peak variance: the voxels whose middle
 
 def with_variation(job: Job, outcome: Outcome, variation: Variation, found: Pass, steps: int) -> Outcome:
     """With what the pass `found` of all particles says of `variation`. Any `steps` take the place of the classes."""
-    places, gather = Places.of(found, variation.span), job.team.gather
+    places, gather = Places.of(found, variation.span), job.executor.gather
     spreads, coordinates = (
         [variation.disorder, *(m.spread for m in variation.motions)],
         gather(variation.coordinates(found)),

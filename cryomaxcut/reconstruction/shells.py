@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from ..imaging.lanes import kernel
+from ..kernels.lanes import kernel
 
 _PHASES = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
 

@@ -33,7 +33,7 @@ def describe_changes(
         reference, other, factor = pair
         return [change.scaled(factor) for change in changes_between(reference, other, job.particles.box_angstrom)]
 
-    found = job.team.map(compare, pairs)
+    found = job.executor.map(compare, pairs)
     # Masses are shares of the heaviest class, since that is the complex whose mass a user knows.
     heaviest = 1 + max([0.0, *map(_net_gain, found[: len(numbers)])])
     lists = [{"differences": [_entry(job, change, heaviest) for change in changes]} for changes in found]

@@ -66,8 +66,8 @@ def finished_names(number: int) -> dict[str, str]:
 def reconstruct_class(maker: MapMaker, members: np.ndarray, number: int) -> Reconstructed | None:
     """Reconstruct and stage one class, unless an interrupted run already has. Only rank 0 is sure to get a result."""
     job, outcome = maker.job, maker.outcome
-    team, folder, stage = job.team, job.folder, f"class{number:03d}"
-    saved = team.from_root(lambda: folder.load(stage, files=map_names(number)))
+    executor, folder, stage = job.executor, job.folder, f"class{number:03d}"
+    saved = executor.from_root(lambda: folder.load(stage, files=map_names(number)))
     if saved:
         return Reconstructed(**saved)
     members = usable(job, outcome, members)
@@ -89,7 +89,7 @@ def reconstruct_class(maker: MapMaker, members: np.ndarray, number: int) -> Reco
         return Reconstructed(curve, noise, counts.sum())
 
     works: list[Callable] = [write, compare]
-    _, found = team.map(lambda work: work(maps), works)
+    _, found = executor.map(lambda work: work(maps), works)
     folder.save(stage, found._asdict())
     return found
 
@@ -133,7 +133,7 @@ def _room_for(job: Job, count: int, side: int) -> tuple[np.ndarray, Callable[[Ca
     together = max(int((job.plan.map_bytes - spectra_bytes) // working), 1)
 
     def each(function: Callable, items: Iterable) -> list:
-        return job.team.map(function, items, most_threads=together)
+        return job.executor.map(function, items, most_threads=together)
 
     return spectra, each
 

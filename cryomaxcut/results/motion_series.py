@@ -27,7 +27,7 @@ def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
     members = usable(job, outcome, states == state)
     steps = equal_steps(coordinate, members, min(_STEPS, int(members.sum())))
     names = _map_names(number, steps.max() + 1)
-    saved = job.team.from_root(lambda: folder.load(stage, files=names))
+    saved = job.executor.from_root(lambda: folder.load(stage, files=names))
     if saved:
         return saved
     frames, coarse, place = [], [], outcome.facts["motions"][number - 1]["place"]
@@ -37,7 +37,7 @@ def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
             frames.append(_slabs(shown(job, outcome, volume), place))
             if step in (0, len(names) - 1):
                 coarse.append(coarse_map(volume, job.particles.box_angstrom))
-    if not job.team.is_root:
+    if not job.executor.is_root:
         return None
     counts = np.bincount(steps, members)
     means = np.bincount(steps, coordinate * members) / counts

@@ -14,7 +14,7 @@ from ..analysis.populations import Populations
 from ..methods.job import Job, Outcome
 from ..reconstruction.fsc import HALF_MAP_THRESHOLD, resolution_angstrom
 from ..report.results import FORMAT_VERSION
-from ..resources import top_radius
+from ..runtime.resources import top_radius
 from .class_maps import FinishedMaps, Reconstructed, finished_names, map_names
 from .tables import advice_on_tables
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import SearchError
 from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
-from .likelihood import FREE_CONTRAST, Findings, Particles, Shared, Sums, assess_rows
+from ..kernels.likelihood import FREE_CONTRAST, Findings, Particles, Shared, Sums, assess_rows
 from .model import Model
 from .nuisances import POSE_STEPS
 from .sample import Sample
@@ -137,7 +137,7 @@ class _Request(NamedTuple):
 
 
 def _sweep(sample: Sample, model: Model, request: _Request) -> tuple[Findings, np.ndarray, np.ndarray]:
-    lattice, team, sink = sample.lattice, sample.team, request.sink
+    lattice, executor, sink = sample.lattice, sample.executor, request.sink
     _require(model.is_finite, "the maps or the poses")
     nuisances, idle = model.nuisances.volumes(lattice, model.consensus), model.nuisances.idle
     particles, learned = _particles(sample, model, request), model.learned.shape[1]
@@ -147,24 +147,24 @@ def _sweep(sample: Sample, model: Model, request: _Request) -> tuple[Findings, n
     for fold, maps in enumerate(model.maps):
         members = np.asarray(sample.folds == fold) if len(model.maps) > 1 else np.ones(len(sample), bool)
         shared = _shared(sample, model, np.concatenate([nuisances, model.factors[fold], maps]), request.plain)
-        grids = team.map(lattice.new_grid, [lanes] * team.parts)
+        grids = executor.map(lattice.new_grid, [lanes] * executor.parts)
         sums = [Sums(np.zeros_like(moments), grid, learned) for grid in grids]
         for rows, block in sample.spectra.blocks():
             residuals = np.empty(block.values.shape if sink else (0, 0), np.complex64)
             part = Particles(block.values, block.ctf, *(array[rows] for array in particles))
             out = Findings._make([*(array[rows] for array in findings[:-1]), residuals])
             order = sample.view_order(rows)
-            orders = np.array_split(order[members[rows][order]], team.parts)
+            orders = np.array_split(order[members[rows][order]], executor.parts)
             jobs = [(shared, part, some, out, total) for some, total in zip(orders, sums)]
-            team.map(lambda job: assess_rows(*job), jobs)
+            executor.map(lambda job: assess_rows(*job), jobs)
             if sink:
                 sink(rows, block, out)
         moments += sum(part.moments for part in sums)
         if lanes:
-            drained = sum(team.map(lambda part: lattice.drain(part.gradient, lanes), sums))
-            gradients[fold] = lattice.symmetrised(team.sum(drained), team)
+            drained = sum(executor.map(lambda part: lattice.drain(part.gradient, lanes), sums))
+            gradients[fold] = lattice.symmetrised(executor.sum(drained), executor)
     _require(bool(np.isfinite(sample.mean(findings.scores)).all() and np.isfinite(gradients).all()), "the likelihoods")
-    return findings, np.pad(team.sum(moments), [(0, 0), (idle, 0), (idle, 0)]), gradients
+    return findings, np.pad(executor.sum(moments), [(0, 0), (idle, 0), (idle, 0)]), gradients
 
 
 def _require(finite: bool, what: str) -> None:
@@ -175,7 +175,7 @@ def _require(finite: bool, what: str) -> None:
 def _shared(sample: Sample, model: Model, volumes: np.ndarray, plain: bool) -> Shared:
     lattice, nuisances = sample.lattice, model.nuisances
     return Shared(
-        grid=lattice.grid_of(volumes, sample.team),
+        grid=lattice.grid_of(volumes, sample.executor),
         points=lattice.points,
         pixels=lattice.disc.points,
         precision=np.r_[1 / nuisances.priors[nuisances.idle :], np.ones(model.rank)],

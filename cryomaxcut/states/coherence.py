@@ -43,7 +43,7 @@ def without_junk_classes(found: Pass) -> Pass:
 def _incoherent(found: Pass, energies: np.ndarray) -> np.ndarray:
     """(K,) booleans: the classes that screening has emptied, or whose maps look alike from every side."""
     real = found.model.real
-    members, junk = found.sample.team.sum(np.array([real, 1 - real]) @ found.probabilities)
+    members, junk = found.sample.executor.sum(np.array([real, 1 - real]) @ found.probabilities)
     by_chance = _FITTED_ENERGY * np.where(junk > members, _PICKED_FROM_JUNK, 1)
     is_whole = not (found.sample.subtracted or found.sample.is_cut_out)
     faint = (energies < np.minimum(by_chance, _FAR_LESS * energies.max())) & is_whole
@@ -61,14 +61,14 @@ def recruited(found: Pass) -> Pass | None:
         return None
     junk, members, tries = sample.take(pool), np.ones(pool.sum(), bool), []
     for halving in range(1, _HALVINGS + 1):
-        if sample.team.sum(members.sum()) < LEAST_MEMBERS:
+        if sample.executor.sum(members.sum()) < LEAST_MEMBERS:
             break
         own = glance(*_fitted(junk, members, len(found.model.maps)))
         junk, residual, energy = own.sample, looks_of(own).residual, _pose_energies(own)[0]
         if energy > _FITTED_ENERGY:
             tries.append((energy / own.mean(residual), own))
         likeness = _likeness(own, found.model.maps.mean(0)) / np.sqrt(residual)
-        members = likeness > np.quantile(sample.team.gather(likeness), 1 - 0.5**halving)
+        members = likeness > np.quantile(sample.executor.gather(likeness), 1 - 0.5**halving)
     if not tries:
         return None
     trial = _with_class(found, pool, max(tries, key=lambda entry: entry[0])[1])
@@ -120,11 +120,13 @@ def _pose_energies(found: Pass) -> np.ndarray:
 def _holds(found: Pass, pool: np.ndarray) -> bool:
     """Whether the last class has made particles of some of the `pool`, and is more than their poses can have made."""
     won = pool & (found.model.real * found.probabilities[:, -1] > 0.5)
-    if found.sample.team.sum(won.sum()) < LEAST_MEMBERS:
+    if found.sample.executor.sum(won.sum()) < LEAST_MEMBERS:
         return False
     energies, looks = _pose_energies(found), looks_of(found)
     weights = found.probabilities * found.model.real[:, None]
-    sums = found.sample.team.sum(np.array([looks.residual, looks.signal, looks.power, np.ones(len(weights))]) @ weights)
+    sums = found.sample.executor.sum(
+        np.array([looks.residual, looks.signal, looks.power, np.ones(len(weights))]) @ weights
+    )
     residuals, shared = sums[0] / sums[3], energies[-1] * sums[1, -1] / sums[2, -1]
     alike = residuals[-1] - residuals.min() < _MOST_UNSHARED * shared
     return bool(alike and energies[-1] > _FITTED_ENERGY and not _incoherent(found, energies).any())

@@ -10,12 +10,12 @@ import numpy as np
 from ..imaging.disc import Disc, centred, disc
 from ..imaging.molecule import envelope
 from ..imaging.poses import Poses
-from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Spectra
-from ..parallel import Team
+from ..kernels.likelihood import Findings
+from ..reconstruction.accumulator import Accumulator
+from ..runtime.executor import Executor
 from .assessment import Pass, assess, glance
 from .junk import Looks, Sieve
-from .likelihood import Findings
 from .model import Model
 from .refinement import refine
 from .sample import FOLDS, Sample
@@ -58,26 +58,28 @@ class Whitening:
         gains = np.c_[self.image_gains, wider.image_gains[:, known:]]
         return Whitening(gains, gains * contrast, self.surroundings)
 
-    def apply(self, spectra: Spectra, groups: np.ndarray, poses: Poses, team: Team) -> None:
+    def apply(self, spectra: Spectra, groups: np.ndarray, poses: Poses, executor: Executor) -> None:
         """Whiten `spectra` in place. `groups` gives each row's optics group."""
         spectra.scale(self.image_gains, self.ctf_gains, groups)
         if self.surroundings:
-            self.surroundings.clear(spectra, poses, team)
+            self.surroundings.clear(spectra, poses, executor)
 
 
-def _group_means(values: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int, team: Team) -> np.ndarray:
+def _group_means(
+    values: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int, executor: Executor
+) -> np.ndarray:
     """(count, columns) ratios of the sums of `values` to the sums of `weights`, shrunk toward the overall one."""
     sums, totals = (
-        team.sum(np.stack([np.bincount(groups, column, count) for column in array.T], 1).astype(float))
+        executor.sum(np.stack([np.bincount(groups, column, count) for column in array.T], 1).astype(float))
         for array in (values, weights)
     )
     overall = sums.sum(0) / np.maximum(totals.sum(0), 1e-30)
-    prior = _GROUP_PRIOR * totals.sum(0) / max(int(team.sum(len(groups))), 1) + 1e-30
+    prior = _GROUP_PRIOR * totals.sum(0) / max(int(executor.sum(len(groups))), 1) + 1e-30
     return (sums + prior * overall) / (totals + prior)
 
 
-def _shell_power(values: np.ndarray, pixels: Disc, team: Team) -> np.ndarray:
-    return team.split_map(lambda rows: pixels.shell_means(rows.real**2 + rows.imag**2), values)
+def _shell_power(values: np.ndarray, pixels: Disc, executor: Executor) -> np.ndarray:
+    return executor.split_map(lambda rows: pixels.shell_means(rows.real**2 + rows.imag**2), values)
 
 
 def working_radius(
@@ -87,7 +89,7 @@ def working_radius(
     chosen: np.ndarray,
     radius: int,
     symmetry: np.ndarray,
-    team: Team,
+    executor: Executor,
 ) -> int:
     """The shell within which lies nearly all the signal that two independent halves of `chosen` agree on."""
     pixels, part = disc(radius), spectra.take(chosen)
@@ -98,9 +100,9 @@ def working_radius(
         rows = np.flatnonzero(halves == half)
         sums[half].insert(centred(part.values[rows], pixels, poses.shifts[rows]), part.ctf[rows], poses.rotations[rows])
 
-    team.map(insert, range(2))
+    executor.map(insert, range(2))
     for half in sums:
-        team.sum(half.grid)
+        executor.sum(half.grid)
     first, second = (half.complete(symmetry).grid for half in sums)
     z, y, x = np.ogrid[-radius - 1 : radius + 2, -radius - 1 : radius + 2, : radius + 2]
     shell = np.rint(np.sqrt(x * x + y * y + z * z)).astype(int).ravel()
@@ -108,17 +110,17 @@ def working_radius(
         np.bincount(shell, values.ravel())[1 : radius + 1]
         for values in ((first[..., :2] * second[..., :2]).sum(3), first[..., 2] * second[..., 2])
     )
-    power = team.sum(_shell_power(part.values, pixels, team).sum(0, dtype=float))
-    signal = cross / np.maximum(weight, 1e-30) * team.sum(pixels.shell_means(np.sum(part.ctf**2, 0, dtype=float)))
+    power = executor.sum(_shell_power(part.values, pixels, executor).sum(0, dtype=float))
+    signal = cross / np.maximum(weight, 1e-30) * executor.sum(pixels.shell_means(np.sum(part.ctf**2, 0, dtype=float)))
     share = np.clip(signal / np.maximum(power, 1e-4 * power.max()), -0.5, 0.5)
     ratio, shells = share / (1 - share), np.arange(1, radius + 1)
     # A shell counts as far as a difference of a few percent of its power could be learned there.
-    learnable = _DIFFERENCE * np.abs(ratio) * team.sum(len(spectra)) * len(symmetry) / (2 * shells)
+    learnable = _DIFFERENCE * np.abs(ratio) * executor.sum(len(spectra)) * len(symmetry) / (2 * shells)
     energy = np.cumsum(ratio * shells * learnable / (1 + learnable))
     return int(np.clip(np.argmax(energy >= _SIGNAL_KEPT * energy.max()) + 1, min(LEAST_RADIUS, radius), radius))
 
 
-def _seen_power(values: np.ndarray, ctf: np.ndarray, pixels: Disc, team: Team) -> np.ndarray:
+def _seen_power(values: np.ndarray, ctf: np.ndarray, pixels: Disc, executor: Executor) -> np.ndarray:
     """(2, n, shells): the power of `values` weighted by the squared `ctf`, and those weights.
 
     Ice is seen through the CTF, so the noise is strongest where the signal is. With the plain mean of a shell, every
@@ -130,13 +132,15 @@ def _seen_power(values: np.ndarray, ctf: np.ndarray, pixels: Disc, team: Team) -
         seen = values[rows] * ctf[rows]
         return pixels.shell_means(np.array([seen.real**2 + seen.imag**2, ctf[rows] ** 2]))
 
-    return np.concatenate(team.map(work, range(0, max(len(values), 1), _CHUNK)), 1)
+    return np.concatenate(executor.map(work, range(0, max(len(values), 1), _CHUNK)), 1)
 
 
-def total_whitening(spectra: Spectra, pixels: Disc, groups: np.ndarray, group_count: int, team: Team) -> Whitening:
+def total_whitening(
+    spectra: Spectra, pixels: Disc, groups: np.ndarray, group_count: int, executor: Executor
+) -> Whitening:
     """Takes all the power for noise, which is nearly true of experimental images."""
-    seen, weights = _seen_power(spectra.values, spectra.ctf, pixels, team)
-    power = _group_means(seen, weights, groups, group_count, team)
+    seen, weights = _seen_power(spectra.values, spectra.ctf, pixels, executor)
+    power = _group_means(seen, weights, groups, group_count, executor)
     gains = np.sqrt(_WHITE_POWER / np.maximum(power, 1e-6 * power.max()))[:, pixels.shell - 1]
     return Whitening(gains, gains)
 
@@ -149,8 +153,8 @@ def fit_consensus(sample: Sample, region: np.ndarray, groups: np.ndarray, group_
     """
     spectra, pixels = sample.spectra, sample.lattice.disc
     assert isinstance(spectra, Spectra)
-    whitening = total_whitening(spectra, pixels, groups, group_count, sample.team)
-    whitening.apply(spectra, groups, sample.poses, sample.team)
+    whitening = total_whitening(spectra, pixels, groups, group_count, sample.executor)
+    whitening.apply(spectra, groups, sample.poses, sample.executor)
     model, power = (
         first_model(sample, Model.empty(region, len(sample))),
         np.full((group_count, pixels.radius), _WHITE_POWER),
@@ -165,7 +169,7 @@ def fit_consensus(sample: Sample, region: np.ndarray, groups: np.ndarray, group_
         surroundings = measure_surroundings(found) if last else None
         gains = gains / np.sqrt(surroundings.noise) if surroundings else gains
         change = Whitening(gains, gains * _group_contrast(found, groups, group_count), surroundings)
-        change.apply(spectra, groups, found.poses, sample.team)
+        change.apply(spectra, groups, found.poses, sample.executor)
         whitening, power = whitening.then(change), power * _WHITE_POWER / noise
         sample = replace(sample)  # a new sample forgets its density
     if not sample.subtracted:  # there, they could stand in for the absence of the remainder
@@ -203,21 +207,21 @@ def _shows_subtraction(found: Pass, plain: Sieve) -> bool:
 
 def _residual_noise(sample: Sample, model: Model, groups: np.ndarray, power: np.ndarray) -> tuple[Pass, np.ndarray]:
     """A pass, and the (groups, shells) power of its residuals. `power` is that of the images."""
-    pixels, team = sample.lattice.disc, sample.team
+    pixels, executor = sample.lattice.disc, sample.executor
     residual_power, weights = np.empty((2, len(sample), pixels.radius))
 
     def keep_power(rows: slice, block: Spectra, findings: Findings) -> None:
-        residual_power[rows], weights[rows] = _seen_power(findings.residuals, block.ctf, pixels, team)
+        residual_power[rows], weights[rows] = _seen_power(findings.residuals, block.ctf, pixels, executor)
 
     found = assess(sample, model.measuring_poses(sample), sink=keep_power)
-    noise = _group_means(residual_power, found.weight[:, None] ** 2 * weights, groups, len(power), team)
+    noise = _group_means(residual_power, found.weight[:, None] ** 2 * weights, groups, len(power), executor)
     return found, np.maximum(noise, _LEAST_NOISE_SHARE * power)
 
 
 def _group_contrast(found: Pass, groups: np.ndarray, group_count: int) -> np.ndarray:
     """(groups, 1): each group's mean contrast over that of all."""
     real = found.model.real[:, None]
-    contrast = _group_means(real * found.findings.contrast[:, None], real, groups, group_count, found.sample.team)
+    contrast = _group_means(real * found.findings.contrast[:, None], real, groups, group_count, found.sample.executor)
     return np.clip(contrast / found.mean_contrast, 1 / _MOST_GROUP_RESCALING, _MOST_GROUP_RESCALING)
 
 

@@ -15,8 +15,8 @@ from ..imaging.lattice import Lattice
 from ..imaging.molecule import envelope
 from ..imaging.poses import from_euler
 from ..imaging.spectra import Spectra
+from ..kernels.likelihood import Findings
 from .assessment import poses_of, send_residuals
-from .likelihood import Findings
 from .model import Model
 from .sample import Sample
 
@@ -43,8 +43,8 @@ class MixtureGraph:
     @cached_property
     def residual(self) -> ResidualGraph:
         """The edges as they are."""
-        team, folds = self.sample.team, self.sample.folds
-        return ResidualGraph(self.lattice, self.images, self.rotations, self.gain, self.mask, team, folds)
+        executor, folds = self.sample.executor, self.sample.folds
+        return ResidualGraph(self.lattice, self.images, self.rotations, self.gain, self.mask, executor, folds)
 
     @property
     def graph(self) -> Graph:
@@ -83,7 +83,7 @@ def exploring_graph(sample: Sample, model: Model, rng: np.random.Generator) -> M
     view = _unmasked(sample, model, signal)
     region, signs = _shrunk(view, model.region), rng.choice([-1.0, 1.0], (sample.total, VECTORS - 1))[sample.own]
     hot, spectrum = weighting.excess_variance(
-        view.lattice, view.images, view.rotations, signal, signs, region, sample.team
+        view.lattice, view.images, view.rotations, signal, signs, region, sample.executor
     )
     if spectrum.any():
         voxels = np.arange(len(signal)) ** 2

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..imaging.lattice import Lattice, gaussian_matrix, separable
-from ..parallel import Team
+from ..runtime.executor import Executor
 
 _LOCAL_WIDTHS = (0.03, 0.07)  # fractions of the box: a ligand and a domain
 _COARSE = np.linspace(-0.5, 0.5, 17)  # where the local power is measured, about two widths apart
@@ -38,8 +38,8 @@ class _Noise(NamedTuple):
 class Denoiser:
     """For volumes of one lattice, whose signal is confined to `region` and is expected within `envelope`."""
 
-    def __init__(self, lattice: Lattice, region: np.ndarray, envelope: np.ndarray, team: Team) -> None:
-        self._lattice, self._team = lattice, team
+    def __init__(self, lattice: Lattice, region: np.ndarray, envelope: np.ndarray, executor: Executor) -> None:
+        self._lattice, self._executor = lattice, executor
         self._inside = np.flatnonzero(region > _INSIDE)
         self._region, self._envelope = region.ravel()[self._inside], envelope.ravel()[self._inside]
         self._down = [gaussian_matrix(_COARSE, lattice.axis, width) for width in _LOCAL_WIDTHS]
@@ -53,10 +53,10 @@ class Denoiser:
         """
         lattice, lanes = self._lattice, len(spectra)
         stacked = np.concatenate([spectra, probe])
-        bands = np.array(self._team.map(lambda band: lattice.ifft(stacked * band), lattice.bands))
+        bands = np.array(self._executor.map(lambda band: lattice.ifft(stacked * band), lattice.bands))
         signal, noise = bands[:, :lanes], bands[:, lanes:]
         known = self._measured(signal, noise)
-        rules, perturbed = self._team.map(
+        rules, perturbed = self._executor.map(
             lambda data: self._rules(data, known), (signal, signal + np.float32(_PROBE_STEP) * noise)
         )
         target, whole_noise = self._within(signal.sum(0)), self._within(noise.sum(0))
@@ -76,7 +76,7 @@ class Denoiser:
             fitted = np.count_nonzero(blend.reshape(-1, len(lattice.bands)), 0)
             response[:, lane, lane] += fitted * len(lattice.symmetry)
 
-        self._team.map(blend_rules, range(lanes))
+        self._executor.map(blend_rules, range(lanes))
         return estimate.reshape(lanes, *(lattice.size,) * 3), response
 
     def _within(self, volumes: np.ndarray) -> np.ndarray:

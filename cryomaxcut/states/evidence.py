@@ -82,7 +82,7 @@ def gain_over_impostors(found: Pass) -> Gain:
     one = model.blended(np.repeat(best_single_map(found, list(range(classes))), classes, 0), model.shares)
     differences = model.maps.mean(0) - one.consensus
     harmless = sample.part_in_span(differences, not_states(sample, one.consensus))
-    turned = sample.team.split_map(_turned, without_spherical_mean(sample.lattice, differences - harmless))
+    turned = sample.executor.split_map(_turned, without_spherical_mean(sample.lattice, differences - harmless))
     first, second = (glance(sample, replace(one, maps=one.maps + offsets)) for offsets in (harmless, harmless + turned))
     return gain_over(found, (second if gain_over(second, first.fit).nats > 0 else first).fit)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel import Team
+from ..runtime.executor import Executor
 
 # The structure that is left, over the energy of the molecule's image; even steps of the logarithm, and their spread.
 _STRUCTURES, _STRUCTURE_SPREAD = np.array([0, 0.04, 0.12, 0.33, 0.9, 2.5, 7, 20]), 0.45
@@ -101,7 +101,7 @@ class _Fit:
         self.gain = abs(self.nats - before)
 
 
-def learn_sieve(looks: Looks, classes: int, blank_is_junk: bool, team: Team) -> Sieve:
+def learn_sieve(looks: Looks, classes: int, blank_is_junk: bool, executor: Executor) -> Sieve:
     """The best fit with hardly any junk, or with a free share of it if that is clearly better."""
     order = np.argsort(looks.labels, kind="stable")
     looks = Looks(looks.labels[order], *(column[order].astype(np.float32) for column in looks[1:]))
@@ -113,7 +113,7 @@ def learn_sieve(looks: Looks, classes: int, blank_is_junk: bool, team: Team) -> 
     for remaining in range(_MOST_ITERATIONS, 0, -1):
         best = max(fit.nats for fit in fits)
         moving = [fit for fit in fits if fit.gain >= _SETTLED_NATS and fit.may_reach(best, remaining)]
-        team.map(lambda fit: fit.improve(looks), moving)
+        executor.map(lambda fit: fit.improve(looks), moving)
     return max(fits, key=lambda fit: fit.nats).sieve
 
 

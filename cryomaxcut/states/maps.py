@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..imaging.molecule import envelope
-from ..imaging.wiener import wiener
+from ..reconstruction.wiener import wiener
 from .assessment import Pass
 from .denoise import Denoiser
 from .model import Model
@@ -37,7 +37,7 @@ def _updated(found: Pass) -> tuple[np.ndarray, np.ndarray]:
     sample, model, lattice, amounts = found.sample, found.model, found.sample.lattice, _amounts(found)
     weighted, denoiser = amounts * (model.reliance / model.noise)[:, None], None
     if amounts.shape[1] > 1:
-        denoiser = Denoiser(lattice, model.region, envelope(lattice, model.consensus), sample.team)
+        denoiser = Denoiser(lattice, model.region, envelope(lattice, model.consensus), sample.executor)
     folds = [_observed(found, weighted, fold) for fold in range(len(model.maps))]
     if len(folds) == 1:
         volumes, response = _solve(found, denoiser, folds[0])
@@ -62,9 +62,9 @@ def _observed(found: Pass, weighted: np.ndarray, fold: int) -> _Observed:
     """Equation 4. `overlap` sums p pᵀ where plain expectation-maximisation has diag(p): that is Onsager's term."""
     sample, lattice, learned = found.sample, found.sample.lattice, found.model.learned
     rows = slice(None) if len(learned) == 1 else sample.folds == fold
-    overlap = sample.team.sum(weighted[rows].T @ _amounts(found)[rows]) / sample.total
+    overlap = sample.executor.sum(weighted[rows].T @ _amounts(found)[rows]) / sample.total
     volumes = np.concatenate([found.gradients[fold] * lattice.sphere, learned[fold]])
-    gradient, probe, spectra = np.split(sample.team.split_map(lattice.fft, volumes), 3)
+    gradient, probe, spectra = np.split(sample.executor.split_map(lattice.fft, volumes), 3)
     return _Observed(overlap, gradient + sample.curvature * _mixed(overlap, spectra), probe)
 
 
@@ -87,7 +87,7 @@ def _solve(found: Pass, denoiser: Denoiser | None, data: _Observed) -> tuple[np.
     level = np.mean(np.abs(probe[:, lattice.passband > 0]) ** 2, 1)
     probe *= np.sqrt(np.maximum(1, _LEAST_NOISE / np.maximum(level, 1e-12)))[:, None, None, None]
     volumes, slopes = denoiser(_mixed(forth, data.sums) / root, probe)
-    differences = sample.team.split_map(lambda lanes: lattice.filtered(lanes, lattice.passband / root), volumes)
+    differences = sample.executor.split_map(lambda lanes: lattice.filtered(lanes, lattice.passband / root), volumes)
     return maps + _mixed(back, differences * lattice.sphere), response + forth.T @ slopes @ back.T
 
 

@@ -16,9 +16,9 @@ from ..imaging.disc import to_images
 from ..imaging.lattice import Lattice
 from ..imaging.molecule import envelope
 from ..imaging.spectra import Spectra
+from ..kernels.likelihood import Findings
 from .assessment import Pass, assess, poses_of, send_residuals
 from .evidence import overall_gain
-from .likelihood import Findings
 from .model import Model
 from .sample import Sample
 from .splitting import Split, around, settled_around
@@ -38,7 +38,7 @@ _CHUNK = 256
 def rare_halves(sample: Sample, whole: Model) -> Pass | None:
     """The pass of two settled classes in the place of `whole`, of which the second is rare; None if none shows."""
     misfit = _misfit(sample, whole)
-    chosen = misfit > np.quantile(sample.team.gather(misfit), 1 - _WORST)
+    chosen = misfit > np.quantile(sample.executor.gather(misfit), 1 - _WORST)
     worst, model = sample.take(chosen), whole.take(chosen)
     if not worst.total:
         return None
@@ -60,7 +60,7 @@ def _misfit(sample: Sample, model: Model) -> np.ndarray:
     """(N,) in deviations: the energy of the residual where the molecule and the model's region are seen. Junk has 0."""
     lattice, coarse = sample.lattice, Lattice(min(_OUTLINE_SHELLS, sample.lattice.radius))
     outline = coarse.slicer(
-        coarse.resampled((envelope(lattice, model.consensus) ** 2 * model.region)[None]), sample.team
+        coarse.resampled((envelope(lattice, model.consensus) ** 2 * model.region)[None]), sample.executor
     )
     gain, rotations = (
         np.minimum(lattice.disc.shell / _FULL_SHELL, 1).astype(np.float32),
@@ -79,11 +79,11 @@ def _misfit(sample: Sample, model: Model) -> np.ndarray:
             squares = to_images(findings.residuals[few] * weights, lattice.disc, lattice.size) ** 2
             energy[rows][few] = np.sum(squares * seen, (1, 2)) / (seen.sum((1, 2)) * np.sum(weights**2, 1) + 1e-30)
 
-        sample.team.map(measure, range(0, len(block), _CHUNK))
+        sample.executor.map(measure, range(0, len(block), _CHUNK))
 
     send_residuals(sample, model, keep, plain=True)
     logs, real = np.log(energy + 1e-30), model.real > 0.5
-    everyone = sample.team.gather(logs[real])
+    everyone = sample.executor.gather(logs[real])
     if len(everyone) < 2:
         return np.zeros(len(sample))
     return real * np.minimum((logs - everyone.mean()) / (everyone.std() + 1e-30), _MOST_DEVIATIONS)

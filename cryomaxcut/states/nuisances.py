@@ -14,7 +14,7 @@ import numpy as np
 
 from ..imaging.lattice import Lattice
 from ..imaging.molecule import distortions, envelope, pose_derivatives
-from .likelihood import Findings
+from ..kernels.likelihood import Findings
 from .sample import Sample
 
 POSE_STEPS = 6  # the first nuisances: the steps of `Poses.moved`

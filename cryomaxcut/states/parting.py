@@ -18,7 +18,7 @@ _LEAST_PROBABILITY = 1e-6
 def parted(found: Pass, labels: np.ndarray) -> Pass:
     """The screened pass with a class for each of the (N,) `labels`. What is junk is decided anew."""
     sample, ones = found.sample, np.ones(len(labels))
-    start = (labels[:, None] == np.unique(sample.team.gather(labels))) + _LEAST_PROBABILITY
+    start = (labels[:, None] == np.unique(sample.executor.gather(labels))) + _LEAST_PROBABILITY
     model = found.model.disowned().as_one_class().blended(np.ones((start.shape[1], 1)), sample.mean(start))
     model = replace(model, real=ones, noise=ones, trust=ones)
     for _ in range(_STEPS):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.likelihood import with_contrast
 from .assessment import Pass
-from .likelihood import with_contrast
 from .model import Model
 
 _ITERATIONS, _MOMENTUM, _CONVERGED = 24, 0.8, 1e-3  # with this momentum, about 100 plain iterations
@@ -90,15 +90,15 @@ def _iterate(
     scores = fit.scores + log_shares
     posterior = np.exp(np.maximum(scores - scores.max(1, keepdims=True), -50))  # no denormals
     posterior *= (found.model.reliance / posterior.sum(1))[:, None]
-    counts = found.sample.team.sum(posterior.sum(0)) + 0.5  # Jeffreys's prior
+    counts = found.sample.executor.sum(posterior.sum(0)) + 0.5  # Jeffreys's prior
     return _refitted(found, products, blends, fit, posterior), np.log(counts)
 
 
 def _refitted(found: Pass, products: _Products, blends: np.ndarray, fit: BlendFit, weights: np.ndarray) -> np.ndarray:
     """(J, K) `blends` of the maps that are used, after least squares with (N, J) `weights`. Rows still sum to 1."""
-    team, used, count, blends = found.sample.team, products.used, len(products.used), blends.copy()
-    power = team.sum((weights * fit.contrast_moment).T @ products.powers.T).reshape(-1, count, count)
-    overlap = team.sum((weights * fit.contrast).T @ products.overlaps.T)
+    executor, used, count, blends = found.sample.executor, products.used, len(products.used), blends.copy()
+    power = executor.sum((weights * fit.contrast_moment).T @ products.powers.T).reshape(-1, count, count)
+    overlap = executor.sum((weights * fit.contrast).T @ products.overlaps.T)
     contrasts = np.linalg.qr(np.eye(count) - 1 / count)[0][:, : count - 1]
     slope = (overlap - np.einsum("jkl,jl->jk", power, blends[:, used])) @ contrasts
     curvature = contrasts.T @ power @ contrasts + _DAMPING_NATS * np.eye(count - 1)

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..alignment.matching import Matcher, offset_grid
 from ..imaging.lattice import Lattice
 from ..imaging.molecule import image_radius
 from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
-from ..orientation.matching import Matcher, offset_grid
 from .assessment import Pass, assess, glance
 from .model import Model
 from .nuisances import POSE_STEPS
@@ -56,7 +56,7 @@ def on_own_maps(found: Pass) -> Pass:
         return found
     labels, poses = found.probabilities.argmax(1), found.poses
     still, maps, own = replace(model, moved=0 * model.moved), model.maps.copy(), model.own.copy()
-    for label in np.unique(sample.team.gather(labels)):
+    for label in np.unique(sample.executor.gather(labels)):
         members = labels == label
         part, alone = best_poses(replace(sample.take(members), poses=poses[members]), still.only(label).take(members))
         maps[:, label], own[members, label] = alone.maps[:, 0], alone.own[:, 0]
@@ -82,7 +82,7 @@ def _moved(found: Pass, poses: Poses, chosen: np.ndarray) -> tuple[Sample, Model
 
 def _searched(found: Pass, doubtful: np.ndarray) -> tuple[Poses, np.ndarray]:
     """The best pose of each `doubtful` particle, and `Pass.fit` there. The others keep theirs."""
-    sample, model, team = found.sample, found.model, found.sample.team.alone()
+    sample, model, executor = found.sample, found.model, found.sample.executor.alone()
     degrees = max(_STEP_DEGREES / len(sample.lattice.symmetry) ** (1 / 3), _LEAST_STEP_DEGREES)
     shift_step = np.radians(degrees) * image_radius(sample.lattice, model.consensus) / 2
     lattice = Lattice(min(round(_PHASE_ERROR / (2 * shift_step)), sample.lattice.radius), sample.lattice.symmetry)
@@ -95,11 +95,11 @@ def _searched(found: Pass, doubtful: np.ndarray) -> tuple[Poses, np.ndarray]:
         if not len(chosen):
             continue
         spectra: Spectra = block.take(doubtful[rows])
-        matcher = matcher or Matcher(lattice, maps, degrees, np.mean(block.ctf**2, 0), team, np.eye(3))
-        rough = rough or Matcher(coarse, outline, degrees * _ROUGHER, np.mean(block.ctf**2, 0), team, np.eye(3))
+        matcher = matcher or Matcher(lattice, maps, degrees, np.mean(block.ctf**2, 0), executor, np.eye(3))
+        rough = rough or Matcher(coarse, outline, degrees * _ROUGHER, np.mean(block.ctf**2, 0), executor, np.eye(3))
         likely = rough.likeliest(spectra, shifts[chosen], offsets, _LIKELY_SHIFTS)
         start = matcher.match(spectra, shifts[chosen], likely, np.inf).poses
-        part = replace(sample.part(chosen, spectra), poses=start, team=team)
+        part = replace(sample.part(chosen, spectra), poses=start, executor=executor)
         best = _polished(part, model.take(chosen).disowned(), degrees, shift_step)
         poses.rotations[chosen], poses.shifts[chosen], fit[chosen] = best.poses.rotations, best.poses.shifts, best.fit
     return poses, fit

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, view_order
-from ..imaging.reconstruction import Accumulator
 from ..imaging.spectra import Blocks, Selection, Spectra
 from ..imaging.window import WHOLE_BOX, Window
-from ..parallel import Team
+from ..reconstruction.accumulator import Accumulator
+from ..runtime.executor import Executor
 
 FOLDS = 5  # each fold is compared with maps of the other four: more would lose less data, and cost more
 _RIDGE = 1e-4  # for volumes that are much alike
@@ -29,7 +29,7 @@ class Sample:
     folds: np.ndarray | None  # given when some rows are copies of one image, which then share a fold
     lattice: Lattice
     refine_poses: bool
-    team: Team
+    executor: Executor
     images: np.ndarray | None = None  # given with `folds`: a number for each row, equal for copies
     subtracted: bool = False  # whether an empty image shows a state, and not a bad pick
     keeps_grams: bool = True  # whether a pass keeps its inner products, as every search needs
@@ -68,12 +68,12 @@ class Sample:
     @cached_property
     def own(self) -> slice:
         """Where this rank's rows lie among those of all ranks."""
-        return self.team.own(len(self))
+        return self.executor.local_slice(len(self))
 
     @cached_property
     def total(self) -> int:
         """Particles on all ranks."""
-        return int(self.team.sum(len(self)))
+        return int(self.executor.sum(len(self)))
 
     def view_order(self, rows: slice) -> np.ndarray:
         """Of a block's `rows`, from 0. A model moves the poses too little to spoil it."""
@@ -91,9 +91,9 @@ class Sample:
         parts = [Accumulator(self.lattice.radius) for _ in range(2)]
         for rows, block in self.spectra.blocks():
             halves = zip(parts, *(np.array_split(x, 2) for x in (block.values, block.ctf, self.poses.rotations[rows])))
-            self.team.map(lambda job: Accumulator.insert(*job), halves)
+            self.executor.map(lambda job: Accumulator.insert(*job), halves)
         parts[0].grid += parts[1].grid
-        self.team.sum(parts[0].grid)
+        self.executor.sum(parts[0].grid)
         return self.lattice.density(parts[0].complete(self.lattice.symmetry))
 
     @cached_property
@@ -112,10 +112,10 @@ class Sample:
         sums = np.empty((len(fields), len(self)))
         for rows, block in self.spectra.blocks():
             parts = zip(
-                *(np.array_split(array, self.team.threads) for array in (block.ctf, self.poses.rotations[rows]))
+                *(np.array_split(array, self.executor.threads) for array in (block.ctf, self.poses.rotations[rows]))
             )
-            sums[:, rows] = np.hstack(self.team.map(lambda part: self.lattice.sampled_sums(fields, *part), parts))
-        return sums / np.maximum(self.team.sum(sums.sum(1)), 1e-30)[:, None]
+            sums[:, rows] = np.hstack(self.executor.map(lambda part: self.lattice.sampled_sums(fields, *part), parts))
+        return sums / np.maximum(self.executor.sum(sums.sum(1)), 1e-30)[:, None]
 
     def energies(self, volumes: np.ndarray) -> np.ndarray:
         """(lanes, half space): each Fourier voxel's part in the squared norm of a typical particle's slice."""
@@ -135,11 +135,11 @@ class Sample:
         def whitened(some: np.ndarray) -> np.ndarray:
             return (self.lattice.fft(some).reshape(len(some), -1).take(inside, 1) * root).view(np.float32).astype(float)
 
-        spanning, sought = np.split(self.team.split_map(whitened, np.concatenate([basis, volumes])), [len(basis)])
+        spanning, sought = np.split(self.executor.split_map(whitened, np.concatenate([basis, volumes])), [len(basis)])
         gram, overlaps = spanning @ spanning.T, spanning @ sought.T
         amounts = np.linalg.solve(gram + np.diag(_RIDGE * np.diag(gram) + 1e-30), overlaps)
         return np.tensordot(amounts.T.astype(np.float32), basis, 1)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The mean over all ranks' particles of (n, ...) values."""
-        return self.team.sum(values.sum(0, dtype=float)) / self.total
+        return self.executor.sum(values.sum(0, dtype=float)) / self.total

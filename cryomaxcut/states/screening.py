@@ -12,9 +12,9 @@ from ..imaging.disc import to_images
 from ..imaging.molecule import image_radius
 from ..imaging.noise import soft_circle
 from ..imaging.spectra import Spectra
+from ..kernels.likelihood import FREE_CONTRAST, Findings
 from .assessment import Pass, Passing, glance, send_residuals
 from .junk import Looks, Sieve, learn_sieve
-from .likelihood import FREE_CONTRAST, Findings
 from .model import Model
 
 _SOUGHT_STRUCTURE = 0.3  # over the molecule's energy: the filter is matched to the faintest junk that leaves any
@@ -59,7 +59,7 @@ def looks_of(found: Pass) -> Looks:
 
     def keep(rows: slice, _: Spectra, findings: Findings) -> None:
         chunks = np.array_split(findings.residuals, len(findings.residuals) // _CHUNK + 1)
-        residual[rows] = np.concatenate(sample.team.map(energy_of, chunks))
+        residual[rows] = np.concatenate(sample.executor.map(energy_of, chunks))
 
     send_residuals(sample, model, keep, plain=True)
     contrast, power = found.free_contrast
@@ -73,8 +73,8 @@ def sieve_for(found: Pass, looks: Looks) -> Sieve:
     """Learned from the `looks` of all ranks."""
     sample = found.sample
     some = np.arange(sample.total)[sample.own] % (sample.total // _MOST_LEARNED_FROM + 1) == 0
-    gathered = Looks._make(sample.team.gather(column[some]) for column in looks)
-    return learn_sieve(gathered, found.model.classes, not sample.subtracted, sample.team)
+    gathered = Looks._make(sample.executor.gather(column[some]) for column in looks)
+    return learn_sieve(gathered, found.model.classes, not sample.subtracted, sample.executor)
 
 
 def screening_of(found: Pass, known: tuple[Looks, Sieve] | None = None) -> Model:

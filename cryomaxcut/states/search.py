@@ -105,7 +105,7 @@ class Search:
         return self._finished(self._from_junk(states, most_classes), most_classes)
 
     def _molecules(self, consensus: Pass, frames: np.ndarray, most_classes: int) -> States | None:
-        if not 1 < len(np.unique(consensus.sample.team.gather(frames))) <= most_classes:
+        if not 1 < len(np.unique(consensus.sample.executor.gather(frames))) <= most_classes:
             return None
         found = _with_evidence(self._realigned(on_own_maps(parted(consensus, frames))))
         if found is None or not gain_over_impostors(found).is_significant:
@@ -139,7 +139,7 @@ class Search:
         moved = realigned(found)
         if moved is found:
             return found
-        count = found.sample.team.sum(np.any(moved.sample.poses.shifts != found.sample.poses.shifts, 1).sum())
+        count = found.sample.executor.sum(np.any(moved.sample.poses.shifts != found.sample.poses.shifts, 1).sum())
         self.note(f"  {count:,} particles that fitted badly have a new pose")
         return screened(refined(moved, 1))
 
@@ -248,7 +248,7 @@ class Search:
     def _attempted(self, found: Pass, label: int, members: np.ndarray, attempt: _Attempt) -> _Attempt:
         """After the next way on the `members` of class `label`."""
         way, attempt = self.starts.ways[attempt.ways], replace(attempt, ways=attempt.ways + 1)
-        if found.sample.team.sum(members.sum()) < LEAST_MEMBERS:
+        if found.sample.executor.sum(members.sum()) < LEAST_MEMBERS:
             return attempt
         sample, model = found.sample.take(members), found.model
         only = model.only(label).take(members).measuring_poses(sample)
@@ -297,7 +297,7 @@ class Search:
             trial = _with_evidence(assess(found.sample, divided))
             if (
                 trial
-                and found.sample.team.sum(np.sum(found.model.most_real - trial.model.most_real)) > LEAST_MEMBERS / 2
+                and found.sample.executor.sum(np.sum(found.model.most_real - trial.model.most_real)) > LEAST_MEMBERS / 2
             ):
                 self.note(f"  a class of junk is set apart, which leaves {_in_words(trial)}")
                 return trial, attempts[:parent] + attempts[parent + 1 :]
@@ -314,7 +314,7 @@ def _fit_like(found: Pass, other: Pass) -> np.ndarray:
     same = np.array_equal(other.model.noise, found.model.noise)
     return (
         found.fit
-        if found.sample.team.sum(int(not same)) == 0
+        if found.sample.executor.sum(int(not same)) == 0
         else glance(found.sample, replace(found.model, noise=other.model.noise)).fit
     )
 
@@ -326,7 +326,7 @@ def _drawn(found: Pass, draws: np.ndarray) -> np.ndarray:
 def _most_overlapping(found: Pass) -> tuple[list[int], float]:
     """Two classes, and the share of the smaller one's particles that could as well be in the other."""
     probabilities = found.probabilities
-    shared = found.sample.team.sum((probabilities.T * found.model.real) @ probabilities)
+    shared = found.sample.executor.sum((probabilities.T * found.model.real) @ probabilities)
     shares = np.triu(shared, 1) / (np.minimum.outer(shared.sum(0), shared.sum(0)) + 1)
     first, second = np.unravel_index(shares.argmax(), shares.shape)
     return [int(first), int(second)], float(shares.max())

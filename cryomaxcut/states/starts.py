@@ -9,7 +9,7 @@ import numpy as np
 
 from ..cut import DenseGraph, Effort, max_cut
 from ..cut.spectrum import Eigenpairs
-from ..imaging.slices import LANES
+from ..kernels.slices import LANES
 from . import misfits
 from .assessment import Pass
 from .coherence import LEAST_MEMBERS
@@ -40,7 +40,7 @@ def cut_between(groups: np.ndarray, rng: np.random.Generator) -> Cutter:
     """Sides from the best cut that keeps each of J groups together. `groups` (N, J) are probabilities."""
 
     def sides(view: MixtureGraph, members: np.ndarray | slice, _: Eigenpairs | None) -> np.ndarray:
-        everyone = view.sample.team.gather(groups[members])
+        everyone = view.sample.executor.gather(groups[members])
         weights = everyone.T @ view.graph.multiply(everyone)
         np.fill_diagonal(weights, 0)
         return groups[members] @ max_cut(DenseGraph((weights + weights.T) / 2), 2, rng).labels
@@ -93,7 +93,7 @@ class Starts:
     def _by_references(self, parent: Parent) -> Proposal:
         assert self.known is not None
         sample, known = parent.sample, self.known[parent.rows]
-        present = sample.team.sum(parent.whole.real @ known) > LEAST_MEMBERS / 2
+        present = sample.executor.sum(parent.whole.real @ known) > LEAST_MEMBERS / 2
         if present.sum() < 2:
             return Proposal()
         sides = known @ (np.cumsum(present) == 2)

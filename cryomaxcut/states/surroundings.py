@@ -16,7 +16,7 @@ from ..imaging.lattice import Lattice
 from ..imaging.molecule import image_radius
 from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
-from ..parallel import Team
+from ..runtime.executor import Executor
 from .assessment import Pass
 from .evidence import SIGNIFICANT
 
@@ -37,9 +37,9 @@ class Surroundings:
     weights: np.ndarray  # (bands, n, n)
     noise: np.ndarray  # (P,) its variance at the rim, over that of the whole box
 
-    def clear(self, spectra: Spectra, poses: Poses, team: Team) -> None:
+    def clear(self, spectra: Spectra, poses: Poses, executor: Executor) -> None:
         """Change `spectra` in place."""
-        pixels, slices = self.lattice.disc, self.lattice.slicer(self.consensus[None], team)
+        pixels, slices = self.lattice.disc, self.lattice.slicer(self.consensus[None], executor)
 
         def work(start: int) -> None:
             rows = slice(start, start + _CHUNK)
@@ -47,7 +47,7 @@ class Surroundings:
             clutter = transform(np.einsum("byx,bnyx->nyx", 1 - self.weights, bands), pixels)
             spectra.values[rows, : len(pixels)] -= centred(clutter, pixels, -poses.shifts[rows])
 
-        team.map(work, range(0, len(spectra), _CHUNK))
+        executor.map(work, range(0, len(spectra), _CHUNK))
 
 
 def measure_surroundings(found: Pass) -> Surroundings | None:
@@ -56,7 +56,7 @@ def measure_surroundings(found: Pass) -> Surroundings | None:
     chosen = ~found.junk & (np.arange(whole.total)[whole.own] % (whole.total // _MEASURED_ON + 1) == 0)
     sample, poses, consensus = whole.take(chosen), found.poses[chosen], found.model.consensus
     assert isinstance(sample.spectra, Spectra)
-    slices, spectra = lattice.slicer(consensus[None], sample.team), sample.spectra
+    slices, spectra = lattice.slicer(consensus[None], sample.executor), sample.spectra
     distance, edge = lattice.distance[lattice.size // 2].ravel(), image_radius(lattice, consensus)
     rim, outside = (distance >= _RIM[0] * edge) & (distance <= _RIM[1] * edge), distance > _RIM[1] * edge
     if not rim.any() or sample.total < 2:
@@ -68,7 +68,7 @@ def measure_surroundings(found: Pass) -> Surroundings | None:
         squares = bands.reshape(len(bands), -1, lattice.size**2) ** 2
         return squares.sum(1, dtype=float), squares @ (outside / outside.sum() - rim / rim.sum()).astype(np.float32)
 
-    sums, differences = zip(*sample.team.map(measure, range(0, max(len(sample), 1), _CHUNK)))
+    sums, differences = zip(*sample.executor.map(measure, range(0, max(len(sample), 1), _CHUNK)))
     variance = sample.mean(np.array(sums))
     level = variance[:, rim].mean(1, keepdims=True) + 1e-30
     excess = np.mean(np.hstack(differences) / level, 0)

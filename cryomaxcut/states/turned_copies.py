@@ -6,7 +6,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from ..imaging.near_symmetry import near_symmetries
+from ..alignment.near_symmetry import near_symmetries
 from ..imaging.poses import Poses
 from .assessment import Pass, assess, glance
 from .refinement import settled
@@ -26,7 +26,7 @@ def without_turned_copies(found: Pass) -> Pass:
     """
     sample, model, lattice = found.sample, found.model, found.sample.lattice
     gain = np.sqrt(lattice.shell_means(sample.density)[lattice.shell]) * lattice.passband
-    turns = near_symmetries(lattice, lattice.filtered(model.consensus, gain / gain.max()), sample.team)
+    turns = near_symmetries(lattice, lattice.filtered(model.consensus, gain / gain.max()), sample.executor)
     if not turns:
         return found
     still = replace(model, moved=0 * model.moved)

@@ -67,7 +67,7 @@ def new_shares(found: Pass) -> np.ndarray:
 def _new_trust(found: Pass) -> np.ndarray:
     """1 for an ordinary squared residual, and falling to 0 for one that is far too large."""
     misfit = found.findings.misfit
-    everyone = found.sample.team.gather(misfit.astype(np.float32))
+    everyone = found.sample.executor.gather(misfit.astype(np.float32))
     usual = float(np.median(everyone))
     spread = max(_DEVIATIONS_PER_MAD * float(np.median(np.abs(everyone - usual))), _LEAST_SPREAD * usual, 1e-12)
     return 1 / (1 + np.maximum((misfit - usual) / spread - _USUAL_MISFIT, 0) ** 2)

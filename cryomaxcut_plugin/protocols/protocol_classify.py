@@ -23,18 +23,18 @@ from pwem.objects import (
 from pwem.protocols import ProtClassify3D
 from pyworkflow.constants import BETA
 
-from cryomaxcut import resources
 from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.folder import withdraw_result
 from cryomaxcut.io.locating import plain_name
 from cryomaxcut.io.star import read_particle_table
-from cryomaxcut.launch import MPI_HINT
-from cryomaxcut.machine import machine_memory
 from cryomaxcut.options import Options
-from cryomaxcut.progress import duration
 from cryomaxcut.report.results import Results
 from cryomaxcut.report.supplement import methods_paragraph
+from cryomaxcut.runtime import resources
+from cryomaxcut.runtime.launch import MPI_HINT
+from cryomaxcut.runtime.machine import machine_memory
+from cryomaxcut.runtime.progress import duration
 from cryomaxcut_plugin import convert, map_outputs, outputs, provenance, running, sets
 from cryomaxcut_plugin.protocols.classify_form import PAPER, define_form
 

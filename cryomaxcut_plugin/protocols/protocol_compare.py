@@ -58,7 +58,7 @@ class ProtMaxCutCompare(ProtAnalysis3D):
         self._insertFunctionStep(self.compareStep, fingerprint, needsGPU=False)
 
     def compareStep(self, fingerprint: str) -> None:
-        from cryomaxcut.agreement import compare
+        from cryomaxcut.analysis.agreement import compare
 
         running.forget_outputs(self)
         found, reference = (self._labels(pointer.get()) for pointer in (self.inputClasses, self.referenceClasses))

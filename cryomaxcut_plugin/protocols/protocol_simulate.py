@@ -20,8 +20,8 @@ from pyworkflow.constants import BETA
 from pyworkflow.object import Pointer
 
 from cryomaxcut.errors import InputError
-from cryomaxcut.imaging.recipe import Recipe
 from cryomaxcut.io.star import read_particle_table, read_star
+from cryomaxcut.simulation.recipe import Recipe
 from cryomaxcut_plugin import convert, running, sets
 from cryomaxcut_plugin.protocols.simulate_form import FAULTS, define_simulate_form
 

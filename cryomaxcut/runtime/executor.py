@@ -11,7 +11,7 @@ from typing import Any, Callable, Iterable, TypeVar
 
 import numpy as np
 
-from .errors import InputError
+from ..errors import InputError
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -26,7 +26,7 @@ def _pieces(flat: np.ndarray) -> list[np.ndarray]:
     return [flat[start : start + step] for start in range(0, len(flat), step)]
 
 
-class Team:
+class Executor:
     """The workers of one job. Each rank holds its own particles; every rank makes the same calls."""
 
     def __init__(self, threads: int = 1, communicator: Any = None) -> None:
@@ -46,11 +46,11 @@ class Team:
         """Pieces that a sum is cut into: on one machine never 1, so that 1 and 2 threads round alike."""
         return max(2 if self.size == 1 else 1, self.threads)
 
-    def alone(self) -> Team:
+    def alone(self) -> Executor:
         """This rank's threads, for work in which the other ranks take no part."""
-        team = Team()
-        team.threads, team._pool = self.threads, self._pool
-        return team
+        executor = Executor()
+        executor.threads, executor._pool = self.threads, self._pool
+        return executor
 
     def close(self) -> None:
         if self._pool:
@@ -120,7 +120,7 @@ class Team:
         """Every rank's small `value`."""
         return self._comm.allgather(value) if self._comm else [value]
 
-    def own(self, count: int) -> slice:
+    def local_slice(self, count: int) -> slice:
         """Where this rank's `count` rows lie in what `gather` returns."""
         start = int(self.gather(np.array([count]))[: self.rank].sum())
         return slice(start, start + count)

@@ -8,12 +8,12 @@ from ..imaging.disc import centred, disc
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, random_rotations
 from ..imaging.spectra import Spectra
-from ..parallel import Team
+from ..reconstruction.working_map import reconstruct
+from ..runtime.executor import Executor
 from .detection import detect_lines
 from .lud import lud
 from .matching import Matcher, near_offsets
 from .rays import learn_rays
-from .working_map import reconstruct
 
 # (shells, degrees between rotations, batches)
 _SCHEDULE = ((6, 20, 70), (8, 18, 30))
@@ -25,10 +25,10 @@ _LEAST_DEVIATION = 0.025  # of the shifts, over the box
 _CROWDED, _NEAR_THE_AXIS = 0.55, 0.75
 
 
-def by_common_lines(spectra: Spectra, shifts: np.ndarray, radius: int, team: Team) -> tuple[Poses, float]:
+def by_common_lines(spectra: Spectra, shifts: np.ndarray, radius: int, executor: Executor) -> tuple[Poses, float]:
     """For whitened images of `radius` shells; and the share of their lines that agrees with those poses."""
     flipped = centred(spectra.values * np.sign(spectra.ctf), disc(radius), shifts)
-    lines = detect_lines(learn_rays(flipped, disc(radius)), team)
+    lines = detect_lines(learn_rays(flipped, disc(radius)), executor)
     rotations = lud(lines)
     return Poses(rotations, shifts), lines.share_within(rotations)
 
@@ -37,18 +37,18 @@ def by_small_batches(
     spectra: Spectra, shifts: np.ndarray, radius: int, max_shift: float, rng: np.random.Generator
 ) -> tuple[Poses, np.ndarray]:
     """From random rotations, on one thread; and booleans that mark the last batches, whose poses are the best."""
-    count, team, ctf_power = len(spectra), Team(), np.mean(spectra.ctf**2, 0)
+    count, executor, ctf_power = len(spectra), Executor(), np.mean(spectra.ctf**2, 0)
     poses, size = Poses(random_rotations(count, rng), shifts), max(min(_BATCH, count // (_MEMORY + 1)), 1)
     recent = rng.permutation(count)[: size * _MEMORY]
     for shells, degrees, batches in _SCHEDULE:
         lattice = Lattice(min(shells, radius))
         deviation = max(float(np.sqrt(np.mean(poses.shifts**2))), _LEAST_DEVIATION)
         for _ in range(batches):
-            volume = reconstruct(lattice, spectra.take(recent), poses[recent], team)
+            volume = reconstruct(lattice, spectra.take(recent), poses[recent], executor)
             normals = poses.rotations[recent, :, 2]
             spreads, axes = np.linalg.eigh(normals.T @ normals / len(recent))
             barred = axes[:, -1] / _NEAR_THE_AXIS if spreads[-1] > _CROWDED else None
-            matcher = Matcher(lattice, volume[None], degrees, ctf_power, team, random_rotations(1, rng)[0], barred)
+            matcher = Matcher(lattice, volume[None], degrees, ctf_power, executor, random_rotations(1, rng)[0], barred)
             batch = rng.choice(np.setdiff1d(np.arange(count), recent), size, replace=False)
             offsets = near_offsets(lattice, max_shift)
             match = matcher.match(spectra.take(batch), poses.shifts[batch], offsets, deviation, rng)

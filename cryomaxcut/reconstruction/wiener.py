@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .lattice import Lattice
+from ..imaging.lattice import Lattice
 
 
 def wiener(lattice: Lattice, sums: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

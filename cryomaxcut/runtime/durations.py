@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .options import Options
+from ..options import Options
 
 POSES, LINES, READING, CONSENSUS, CLASSES = (
     "Finding poses",

@@ -7,15 +7,15 @@ from typing import Iterator, Sequence
 
 import numpy as np
 
-from ...errors import InputError
-from ..ctf import Ctf
-from ..disc import Disc, centred, disc, nyquist_radius, to_images, transform
-from ..poses import Poses, random_rotations
-from ..recipe import Recipe
+from ..errors import InputError
+from ..imaging.ctf import Ctf
+from ..imaging.disc import Disc, centred, disc, nyquist_radius, to_images, transform
+from ..imaging.poses import Poses, random_rotations
 from .alignment import Aligner
 from .belt import belt_slices
 from .molecule import Molecule
 from .picks import JUNK_KINDS, Picker
+from .recipe import Recipe
 
 VOLTAGE_KV, CS_MM, AMPLITUDE_CONTRAST = 300.0, 2.7, 0.1
 _CHUNK_PIXELS = 1 << 23

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any, Mapping
 
-from .errors import InputError
+from ..errors import InputError
 
 MPI_HINT = "MPI needs mpi4py. Install it into this environment with: python -m pip install mpi4py"
 _MPIRUN_SIZES = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")

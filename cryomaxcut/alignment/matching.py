@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..imaging.disc import centred
-from ..imaging.lanes import kernel
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, rotation_grid
 from ..imaging.spectra import Spectra
-from ..parallel import Team
+from ..kernels.lanes import kernel
+from ..runtime.executor import Executor
 
 _BLOCK, _ROWS = 512, 384  # templates and shifted images that are scored at a time, so that the scores stay in cache
 _ENERGY_KEPT, _MOST_COMPONENTS = 0.98, 128
@@ -65,7 +65,7 @@ class Matcher:
         maps: np.ndarray,
         step_degrees: float,
         ctf_power: np.ndarray,
-        team: Team,
+        executor: Executor,
         turn: np.ndarray,
         barred: np.ndarray | None = None,
     ) -> None:
@@ -73,11 +73,11 @@ class Matcher:
 
         Views whose product with the vector `barred` is beyond ±1 are left out.
         """
-        self._pixels, self._team = lattice.disc, team
+        self._pixels, self._executor = lattice.disc, executor
         self._rotations = turn @ rotation_grid(step_degrees, lattice.symmetry)
         if barred is not None:
             self._rotations = self._rotations[np.abs(self._rotations[:, :, 2] @ barred) < 1]
-        slices, numbers = lattice.slicer(maps, team), np.bincount(self._pixels.shell)[1:].astype(np.float32)
+        slices, numbers = lattice.slicer(maps, executor), np.bincount(self._pixels.shell)[1:].astype(np.float32)
         self._scale = np.repeat(np.sqrt(ctf_power[: len(self._pixels)] + 1e-12), 2).astype(np.float32)
         # At random: a stride could fall in step with the grid's turns in the plane, and show only a few of them.
         drawn = np.random.default_rng(0).permutation(len(maps) * len(self._rotations))[:_LEARNED_FROM]
@@ -95,7 +95,7 @@ class Matcher:
             kept = np.sum(codes**2, 2) / np.maximum(np.einsum("kij,kij->ki", flat, flat), 1e-30)
             return np.dstack([codes, -0.5 * powers * kept[..., None], np.ones_like(kept)])
 
-        features = np.concatenate(team.map(coded, range(0, len(self._rotations), _BLOCK)), 1)
+        features = np.concatenate(executor.map(coded, range(0, len(self._rotations), _BLOCK)), 1)
         self._templates = features.reshape(-1, features.shape[2])
 
     def match(
@@ -121,7 +121,7 @@ class Matcher:
                 _absorb(scores, first, count, float(rng is not None), luck, top, total, chosen)
             return chosen, top[:, 0] + np.log(total / len(self._templates))
 
-        found = self._team.map(work, range(0, max(len(spectra), 1), step))
+        found = self._executor.map(work, range(0, max(len(spectra), 1), step))
         chosen, likelihood = (np.concatenate(part) for part in zip(*found))
         rotations = self._rotations[chosen[:, 0] % len(self._rotations)]
         return Match(Poses(rotations, tried[np.arange(len(tried)), chosen[:, 1]]), likelihood)
@@ -136,7 +136,7 @@ class Matcher:
             blocks = np.array_split(self._templates, -(-len(self._templates) // _BLOCK))
             return np.max([np.max(block @ images.T, 0) for block in blocks], 0).reshape(-1, len(offsets))
 
-        return offsets[np.argsort(-np.concatenate(self._team.map(work, range(0, len(spectra), step))))[:, :kept]]
+        return offsets[np.argsort(-np.concatenate(self._executor.map(work, range(0, len(spectra), step))))[:, :kept]]
 
     def _coded(self, spectra: Spectra, rows: slice, shifts: np.ndarray, shift_deviation: float) -> np.ndarray:
         """(n × S, features) for the `rows` at (n, S, 2) `shifts`. The product with a template is a log-likelihood."""

@@ -6,7 +6,7 @@ from typing import Sequence
 
 import numpy as np
 
-from ...errors import InputError
+from ..errors import InputError
 
 _FILLED = 0.3  # of the box: the radius that a molecule gets when no pixel size is given
 _MOST_RADIUS = 0.48

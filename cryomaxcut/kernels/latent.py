@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..imaging.lanes import kernel
+from .lanes import kernel
 
 F = np.float32
 _LEAST_LOG = -50.0  # smaller probabilities would become denormals, which are slow

@@ -3,8 +3,3 @@
 Slices come from a non-uniform FFT, not from the classifier's own kernels, so that an error in
 either does not hide in both. Lengths are fractions of the box.
 """
-
-from ..recipe import Recipe
-from .particles import AMPLITUDE_CONTRAST, CS_MM, VOLTAGE_KV, Simulation
-
-__all__ = ["AMPLITUDE_CONTRAST", "CS_MM", "VOLTAGE_KV", "Recipe", "Simulation"]

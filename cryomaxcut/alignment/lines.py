@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..imaging.disc import unit_circle
-from ..imaging.lanes import kernel
-from ..parallel import Team
+from ..kernels.lanes import kernel
+from ..kernels.phase_shifts import unit_circle
+from ..runtime.executor import Executor
 
 TURN = 65536  # angles are int16: a whole turn wraps around exactly
 F = np.float32
@@ -80,8 +80,8 @@ def true_angles(rotations: np.ndarray, others: np.ndarray) -> np.ndarray:
 class CommonLines:
     """angles[i, j] is the direction c_ij, in image i, of its common line with image j: 2 bytes a line."""
 
-    def __init__(self, angles: np.ndarray, team: Team) -> None:
-        self.angles, self._team = angles, team
+    def __init__(self, angles: np.ndarray, executor: Executor) -> None:
+        self.angles, self._executor = angles, executor
 
     def __len__(self) -> int:
         return len(self.angles)
@@ -97,8 +97,8 @@ class CommonLines:
 
     def _over_rows(self, function: Any, frames: np.ndarray, arguments: tuple, out: np.ndarray) -> np.ndarray:
         columns = np.ascontiguousarray(frames.reshape(-1, 6).T, np.float32)
-        edges, mates = np.linspace(0, len(self), self._team.parts + 1).astype(int), self._mates
-        self._team.map(
+        edges, mates = np.linspace(0, len(self), self._executor.parts + 1).astype(int), self._mates
+        self._executor.map(
             lambda span: function(self.angles, mates, columns, *arguments, *span, out), zip(edges, edges[1:])
         )
         return out

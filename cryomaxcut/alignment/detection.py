@@ -11,10 +11,10 @@ from typing import Callable
 import numpy as np
 
 from ..imaging.disc import Disc, centred
-from ..imaging.lanes import aligned_zeros, kernel, load16, load_one, magnitude, splat, store, where_greater
 from ..imaging.noise import background_power
 from ..imaging.spectra import Spectra
-from ..parallel import Team
+from ..kernels.lanes import aligned_zeros, kernel, load16, load_one, magnitude, splat, store, where_greater
+from ..runtime.executor import Executor
 from .centring import ring_shifts
 from .lines import TURN, CommonLines
 from .lud import lud
@@ -124,7 +124,7 @@ def _compare(own: np.ndarray, others: np.ndarray, blocks: np.ndarray, offset: in
     return out
 
 
-def detect_lines(rays: Rays, team: Team, report: Callable[[float], None] = lambda _: None) -> CommonLines:
+def detect_lines(rays: Rays, executor: Executor, report: Callable[[float], None] = lambda _: None) -> CommonLines:
     features = rays.features()
     count, blocks, step = len(features), _abreast(features), 32
     angles = np.zeros((count, count), np.int16)
@@ -136,11 +136,11 @@ def detect_lines(rays: Rays, team: Team, report: Callable[[float], None] = lambd
         angles[start:stop, start:stop] = here[:, start:stop] + there[:, start:stop].T
         report(1 - (1 - start / count) ** 2)
 
-    team.map(work, range(0, count, step))
-    return CommonLines(angles, team)
+    executor.map(work, range(0, count, step))
+    return CommonLines(angles, executor)
 
 
-def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Team) -> np.ndarray:
+def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, executor: Executor) -> np.ndarray:
     """(n, 2) origin offsets of up to about `max_shift` (a fraction of the box), for phase-flipped images.
 
     Estimates are noisy, and absorb part of what tells classes apart. So they are tried on a few images
@@ -153,30 +153,34 @@ def estimate_shifts(values: np.ndarray, pixels: Disc, max_shift: float, team: Te
         rough = ring_shifts(Spectra(values * gains, np.tile(gains, (len(values), 1))), max_shift)
         # Rings also move centred images, onto any dense part that only one state has. So both starts are tried.
         starts += [rough] if np.sqrt(np.mean(rough**2)) > _LINE_REACH / 2 else []
-    trials = [_searched_shifts(values[few], pixels, start[few], reach, team) for start in starts]
-    shares = [_consistency(centred(values[few], pixels, shifts), pixels, team) for shifts in trials]
+    trials = [_searched_shifts(values[few], pixels, start[few], reach, executor) for start in starts]
+    shares = [_consistency(centred(values[few], pixels, shifts), pixels, executor) for shifts in trials]
     best = 0 if shares[0] > _CENTRING_MISLEADS * shares[-1] else -1
-    if shares[best] < _CLEARLY_MORE * _consistency(values[few], pixels, team):
+    if shares[best] < _CLEARLY_MORE * _consistency(values[few], pixels, executor):
         return np.zeros((len(values), 2))
     is_complete = len(trials[best]) == len(values)
-    return trials[best] if is_complete else _searched_shifts(values, pixels, starts[best], reach, team)
+    return trials[best] if is_complete else _searched_shifts(values, pixels, starts[best], reach, executor)
 
 
-def _consistency(values: np.ndarray, pixels: Disc, team: Team) -> float:
-    lines = detect_lines(learn_rays(values, pixels), team)
+def _consistency(values: np.ndarray, pixels: Disc, executor: Executor) -> float:
+    lines = detect_lines(learn_rays(values, pixels), executor)
     return lines.share_within(lud(lines))
 
 
-def _searched_shifts(values: np.ndarray, pixels: Disc, start: np.ndarray, max_shift: float, team: Team) -> np.ndarray:
+def _searched_shifts(
+    values: np.ndarray, pixels: Disc, start: np.ndarray, max_shift: float, executor: Executor
+) -> np.ndarray:
     shifts = start.copy()
     for reach in (2 * max_shift, _SHIFT_STEP):
         steps = int(np.ceil(reach / _SHIFT_STEP - 0.5)) or 1
         rays = learn_rays(centred(values, pixels, shifts), pixels)
-        shifts += _solve_shifts(*_line_offsets(rays, np.arange(-steps, steps + 1) * _SHIFT_STEP, team))
+        shifts += _solve_shifts(*_line_offsets(rays, np.arange(-steps, steps + 1) * _SHIFT_STEP, executor))
     return shifts
 
 
-def _line_offsets(rays: Rays, offsets: np.ndarray, team: Team) -> tuple[np.ndarray, np.ndarray, np.ndarray, slice]:
+def _line_offsets(
+    rays: Rays, offsets: np.ndarray, executor: Executor
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, slice]:
     """For every image and partner: the 1D offset along their line, and the line's direction in each."""
     count, stride = len(rays.denoised), 2
     partners = slice(0, None, max(1, count // _PARTNERS))
@@ -195,7 +199,7 @@ def _line_offsets(rays: Rays, offsets: np.ndarray, team: Team) -> tuple[np.ndarr
         fine = np.clip(0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-9), -1, 1)
         return offsets[inner[0]] + fine * _SHIFT_STEP, *(np.take_along_axis(x, best, 0)[0] for x in (here, there))
 
-    found, here, there = (np.concatenate(part) for part in zip(*team.map(work, range(0, count, 64))))
+    found, here, there = (np.concatenate(part) for part in zip(*executor.map(work, range(0, count, 64))))
     own, other = (np.exp(2j * np.pi / TURN * angles).astype(np.complex64) for angles in (here, there))
     return found.astype(np.float32), own, other, partners
 

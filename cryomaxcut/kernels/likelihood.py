@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..imaging.disc import centre_row
-from ..imaging.lanes import kernel
-from ..imaging.slices import LANES, VOXEL, gather, locate, spread
-from ..imaging.templates import combine, inner_products
+from .lanes import kernel
+from .phase_shifts import centre_row
+from .slices import LANES, VOXEL, gather, locate, spread
+from .templates import combine, inner_products
 
 _LEAST_LOG, _LEAST_WEIGHT = -600.0, 1e-9  # smaller numbers would become denormals, which are slow
 FREE_CONTRAST = 0.25  # the precision of a prior that leaves contrast to the image, and still holds for an empty map
@@ -24,7 +24,7 @@ FREE_CONTRAST = 0.25  # the precision of a prior that leaves contrast to the ima
 class Shared(NamedTuple):
     """What all particles of a pass are compared with."""
 
-    grid: np.ndarray  # see `imaging.slices`; its lanes are the nuisances, then the class maps
+    grid: np.ndarray  # see `slices`; its lanes are the nuisances, then the class maps
     points: np.ndarray  # (2, P) the pixels, in the grid's units
     pixels: np.ndarray  # (2, P) the same, in cycles across the box
     precision: np.ndarray  # (Q,) of the priors of θ

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel import Team
-from .disc import centred
-from .lattice import Lattice
-from .molecule import densest_place, envelope, pose_derivatives, spherical_mean
-from .poses import Poses, angles_between, from_rotation_vectors, random_rotations, rotation_grid
+from ..imaging.disc import centred
+from ..imaging.lattice import Lattice
+from ..imaging.molecule import densest_place, envelope, pose_derivatives, spherical_mean
+from ..imaging.poses import Poses, angles_between, from_rotation_vectors, random_rotations, rotation_grid
+from ..runtime.executor import Executor
 
 _GRID_DEGREES, _GRID_RADIUS = 13, 7  # at so few shells, a peak is wider than a step of the grid
 _APART_DEGREES = 25  # turns that lie closer are one
@@ -31,12 +31,12 @@ class Turn(NamedTuple):
         return Poses(self.rotation @ poses.rotations, poses.shifts + self.translation @ poses.rotations[:, :, :2])
 
 
-def near_symmetries(lattice: Lattice, volume: np.ndarray, team: Team) -> list[Turn]:
+def near_symmetries(lattice: Lattice, volume: np.ndarray, executor: Executor) -> list[Turn]:
     """Those that are not in the lattice's point group."""
     centre = densest_place(lattice, volume)
     shape, centre = (volume - spherical_mean(lattice, volume, centre)) * envelope(lattice, volume), centre[::-1]
     views = Poses(random_rotations(_VIEWS, np.random.default_rng(0)), np.zeros((_VIEWS, 2)))
-    slices = lattice.slicer(np.r_[shape[None], pose_derivatives(lattice, shape, lattice.sphere)], team)
+    slices = lattice.slicer(np.r_[shape[None], pose_derivatives(lattice, shape, lattice.sphere)], executor)
 
     def seen(poses: Poses) -> np.ndarray:
         """(7, numbers): the map's slices at `poses`, then their derivatives."""
@@ -44,7 +44,7 @@ def near_symmetries(lattice: Lattice, volume: np.ndarray, team: Team) -> list[Tu
         return np.array(lanes).view(np.float32).reshape(len(lanes), -1)
 
     target, turns, known = seen(views)[0], [], lattice.symmetry
-    for rotation in _peaks(lattice, shape, centre, views.rotations[:_VIEWS_ON_GRID], team):
+    for rotation in _peaks(lattice, shape, centre, views.rotations[:_VIEWS_ON_GRID], executor):
         turn = Turn(rotation, centre @ rotation - centre)
         for _ in range(_STEPS):
             lanes = seen(turn.of(views))
@@ -58,11 +58,13 @@ def near_symmetries(lattice: Lattice, volume: np.ndarray, team: Team) -> list[Tu
     return turns
 
 
-def _peaks(lattice: Lattice, volume: np.ndarray, centre: np.ndarray, views: np.ndarray, team: Team) -> list[np.ndarray]:
+def _peaks(
+    lattice: Lattice, volume: np.ndarray, centre: np.ndarray, views: np.ndarray, executor: Executor
+) -> list[np.ndarray]:
     """The rotations about `centre`, on a coarse grid, that change the map least."""
     coarse, grid = Lattice(min(_GRID_RADIUS, lattice.radius)), rotation_grid(_GRID_DEGREES, lattice.symmetry)
     rotations = (np.r_[np.eye(3)[None], grid][:, None] @ views).reshape(-1, 3, 3)
-    slices = coarse.project(coarse.resampled(volume[None]), rotations, team)[0]
+    slices = coarse.project(coarse.resampled(volume[None]), rotations, executor)[0]
     rows = centred(slices, coarse.disc, -centre @ rotations[:, :, :2]).view(np.float32).reshape(len(grid) + 1, -1)
     correlations, known = _correlations(rows[1:], rows[0]), lattice.symmetry
     peaks: list[np.ndarray] = []

@@ -44,7 +44,7 @@ class Comparison:
         return {}
 
     def _match(self, reference: Reference, images: Spectra) -> Match:
-        return PoseFinder(reference, np.mean(self.images.ctf**2, 0), self.aligner.team, quick=True)(images)
+        return PoseFinder(reference, np.mean(self.images.ctf**2, 0), self.aligner.executor, quick=True)(images)
 
     def is_repeat(self, candidate: Reference, others: list[Reference]) -> bool:
         """Whether the `others` explain nearly all of the images that fit the `candidate` best."""

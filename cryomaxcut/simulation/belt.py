@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..disc import Disc
+from ..imaging.disc import Disc
 from .molecule import Molecule
 
 _CLUMPS = 60

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from ..errors import InputError
+from ..options import MAX_BOX, MAX_EXACT_PARTICLES, MAX_PAPER_PARTICLES, MAX_PARTICLES, MIN_BOX, Options
 from .durations import Size, expected_seconds
-from .errors import InputError
 from .machine import machine_memory
-from .options import MAX_BOX, MAX_EXACT_PARTICLES, MAX_PAPER_PARTICLES, MAX_PARTICLES, MIN_BOX, Options
 
 GB = 1 << 30
 SUBSET = 20_000  # particles in which the search starts; it goes on in all
@@ -52,7 +52,7 @@ class _Footprint:
 
     subset: int  # particles of this process: in which the states are sought,
     own: int  # and in all
-    parts: int  # see `Team.parts`
+    parts: int  # see `Executor.parts`
 
     def bytes(self, classes: int, radius: int) -> float:
         """Grids, volumes, per-particle numbers, and the subset's spectra at their widest."""

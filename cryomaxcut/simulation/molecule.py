@@ -8,9 +8,9 @@ from typing import Sequence
 
 import numpy as np
 
-from ...errors import InputError
-from ..disc import Disc, centred
-from ..poses import from_rotation_vectors
+from ..errors import InputError
+from ..imaging.disc import Disc, centred
+from ..imaging.poses import from_rotation_vectors
 
 _SOLID = 0.15  # of the peak: fainter voxels do not count toward the molecule's shape
 _WITHIN_RADIUS = 0.98  # of the mass

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..disc import centred, disc, nyquist_radius, transform
-from ..poses import Poses, angles_between, rotation_grid
+from ..imaging.disc import centred, disc, nyquist_radius, transform
+from ..imaging.poses import Poses, angles_between, rotation_grid
 from .molecule import slices
 
 MISALIGNED_DEGREES = 30  # the least error of a misaligned particle

@@ -11,11 +11,11 @@ from ..imaging.lattice import Lattice
 from ..imaging.molecule import envelope
 from ..imaging.poses import Poses, random_rotations
 from ..imaging.spectra import Spectra
-from ..parallel import Team
+from ..reconstruction.working_map import reconstruct
+from ..runtime.executor import Executor
 from .centring import Centring, ring_shifts
 from .first_poses import by_common_lines, by_small_batches
 from .matching import Match, Matcher, best_of, near_offsets
-from .working_map import reconstruct
 
 SUBSET, RAY_RADIUS = 3000, 18
 _FIRST_IMAGES = 800
@@ -57,13 +57,13 @@ class Aligner:
     radius: int
     max_shift: float
     rng: np.random.Generator
-    team: Team
+    executor: Executor
 
     def from_nothing(self, spectra: Spectra, report: Callable[[float], None] = lambda _: None) -> Reference:
         """The map of the molecule that most of the images show."""
         shifts, first = ring_shifts(spectra, self.max_shift), np.arange(len(spectra)) < _FIRST_IMAGES
         few, stages = spectra.take(first), _STAGES
-        poses, agreeing = by_common_lines(few, shifts[first], self.radius, self.team)
+        poses, agreeing = by_common_lines(few, shifts[first], self.radius, self.executor)
         if agreeing < _TRUSTED_LINES and len(few) >= LEAST_IMAGES and (better := self._better_start(few, poses)):
             poses, stages = better, _STAGES[1:]
         start = Poses(np.tile(np.eye(3), (len(spectra), 1, 1)), shifts).with_rows(first, poses)
@@ -75,7 +75,7 @@ class Aligner:
         images = spectra.take(slice(None), len(Lattice(min(shells, self.radius)).disc))
 
         def tried(number: int) -> tuple[Poses, float]:
-            alone = replace(self, rng=np.random.default_rng([seed, number]), team=Team())
+            alone = replace(self, rng=np.random.default_rng([seed, number]), executor=Executor())
             poses, known, lattice = by_lines, np.ones(len(images), bool), Lattice(min(shells, self.radius))
             if number < _RANDOM_STARTS:
                 poses, known = by_small_batches(images, by_lines.shifts, self.radius, self.max_shift, alone.rng)
@@ -84,7 +84,7 @@ class Aligner:
             return poses, likelihood
 
         seed = int(self.rng.integers(1 << 32))
-        *others, (_, to_beat) = self.team.map(tried, range(_RANDOM_STARTS + 1))
+        *others, (_, to_beat) = self.executor.map(tried, range(_RANDOM_STARTS + 1))
         poses, likelihood = max(others, key=lambda trial: trial[1])
         return poses if likelihood > to_beat + (_BETTER_START - 1) * abs(to_beat) else None
 
@@ -120,7 +120,7 @@ class Aligner:
         Of a symmetric molecule's equal poses, each image would else take the one that puts its neighbours on a haze
         in the map. That feeds the haze, and the images that have a neighbour there pass for a state.
         """
-        volume = reconstruct(lattice, spectra, poses, self.team)
+        volume = reconstruct(lattice, spectra, poses, self.executor)
         if lattice.radius < min(_STAGES[-2][0], self.radius):
             return volume
         return volume * np.interp(envelope(lattice, volume), _SOLVENT_AND_MOLECULE, (0, 1)).astype(np.float32)
@@ -137,7 +137,9 @@ class Aligner:
             # A batch is matched against a map of the others, so that no image holds itself in place.
             batch = np.arange(len(spectra)) % _BATCHES == number
             volume = self.map_from(lattice, spectra.take(known & ~batch), poses[known & ~batch])
-            matcher = Matcher(lattice, volume[None], degrees, ctf_power, self.team, random_rotations(1, self.rng)[0])
+            matcher = Matcher(
+                lattice, volume[None], degrees, ctf_power, self.executor, random_rotations(1, self.rng)[0]
+            )
             images, shifts = spectra.take(batch), poses.shifts[batch]
             offsets = np.tile(near, (len(images), 1, 1))
             if far and self.max_shift:
@@ -151,14 +153,16 @@ class Aligner:
 class PoseFinder:
     """Poses for any number of particles against a reference, at a fixed cost for each."""
 
-    def __init__(self, reference: Reference, ctf_power: np.ndarray, team: Team, quick: bool = False) -> None:
+    def __init__(self, reference: Reference, ctf_power: np.ndarray, executor: Executor, quick: bool = False) -> None:
         """`ctf_power` (P,) is the mean squared CTF. A `quick` one has the grid and the shells of the last stage."""
         lattice, self._centring = Lattice(reference.radius), reference.centring
         shells, degrees = _STAGES[_CENTRING_STAGE]
         coarse = Lattice(min(shells, reference.radius))
-        self._coarse = Matcher(coarse, coarse.resampled(reference.volume[None]), degrees, ctf_power, team, np.eye(3))
+        self._coarse = Matcher(
+            coarse, coarse.resampled(reference.volume[None]), degrees, ctf_power, executor, np.eye(3)
+        )
         fine_degrees = _STAGES[-1][1] if quick else FINAL_STEP
-        self._fine = Matcher(lattice, reference.volume[None], fine_degrees, ctf_power, team, np.eye(3))
+        self._fine = Matcher(lattice, reference.volume[None], fine_degrees, ctf_power, executor, np.eye(3))
         self._near = near_offsets(lattice, self._centring.reach)
         self._heard = lattice.disc.shell > (0 if quick else min(_DEAF_SHELLS, lattice.radius // 3))
 
@@ -175,10 +179,10 @@ class PoseFinder:
 class MoleculeSorter:
     """Each particle's molecule among some references, and its pose there."""
 
-    def __init__(self, references: list[Reference], ctf_power: np.ndarray, team: Team) -> None:
-        self._finders = [PoseFinder(one, ctf_power, team) for one in references]
+    def __init__(self, references: list[Reference], ctf_power: np.ndarray, executor: Executor) -> None:
+        self._finders = [PoseFinder(one, ctf_power, executor) for one in references]
         # These hear the lowest shells, in which molecules differ most.
-        self._judges = [PoseFinder(one, ctf_power, team, quick=True) for one in references if len(references) > 1]
+        self._judges = [PoseFinder(one, ctf_power, executor, quick=True) for one in references if len(references) > 1]
 
     def __call__(self, spectra: Spectra) -> tuple[Poses, np.ndarray]:
         """For whitened images."""

@@ -1,0 +1,1 @@
+"""Every search for poses: common lines, least unsquared deviations, and projection matching."""

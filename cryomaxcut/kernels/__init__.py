@@ -1,0 +1,1 @@
+"""Compiled loops and vector code, which work on plain arrays."""

@@ -1,1 +1,0 @@
-"""Poses from images alone: common lines, LUD and projection matching."""
