@@ -1,13 +1,19 @@
 VENV ?= .venv
 export PYTHON
 
-.PHONY: demo test lint benchmark
+# The other folders of tests/ run whole classifications, or Scipion.
+UNIT_TESTS = $(addprefix --ignore=tests/,methods stages pipeline plugin)
+
+.PHONY: demo test quick lint benchmark
 
 demo: $(VENV)/.demo
 	$(VENV)/bin/python scripts/demo.py
 
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 2 --dist worksteal
+
+quick: $(VENV)/.test
+	$(VENV)/bin/python -m pytest -n 2 --dist worksteal $(UNIT_TESTS)
 
 benchmark: $(VENV)/.demo
 	$(VENV)/bin/python benchmarks/headline.py
@@ -16,6 +22,7 @@ lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
 
 $(VENV)/bin/python:
 	@python=$$(sh scripts/find_python.sh) && "$$python" -m venv $(VENV)

@@ -7,7 +7,7 @@ HERE = Path(__file__).parent
 
 setup(
     name="scipion-em-cryomaxcut",
-    version=re.findall(r'__version__ = "(.+)"', (HERE / "cryomaxcut" / "__init__.py").read_text("utf-8"))[0],
+    version=re.findall(r'__version__ = "(.+)"', (HERE / "cryomaxcut" / "version.py").read_text("utf-8"))[0],
     description="3D classification of cryo-EM particles by a maximum cut of the common-lines graph",
     long_description=(HERE / "README.md").read_text("utf-8"),
     long_description_content_type="text/markdown",
@@ -20,8 +20,9 @@ setup(
         "cryomaxcut_plugin": ["protocols.conf", "logo.png", "templates/*.json.template"],
     },
     install_requires=[
-        "scipion-pyworkflow>=3.11",
-        "scipion-em>=3.11",
+        # The plugin uses private names of these two, which a major version may change.
+        "scipion-pyworkflow>=3.11,<4",
+        "scipion-em>=3.11,<4",
         "numpy>=1.24",
         "scipy",
         "mrcfile",
@@ -40,10 +41,10 @@ setup(
     extras_require={
         "mpi": ["mpi4py"],
         "cryosparc": ["cryosparc-tools"],
-        "demo": ["scipion-app"],
+        "demo": ["scipion-app<4"],
         "test": [
-            "scipion-app",
-            "scipion-em-relion",
+            "scipion-app<4",
+            "scipion-em-relion<6",
             "mpi4py",
             "pytest",
             "pytest-xdist",
@@ -53,6 +54,7 @@ setup(
             "selenium",
             "ruff",
             "mypy",
+            "import-linter<3",
             "types-PyYAML",
         ],
     },

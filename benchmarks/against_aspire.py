@@ -18,7 +18,7 @@ from cryomaxcut.alignment.detection import detect_lines
 from cryomaxcut.alignment.lud import lud
 from cryomaxcut.imaging.disc import disc, transform
 from cryomaxcut.imaging.poses import angles_between, from_euler, registered
-from cryomaxcut.methods.detected_lines import RAY_RADIUS
+from cryomaxcut.methods.paper import RAY_RADIUS
 from cryomaxcut.runtime.executor import Executor
 
 ASPIRE = """

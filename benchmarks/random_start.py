@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from cryomaxcut import cli
-from cryomaxcut.methods import finding
-from cryomaxcut.states.starts import Cutter
+from cryomaxcut.selection.candidates import Cutter
+from cryomaxcut.stages import search
 
 
 def random_sides(rng: np.random.Generator, exact: bool) -> Cutter:
-    def sides(view: Any, *_: Any) -> np.ndarray:
-        return rng.integers(2, size=view.sample.total)[view.sample.own]
+    def sides(graph: Any, *_: Any) -> np.ndarray:
+        return rng.integers(2, size=graph.sample.total)[graph.sample.local]
 
     return sides
 
 
 if __name__ == "__main__":
-    finding.maximum_cut = random_sides
+    search.maximum_cut = random_sides
     sys.exit(cli.main())

@@ -12,11 +12,11 @@ from .errors import InputError, SearchError
 from .options import Options
 from .report.worker import ReportWorker
 from .runtime.machine import available_cores
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .report.results import Results
 
-__version__ = "0.2.0"
 __all__ = ["InputError", "Options", "SearchError", "classify"]
 
 

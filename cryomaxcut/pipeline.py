@@ -6,14 +6,13 @@ import hashlib
 import json
 import os
 from contextlib import closing
-from dataclasses import astuple, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from . import __version__
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
 from .io.folder import SUMMARY, ResultFolder
@@ -22,27 +21,25 @@ from .io.mask import read_mask
 from .io.particles import ParticleSet, read_particles
 from .io.places_of_stacks import places_of
 from .io.reader import Reader
-from .methods import cut_and_refine, detected_lines
-from .methods.class_maps import MapMaker
-from .methods.ctf_check import with_checked_ctf
-from .methods.job import Job, Outcome
-from .methods.one_sign import with_one_sign
+from .methods import paper, residual
 from .options import Options
 from .report.chimerax import write_script
 from .report.results import Results
 from .report.supplement import FLOW_CHART, METHODS, TABLE, write_supplement
 from .report.worker import ReportWorker
-from .results import motion_series
-from .results.changes import describe_changes
-from .results.class_maps import Reconstructed, finish_maps, finished_names, map_names, reconstruct_class
-from .results.diagnostics import write_diagnostics
-from .results.summary import largest_first, result_options, summarise
+from .results.class_maps import finished_names, map_names
+from .results.files import finish_results, reconstruct_all
+from .results.summary import result_options
 from .results.tables import write_tables
 from .runtime import resources
-from .runtime.durations import FILTERING, MAPS, WRITING
 from .runtime.executor import Executor
 from .runtime.machine import allowance
 from .runtime.progress import Progress, duration
+from .stages.classification import Classification
+from .stages.contrast_sign import with_one_sign
+from .stages.ctf_check import with_checked_ctf
+from .stages.job import Job
+from .version import __version__
 
 _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
 
@@ -66,7 +63,7 @@ def run(
             if executor.from_root(lambda: _claim(job)):
                 progress.note(f"{output} already holds this run, finished.")
             else:
-                _write_results(*_classified(with_one_sign(job)), reporter)
+                _write_results(*_check_and_classify(with_one_sign(job)), reporter)
         except InputError:
             was_refused = True
             raise
@@ -160,84 +157,55 @@ def _input_key(particles: ParticleSet, options: Options) -> str:
     return digest.hexdigest()
 
 
-def _classified(job: Job) -> tuple[Job, Outcome]:
+def _check_and_classify(job: Job) -> tuple[Job, Classification]:
     """Classify, and check the CTF's convention as soon as there are poses."""
-    if job.particles.rotations is not None:
+    if job.has_poses:
         job = with_checked_ctf(job, job.rows, job.particles.poses(job.rows))
         return job, _classify(job)
-    outcome = _classify(job)
-    return with_checked_ctf(job, outcome.rows, outcome.poses), outcome
+    classification = _classify(job)
+    return with_checked_ctf(job, classification.rows, classification.poses), classification
 
 
-def _classify(job: Job) -> Outcome:
-    saved = job.executor.from_root(lambda: job.folder.load("classes"))
+def _classify(job: Job) -> Classification:
+    saved = job.executor.from_root(lambda: job.folder.load("classification"))
     if saved:
         job.progress.note("Resuming with the classes that were found before.")
-        return Outcome.from_arrays(saved)
+        return Classification.from_arrays(saved)
+    method = paper if job.options.method == "paper" else residual
     try:
-        outcome = (detected_lines if job.options.method == "paper" else cut_and_refine).classify(job)
+        classification = method.classify(job)
     except SearchError:
         raise
     except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise SearchError(f"{type(error).__name__}: {error}") from error
-    outcome = replace(outcome, facts={**outcome.facts, "bytes_exchanged": job.executor.bytes_exchanged})
-    job.executor.from_root(lambda: job.folder.save("classes", outcome.to_arrays()))
-    return outcome
+    findings = replace(classification.findings, bytes_exchanged=job.executor.bytes_exchanged)
+    classification = replace(classification, findings=findings)
+    job.executor.from_root(lambda: job.folder.save("classification", classification.to_arrays()))
+    return classification
 
 
-def _reconstruct(job: Job, outcome: Outcome, sure: np.ndarray) -> tuple[dict[int, Reconstructed], list[dict]]:
-    """Stage the maps of each class and each motion. Only rank 0 is sure to get what is known of them."""
-    classes, maker = {}, MapMaker(job, outcome)  # whose sums are the largest thing in memory, until this returns
-    for label in np.unique(outcome.labels[sure]).tolist():
-        if known := reconstruct_class(maker, sure & (outcome.labels == label), label + 1):
-            classes[label + 1] = known
-        job.progress.advance(float(np.mean(outcome.labels <= label)))
-    motions = range(1, len(outcome.facts["motions"]) + 1)
-    return classes, [motion_series.write_series(maker, number) or {} for number in motions]
-
-
-def _write_results(job: Job, outcome: Outcome, reporter: ReportWorker) -> None:
-    options, progress = job.options, job.progress
-    count = outcome.facts["evidence"]["supported_classes"] if options.classes == "auto" else int(options.classes)
-    sure = outcome.probability >= options.min_probability
-    outcome = largest_first(outcome, count, sure)
-
-    progress.stage(MAPS)
-    classes, series = _reconstruct(job, outcome, sure)
+def _write_results(job: Job, classification: Classification, reporter: ReportWorker) -> None:
+    options, staging = job.options, job.folder.staging
+    count = classification.findings.search.states if options.classes == "auto" else int(options.classes)
+    sure = classification.probability >= options.min_probability
+    classification = classification.largest_first(count, sure & ~classification.junk)
+    reconstructions = reconstruct_all(job, classification, sure)
     if not job.executor.is_root:
         return
 
-    progress.stage(FILTERING)
-    finished = finish_maps(job, outcome, classes)
-    of_classes, of_motions = describe_changes(job, outcome, finished.coarse, series)
-    finished = replace(
-        finished, facts={key: {**facts, **of_classes.get(key, {})} for key, facts in finished.facts.items()}
-    )
-
-    progress.stage(WRITING)
-    staging = job.folder.staging
-    files = [name for number in classes for name in (*map_names(number), *finished_names(number).values())]
-    entries = [
-        {**motion_series.summary_entry(outcome, index + 1, one), **of_motions[index]}
-        for index, one in enumerate(series)
-    ]
-    files += [step["map"] for entry in entries for step in entry["steps"]]
-    files += [*write_diagnostics(job, outcome, finished, series), "report.html", SUMMARY]
     places = places_of(job.particles.stacks.paths, job.folder.path)
-    facts = {**outcome.facts, "motions": entries, "stacks": [astuple(place) for place in places]}
-    summary = summarise(job, replace(outcome, facts=facts), sure, classes, finished)
+    summary, files = finish_results(job, classification, sure, reconstructions, places)
+    files += ["report.html", SUMMARY]
     files += write_script(Results(staging, summary)) + write_supplement(Results(staging, summary))
     reporter.start(staging, summary)
-    files += write_tables(job, outcome, sure, places)
+    files += write_tables(job, classification, sure, places)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))
-    progress.finish()
-    summary.update(
-        files=files,
-        fingerprint=job.folder.fingerprint,
-        seconds={name: round(s, 2) for name, s in progress.seconds.items()},
-    )
-    (staging / SUMMARY).write_text(json.dumps(summary, indent=1) + "\n")
+
+    job.progress.finish()
+    seconds = {stage: round(value, 2) for stage, value in job.progress.seconds.items()}
+    record = {"files": files, "fingerprint": job.folder.fingerprint, "seconds": seconds}
+    (staging / SUMMARY).write_text(json.dumps({**summary, **record}, indent=1) + "\n")
     for file in job.particles.stacks.files:
         file.check_unchanged()
     job.folder.publish(files)
-    progress.note(f"Finished. The results are in {job.folder.path}")
+    job.progress.note(f"Finished. The results are in {job.folder.path}")

@@ -55,6 +55,13 @@ def small_result(small, tmp_path_factory):
     return small.classify(2, tmp_path_factory.mktemp("small-result"))
 
 
+@pytest.fixture(scope="session")
+def consensus(small):
+    from helpers import consensus_of, job_of
+
+    return consensus_of(job_of(small.star), 8)[0]
+
+
 def shared_folder(name):
     folder = Path(os.environ.get("CRYOMAXCUT_SHARED", "")) / name
     if not os.environ.get("CRYOMAXCUT_SHARED") or not folder.is_dir():

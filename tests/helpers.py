@@ -13,11 +13,15 @@ from scipy.ndimage import affine_transform
 
 import cryomaxcut
 from cryomaxcut import pipeline
+from cryomaxcut.alignment.lines import CommonLines, packed, true_angles
 from cryomaxcut.analysis.agreement import compare
-from cryomaxcut.imaging.poses import from_euler, to_euler
+from cryomaxcut.continuum.latent import Latent
+from cryomaxcut.imaging.poses import angles_between, from_euler, random_rotations, registered, to_euler
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.particles import ANGLES, read_particles
 from cryomaxcut.io.star import Table, read_star, write_star
+from cryomaxcut.mixture.e_step import e_step
+from cryomaxcut.mixture.refinement import iterate
 from cryomaxcut.runtime.executor import Executor
 from cryomaxcut.runtime.machine import machine_memory
 from cryomaxcut.runtime.progress import Progress
@@ -25,6 +29,8 @@ from cryomaxcut.simulate import simulate
 from cryomaxcut.simulation.particles import Simulation
 from cryomaxcut.simulation.phantom import phantom_states
 from cryomaxcut.simulation.recipe import Recipe
+from cryomaxcut.stages.consensus import subset_consensus
+from cryomaxcut.stages.subset import read_subset
 
 
 def require(program=None, module=None):
@@ -236,6 +242,18 @@ def job_of(star, **options):
     return pipeline._prepare(star, star.parent / "unused", checked, Executor(), Progress(), machine_memory())
 
 
+def consensus_of(job, radius):
+    """The fit of one map to the job's subset, and its whitening."""
+    subset = read_subset(job)
+    return subset_consensus(job, subset, job.particles.poses(subset.rows), radius, True)
+
+
+def fit_from(consensus, probabilities):
+    """The fit after one M step from classes with these (N, K) `probabilities`."""
+    twins = consensus.estimate.replicate(probabilities.mean(0))
+    return iterate(e_step(consensus.sample, twins, probabilities), 1)
+
+
 def ctf_of(star):
     """Each particle's CTF, laid out as the rfft2 of its image."""
     particles = read_particles(star, cryomaxcut.Options())
@@ -251,3 +269,30 @@ def filtered(images, gains):
 def snapshot(folder):
     """Everything below a folder, with the bytes of its files."""
     return {path.relative_to(folder): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def made_lines(rng, labels, error=0.0, right_within=1.0, right_between=0.0):
+    count = len(labels)
+    rotations = random_rotations(count, rng)
+    angles = true_angles(rotations, rotations) + np.pi * np.tri(count) + rng.uniform(-error, error, (count, count))
+    luck = np.triu(rng.random((count, count)))
+    right = luck + luck.T < np.where(labels[:, None] == labels, right_within, right_between)
+    return CommonLines(
+        packed(np.where(right, angles, rng.uniform(-np.pi, np.pi, angles.shape))), Executor(2)
+    ), rotations
+
+
+def median_error(found, truth):
+    return np.median(angles_between(registered(found, truth), truth))
+
+
+def seen(points, rng):
+    """Each point through a view of its own, with noise: the views, the observations and their `Latent`."""
+    count, size = points.shape
+    views = rng.normal(size=(count, 8, size)) / np.sqrt(8)
+    images = np.einsum("npd,nd->np", views, points) + rng.normal(size=(count, 8))
+    return (
+        views,
+        images,
+        Latent(np.einsum("npd,np->nd", views, images), views.transpose(0, 2, 1) @ views, np.ones(count)),
+    )

@@ -15,7 +15,7 @@ from ..reconstruction.working_map import reconstruct
 from ..runtime.executor import Executor
 from .centring import Centring, ring_shifts
 from .first_poses import by_common_lines, by_small_batches
-from .matching import Match, Matcher, best_of, near_offsets
+from .search import NO_OFFSET, Grid, Match, PoseSearch, Scout, best_of, near_offsets
 
 SUBSET, RAY_RADIUS = 3000, 18
 _FIRST_IMAGES = 800
@@ -37,11 +37,11 @@ _LEAST_FAR_DEVIATION = 0.025  # of the box
 _SOLVENT_AND_MOLECULE = 0.25, 0.75  # in the envelope: a domain at a quarter of full density is kept whole
 # These have no say in the final poses. Their few pixels hold ice and neighbours, which would choose among a symmetric
 # molecule's equal poses, and so come to look alike in three dimensions.
-_DEAF_SHELLS = 3
+_MUTED_SHELLS = 3
 _CENTRING_STAGE = 2  # whose shells tell a shift from a turn
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Reference:
     """The map of one molecule."""
 
@@ -52,25 +52,27 @@ class Reference:
 
 @dataclass(frozen=True)
 class Aligner:
-    """For whitened images of `radius` shells, whose shifts are unknown up to `max_shift` of the box."""
+    """Finds a map for whitened images of `radius` shells, whose shifts are unknown up to `max_shift` of the box."""
 
     radius: int
     max_shift: float
     rng: np.random.Generator
     executor: Executor
 
-    def from_nothing(self, spectra: Spectra, report: Callable[[float], None] = lambda _: None) -> Reference:
-        """The map of the molecule that most of the images show."""
+    def ab_initio(self, spectra: Spectra, report: Callable[[float], None] = lambda _: None) -> Reference:
+        """Return the map of the molecule that most of the images show."""
         shifts, first = ring_shifts(spectra, self.max_shift), np.arange(len(spectra)) < _FIRST_IMAGES
         few, stages = spectra.take(first), _STAGES
         poses, agreeing = by_common_lines(few, shifts[first], self.radius, self.executor)
-        if agreeing < _TRUSTED_LINES and len(few) >= LEAST_IMAGES and (better := self._better_start(few, poses)):
-            poses, stages = better, _STAGES[1:]
+        if agreeing < _TRUSTED_LINES and len(few) >= LEAST_IMAGES:
+            better = self._better_start(few, poses)
+            if better is not None:
+                poses, stages = better, _STAGES[1:]
         start = Poses(np.tile(np.eye(3), (len(spectra), 1, 1)), shifts).with_rows(first, poses)
-        return self._through(stages, spectra, start, first, report)
+        return self._run_stages(stages, spectra, start, first, report)
 
     def _better_start(self, spectra: Spectra, by_lines: Poses) -> Poses | None:
-        """The best of a few from random rotations, if it beats the poses `by_lines`."""
+        """Return the best poses of a few random starts, if they beat the poses `by_lines`."""
         shells, degrees = _STAGES[1]
         images = spectra.take(slice(None), len(Lattice(min(shells, self.radius)).disc))
 
@@ -88,11 +90,11 @@ class Aligner:
         poses, likelihood = max(others, key=lambda trial: trial[1])
         return poses if likelihood > to_beat + (_BETTER_START - 1) * abs(to_beat) else None
 
-    def improved(self, spectra: Spectra, poses: Poses) -> Reference:
-        """The same, from `poses` of which many are right."""
-        return self._through(_STAGES[-2:], spectra, poses, np.ones(len(spectra), bool), lambda _: None)
+    def refine(self, spectra: Spectra, poses: Poses) -> Reference:
+        """Return the map of the images, starting from `poses` of which many are right."""
+        return self._run_stages(_STAGES[-2:], spectra, poses, np.ones(len(spectra), bool), lambda _: None)
 
-    def _through(
+    def _run_stages(
         self,
         stages: tuple[tuple[int, int], ...],
         spectra: Spectra,
@@ -115,7 +117,7 @@ class Aligner:
         return Reference(self.map_from(lattice, spectra, poses), lattice.radius, centring)
 
     def map_from(self, lattice: Lattice, spectra: Spectra, poses: Poses) -> np.ndarray:
-        """In the last stages, without the solvent.
+        """Return the map of the images at these `poses`; in the last stages, without the solvent.
 
         Of a symmetric molecule's equal poses, each image would else take the one that puts its neighbours on a haze
         in the map. That feeds the haze, and the images that have a neighbour there pass for a state.
@@ -128,7 +130,7 @@ class Aligner:
     def _round(
         self, lattice: Lattice, degrees: float, spectra: Spectra, poses: Poses, known: np.ndarray, far: bool
     ) -> tuple[Poses, float]:
-        """New poses for all, and their mean likelihood. `far` shifts are tried too, for images that are stuck."""
+        """Return new poses for all, and their mean likelihood. `far` shifts are tried too, for stuck images."""
         centring, ctf_power = Centring.of(spectra, poses.shifts, self.max_shift), np.mean(spectra.ctf**2, 0)
         if far:  # faint images give rings so little say that their shifts may all have stayed at 0
             centring = replace(centring, deviation=max(centring.deviation, _LEAST_FAR_DEVIATION))
@@ -137,43 +139,40 @@ class Aligner:
             # A batch is matched against a map of the others, so that no image holds itself in place.
             batch = np.arange(len(spectra)) % _BATCHES == number
             volume = self.map_from(lattice, spectra.take(known & ~batch), poses[known & ~batch])
-            matcher = Matcher(
-                lattice, volume[None], degrees, ctf_power, self.executor, random_rotations(1, self.rng)[0]
-            )
+            grid = Grid(lattice, degrees, random_rotations(1, self.rng)[0])
+            search = PoseSearch(grid, volume[None], ctf_power, self.executor)
             images, shifts = spectra.take(batch), poses.shifts[batch]
             offsets = np.tile(near, (len(images), 1, 1))
             if far and self.max_shift:
                 offsets = np.concatenate([offsets, centring.likeliest(images, _FAR_SHIFTS) - shifts[:, None]], 1)
-            match = matcher.match(images, shifts, offsets, centring.deviation, self.rng)
+            match = search.run(images, shifts, offsets, centring.deviation, self.rng)
             poses, known = poses.with_rows(batch, match.poses), known | batch
             likelihoods[batch] = match.log_likelihood - np.log(offsets.shape[1] / len(near))
         return poses, float(likelihoods.mean())
 
 
 class PoseFinder:
-    """Poses for any number of particles against a reference, at a fixed cost for each."""
+    """The search that gives any number of images their poses against one reference."""
 
     def __init__(self, reference: Reference, ctf_power: np.ndarray, executor: Executor, quick: bool = False) -> None:
         """`ctf_power` (P,) is the mean squared CTF. A `quick` one has the grid and the shells of the last stage."""
-        lattice, self._centring = Lattice(reference.radius), reference.centring
-        shells, degrees = _STAGES[_CENTRING_STAGE]
-        coarse = Lattice(min(shells, reference.radius))
-        self._coarse = Matcher(
-            coarse, coarse.resampled(reference.volume[None]), degrees, ctf_power, executor, np.eye(3)
-        )
-        fine_degrees = _STAGES[-1][1] if quick else FINAL_STEP
-        self._fine = Matcher(lattice, reference.volume[None], fine_degrees, ctf_power, executor, np.eye(3))
-        self._near = near_offsets(lattice, self._centring.reach)
-        self._heard = lattice.disc.shell > (0 if quick else min(_DEAF_SHELLS, lattice.radius // 3))
+        lattice, maps, self._centring = Lattice(reference.radius), reference.volume[None], reference.centring
+        if quick:
+            grid = Grid(lattice, _STAGES[-1][1])
+        else:
+            grid = Grid(lattice, FINAL_STEP, muted_shells=min(_MUTED_SHELLS, lattice.radius // 3))
+        scout = None
+        if self._centring.reach:
+            shells, degrees = _STAGES[_CENTRING_STAGE]
+            coarse = Lattice(min(shells, reference.radius))
+            scout = Scout(Grid(coarse, degrees), coarse.resampled(maps), 1, near_offsets(lattice, self._centring.reach))
+        self._search = PoseSearch(grid, maps, ctf_power, executor, scout)
 
     def __call__(self, spectra: Spectra) -> Match:
-        """For whitened images."""
-        shifts, centring = np.zeros((len(spectra), 2)), self._centring
-        if centring.reach:
-            offsets = centring.likeliest(spectra, _ALL_SHIFTS)
-            shifts = self._coarse.match(spectra, shifts, offsets, centring.deviation).poses.shifts
-        heard = Spectra(spectra.values, spectra.ctf[:, : len(self._heard)] * self._heard)
-        return self._fine.match(heard, shifts, self._near, centring.deviation)
+        """Return the poses of whitened images."""
+        centring = self._centring
+        offsets = centring.likeliest(spectra, _ALL_SHIFTS) if centring.reach else NO_OFFSET
+        return self._search.run(spectra, np.zeros((len(spectra), 2)), offsets, centring.deviation)
 
 
 class MoleculeSorter:
@@ -185,7 +184,7 @@ class MoleculeSorter:
         self._judges = [PoseFinder(one, ctf_power, executor, quick=True) for one in references if len(references) > 1]
 
     def __call__(self, spectra: Spectra) -> tuple[Poses, np.ndarray]:
-        """For whitened images."""
+        """Return the poses of whitened images, and the number of each one's molecule."""
         if not self._judges:
             return self._finders[0](spectra).poses, np.zeros(len(spectra), int)
         poses, labels = best_of([judge(spectra) for judge in self._judges])

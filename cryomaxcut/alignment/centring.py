@@ -11,7 +11,7 @@ import numpy as np
 
 from ..imaging.disc import centred, disc
 from ..imaging.spectra import Spectra
-from .matching import offset_grid
+from .search import offset_grid
 
 _SHELLS = 8  # finer detail differs from view to view, and leaves no rings
 _STEP = 0.025  # of the box

@@ -12,8 +12,8 @@ from ..reconstruction.working_map import reconstruct
 from ..runtime.executor import Executor
 from .detection import detect_lines
 from .lud import lud
-from .matching import Matcher, near_offsets
 from .rays import learn_rays
+from .search import Grid, PoseSearch, near_offsets
 
 # (shells, degrees between rotations, batches)
 _SCHEDULE = ((6, 20, 70), (8, 18, 30))
@@ -26,7 +26,7 @@ _CROWDED, _NEAR_THE_AXIS = 0.55, 0.75
 
 
 def by_common_lines(spectra: Spectra, shifts: np.ndarray, radius: int, executor: Executor) -> tuple[Poses, float]:
-    """For whitened images of `radius` shells; and the share of their lines that agrees with those poses."""
+    """Return poses for whitened images of `radius` shells, and the share of their lines that agrees with them."""
     flipped = centred(spectra.values * np.sign(spectra.ctf), disc(radius), shifts)
     lines = detect_lines(learn_rays(flipped, disc(radius)), executor)
     rotations = lud(lines)
@@ -36,7 +36,7 @@ def by_common_lines(spectra: Spectra, shifts: np.ndarray, radius: int, executor:
 def by_small_batches(
     spectra: Spectra, shifts: np.ndarray, radius: int, max_shift: float, rng: np.random.Generator
 ) -> tuple[Poses, np.ndarray]:
-    """From random rotations, on one thread; and booleans that mark the last batches, whose poses are the best."""
+    """Return poses from a random start, on one thread, and booleans that mark the last batches, which are best."""
     count, executor, ctf_power = len(spectra), Executor(), np.mean(spectra.ctf**2, 0)
     poses, size = Poses(random_rotations(count, rng), shifts), max(min(_BATCH, count // (_MEMORY + 1)), 1)
     recent = rng.permutation(count)[: size * _MEMORY]
@@ -48,9 +48,10 @@ def by_small_batches(
             normals = poses.rotations[recent, :, 2]
             spreads, axes = np.linalg.eigh(normals.T @ normals / len(recent))
             barred = axes[:, -1] / _NEAR_THE_AXIS if spreads[-1] > _CROWDED else None
-            matcher = Matcher(lattice, volume[None], degrees, ctf_power, executor, random_rotations(1, rng)[0], barred)
+            grid = Grid(lattice, degrees, random_rotations(1, rng)[0], barred)
+            search = PoseSearch(grid, volume[None], ctf_power, executor)
             batch = rng.choice(np.setdiff1d(np.arange(count), recent), size, replace=False)
             offsets = near_offsets(lattice, max_shift)
-            match = matcher.match(spectra.take(batch), poses.shifts[batch], offsets, deviation, rng)
+            match = search.run(spectra.take(batch), poses.shifts[batch], offsets, deviation, rng)
             poses, recent = poses.with_rows(batch, match.poses), np.r_[recent[size:], batch]
     return poses, np.isin(np.arange(count), recent)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..continuum.latent import Latent, Span
-from ..states.assessment import Pass, glance
+from ..mixture.e_step import Fit, score
 
 _Z_95 = 1.96
 _MOST_PARTICLES, _MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
@@ -49,21 +49,21 @@ class Populations(NamedTuple):
         return odds / (1 + odds)
 
 
-def populations_of(found: Pass, molecules: np.ndarray) -> Populations:
-    """Return the populations of a pass's classes. `molecules` numbers this rank's particles, equally for copies."""
-    model, executor = found.model, found.sample.executor
+def populations_of(fit: Fit, molecules: np.ndarray) -> Populations:
+    """Return the populations of a fit's classes. `molecules` numbers this rank's particles, equally for copies."""
+    model, executor = fit.model, fit.sample.executor
     if model.classes == 1:
         return Populations(np.ones(1), np.zeros((1, 1)))
     most = min(_MOST_PARTICLES, _MOST_NUMBERS / (model.classes + model.rank) ** 2)
-    chosen = molecules % int(np.ceil(found.sample.total / most)) == 0
-    is_ready = chosen.all() and len(found.findings.grams) == len(chosen)
+    chosen = molecules % int(np.ceil(fit.sample.total / most)) == 0
+    is_ready = chosen.all() and len(fit.expectations.grams) == len(chosen)
     if not all(executor.each(bool(is_ready))):
-        found = glance(found.sample.take(chosen), model.take(chosen), grams=True)
-    span = Span.of(found)
-    latent, _ = span.gathered(found).given(span.factors)
-    kept, trust = ~executor.gather(found.junk), executor.gather(found.model.trust)
+        fit = score(fit.sample.take(chosen), fit.estimate.take(chosen), grams=True)
+    span = Span.of(fit)
+    latent, _ = span.gather(fit).given(span.factors)
+    kept, weights = ~executor.gather(fit.junk), executor.gather(fit.state.robust_weight)
     # An image whose residual is far too large counts as one with more noise.
-    overlap, precision = latent.overlap * trust[:, None], latent.precision * trust[:, None, None]
+    overlap, precision = latent.overlap * weights[:, None], latent.precision * weights[:, None, None]
     latent = Latent(overlap[kept], precision[kept], np.ones(kept.sum()))
     if not (latent.dimensions and kept.any()):
         return Populations(model.shares, np.eye(model.classes))

@@ -1,1 +1,1 @@
-"""What varies without a gap: motions and disorder, and how they are told from states. See docs/motion.md."""
+"""The latent space, and what is fitted in it: factors, clusters and curves. `selection` says which of them holds."""

@@ -30,13 +30,13 @@ class Clusters:
 
     @property
     def between(self) -> np.ndarray:
-        """(J, d) rows like `spread`, for the covariance of the means."""
+        """The (J, d) rows like `spread`, for the covariance of the means."""
         return (self.means - self.shares @ self.means) * np.sqrt(self.shares)[:, None]
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """What `clusters` make of the particles."""
+class ClusterFit:
+    """The result of an E step of some `clusters`."""
 
     clusters: Clusters
     rest: Latent  # with the spread integrated out
@@ -44,15 +44,15 @@ class Fitted:
     nats: float  # the log-likelihood, summed
 
 
-def weighed(latent: Latent, clusters: Clusters) -> Fitted:
-    """Without any change to the clusters."""
+def evaluate_clusters(latent: Latent, clusters: Clusters) -> ClusterFit:
+    """Take an E step: return how well the `clusters` fit the particles."""
     rest, gain = latent.given(clusters.spread)
-    posterior, fit = posterior_of(rest.scores(clusters.means) + np.log(clusters.shares))
-    return Fitted(clusters, rest, posterior, float(latent.weights @ (fit + gain)))
+    posterior, log_likelihood = posterior_of(rest.scores(clusters.means) + np.log(clusters.shares))
+    return ClusterFit(clusters, rest, posterior, float(latent.weights @ (log_likelihood + gain)))
 
 
 def posterior_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For (N, J) log-probabilities: the same as probabilities that sum to 1, and the (N,) logarithm of their sum."""
+    """Return (N, J) log-probabilities as probabilities that sum to 1, and the (N,) logarithm of their sum."""
     posterior, (totals, tops) = np.array(scores.T, float, order="C"), np.empty((2, len(scores)))
     normalise(posterior, totals, tops)
     return posterior.T, np.log(totals) + tops
@@ -62,56 +62,59 @@ def posterior_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 Placer = Callable[[Latent, np.ndarray], "tuple[np.ndarray, np.ndarray]"]
 
 
-def freely(latent: Latent, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A `Placer` that puts each cluster where its particles are."""
+def place_freely(latent: Latent, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put each cluster where its particles are. This is a `Placer`."""
     curvature = np.tensordot(weights, latent.precision, 1) + _DAMPING * np.eye(latent.dimensions)
     counts = weights.sum(1) + 0.5  # Jeffreys's prior
     return np.linalg.solve(curvature, (weights @ latent.overlap)[:, :, None])[:, :, 0], counts / counts.sum()
 
 
-def fitted(
-    latent: Latent, start: Clusters, place: Placer = freely, bound: Callable[[Clusters], Clusters] = lambda same: same
-) -> Fitted:
-    """The nearest maximum of the likelihood, among the clusters that `place` and `bound` allow."""
-    best = weighed(latent, bound(start))
+def fit_clusters(
+    latent: Latent,
+    start: Clusters,
+    place: Placer = place_freely,
+    bound: Callable[[Clusters], Clusters] = lambda same: same,
+) -> ClusterFit:
+    """Return the nearest maximum of the likelihood, among the clusters that `place` and `bound` allow."""
+    best = evaluate_clusters(latent, bound(start))
     for _ in range(_MOST_ROUNDS):
         moved = _with_new_means(best, place)
-        trial = weighed(latent, bound(replace(moved.clusters, spread=_new_spread(moved))))
+        trial = evaluate_clusters(latent, bound(replace(moved.clusters, spread=_new_spread(moved))))
         if trial.nats < best.nats:
-            trial = weighed(latent, bound(moved.clusters))
+            trial = evaluate_clusters(latent, bound(moved.clusters))
         if trial.nats < best.nats + _SETTLED_NATS:
             return max(best, trial, key=lambda outcome: outcome.nats)
         best = trial
     return best
 
 
-def one_gaussian(latent: Latent) -> Fitted:
-    """The best single cluster."""
-    return fitted(latent, Clusters(np.zeros((1, latent.dimensions)), np.ones(1), np.eye(latent.dimensions)))
+def one_gaussian(latent: Latent) -> ClusterFit:
+    """Return the best single cluster."""
+    return fit_clusters(latent, Clusters(np.zeros((1, latent.dimensions)), np.ones(1), np.eye(latent.dimensions)))
 
 
 def variances(spread: np.ndarray) -> np.ndarray:
-    """(S,) along the rows of `spread`."""
+    """Return the (S,) variances along the rows of `spread`."""
     return np.sum(spread**2, 1)
 
 
 def principal(spread: np.ndarray, least_variance: float = 0) -> np.ndarray:
-    """The same covariance as orthogonal rows, strongest first, without those that are next to 0 or below the least."""
+    """Return the same covariance as orthogonal rows, strongest first, without those below the `least_variance`."""
     rows = _root(spread.T @ spread, np.eye(spread.shape[1]))
     return rows[variances(rows) > least_variance]
 
 
-def _with_new_means(found: Fitted, place: Placer) -> Fitted:
-    rest, posterior = found.rest, found.posterior
+def _with_new_means(fit: ClusterFit, place: Placer) -> ClusterFit:
+    rest, posterior = fit.rest, fit.posterior
     for _ in range(_MEAN_STEPS):
         means, shares = place(rest, (posterior * rest.weights[:, None]).T)
         posterior = posterior_of(rest.scores(means) + np.log(shares))[0]
-    return replace(found, clusters=Clusters(means, shares, found.clusters.spread), posterior=posterior)
+    return replace(fit, clusters=Clusters(means, shares, fit.clusters.spread), posterior=posterior)
 
 
-def _new_spread(found: Fitted) -> np.ndarray:
-    rest, clusters, size = found.rest, found.clusters, found.rest.dimensions
-    roots = np.sqrt(found.posterior * rest.weights[:, None] / rest.count)
+def _new_spread(fit: ClusterFit) -> np.ndarray:
+    rest, clusters, size = fit.rest, fit.clusters, fit.rest.dimensions
+    roots = np.sqrt(fit.posterior * rest.weights[:, None] / rest.count)
     pulls, usual = (rest.pulls(clusters.means) * roots[:, :, None]).reshape(-1, size), rest.mean(rest.precision)
     flat = rest.precision.reshape(-1, size**2) * np.sqrt(rest.weights / rest.count)[:, None]
     information = (flat.T @ flat).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, size**2)
@@ -120,7 +123,7 @@ def _new_spread(found: Fitted) -> np.ndarray:
 
 
 def _root(covariance: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """Rows for the nearest covariance without a negative variance, when a row x has the length of x @ `metric`."""
+    """Return rows for the nearest covariance without a negative variance, if x has the length of x @ `metric`."""
     values, vectors = np.linalg.eigh(metric.T @ covariance @ metric)
     kept = np.flatnonzero(values > _NO_SPREAD)[::-1]
     return (vectors[:, kept] * np.sqrt(values[kept])).T @ np.linalg.inv(metric)

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from numpy.polynomial import legendre
 
-from .clusters import Clusters, Fitted, fitted, principal
+from .clusters import ClusterFit, Clusters, fit_clusters, principal
 from .latent import Latent
 
 _STEPS = np.linspace(-1, 1, 24)  # each holds as many particles; the clusters' spread fills what lies between them
@@ -22,27 +22,27 @@ SHADOW, SUPPLE = 3, 5
 _DAMPING = 1e-3  # in particles
 
 
-def best_curve(latent: Latent, gaussian: Clusters, degree: int = SUPPLE) -> Fitted:
-    """Started along the widest axis of one `gaussian`, with the same variance."""
+def best_curve(latent: Latent, gaussian: Clusters, degree: int = SUPPLE) -> ClusterFit:
+    """Fit a curve, which starts along the widest axis of one `gaussian`, with the same variance."""
     spread = principal(gaussian.spread)
     means = gaussian.means + np.outer(_STEPS / _STEPS.std(), spread[:1].sum(0))
     place = partial(_along_a_curve, legendre.legvander(_STEPS, degree))
-    return fitted(latent, Clusters(means, _SHARES, spread[1:]), place)
+    return fit_clusters(latent, Clusters(means, _SHARES, spread[1:]), place)
 
 
 def lengths(curve: Clusters) -> np.ndarray:
-    """How far along the curve each of its clusters lies, with a mean of 0 and a deviation of 1."""
+    """Return how far along the curve each of its clusters lies, with a mean of 0 and a deviation of 1."""
     length = np.r_[0, np.cumsum(np.linalg.norm(np.diff(curve.means, axis=0), axis=1) + 1e-9)]
     return (length - length.mean()) / length.std()
 
 
 def harmonic(degree: int) -> np.ndarray:
-    """(steps,) Legendre's polynomial of this `degree`, at a curve's clusters."""
+    """Return Legendre's polynomial of this `degree`, at a curve's clusters."""
     return legendre.legvander(_STEPS, degree)[:, -1]
 
 
 def _along_a_curve(powers: np.ndarray, latent: Latent, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the (steps, degree + 1) `powers` given, a `Placer`."""
+    """Put the clusters on a polynomial. With the (steps, degree + 1) `powers` given, this is a `Placer`."""
     curvature = np.einsum("ga,gb,gij->aibj", powers, powers, np.tensordot(weights, latent.precision, 1))
     pull = (powers.T @ weights @ latent.overlap).ravel()
     coefficients = np.linalg.solve(curvature.reshape(len(pull), -1) + _DAMPING * np.eye(len(pull)), pull)

@@ -1,6 +1,6 @@
 """The latent space: the span of a model's factors and of its classes' differences.
 
-Within it each image comes down to a Gaussian likelihood of a few numbers, which is cross-validated as the pass was.
+Within it each image comes down to a Gaussian likelihood of a few numbers, which is cross-validated as the E step was.
 Mixtures can then be fitted and compared without touching the images.
 """
 
@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels.latent import integrate
-from ..states.assessment import Pass
-from ..states.model import Model
+from ..mixture.e_step import Fit
+from ..mixture.model import Model
 
 _DISTINCT = 1e-3  # of its energy, what a volume must have beyond the others to add a dimension
 _LEAST_WEIGHT = 0.01  # a particle with less is not worth its time
@@ -21,7 +21,7 @@ _STANDARD_ERRORS = 3
 
 
 def least_variance(particles: float) -> float:
-    """The least variance, over that of the noise, that so many `particles` can tell from 0."""
+    """Return the least variance, over that of the noise, that so many `particles` can tell from 0."""
     return _STANDARD_ERRORS * float(np.sqrt(2 / max(particles, 1)))
 
 
@@ -31,24 +31,24 @@ class Latent:
 
     overlap: np.ndarray  # (N, d)
     precision: np.ndarray  # (N, d, d)
-    weights: np.ndarray  # (N,) `Model.reliance`
+    weights: np.ndarray  # (N,) `ParticleState.weight`
 
     @property
     def dimensions(self) -> int:
-        """d."""
+        """The number of dimensions, d."""
         return self.overlap.shape[1]
 
     @cached_property
     def count(self) -> float:
-        """Of the particles, by weight."""
+        """The number of particles, by weight."""
         return float(self.weights.sum())
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of (N, ...) values."""
+        """Return the weighted mean of (N, ...) values."""
         return np.tensordot(self.weights, values, 1) / self.count
 
     def scores(self, points: np.ndarray) -> np.ndarray:
-        """(N, J) log-likelihoods of (J, d) `points`."""
+        """Return the (N, J) log-likelihoods of (J, d) `points`."""
         squares = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
         return (np.c_[points, -0.5 * squares] @ self._terms).T  # sums over the points are fast in this layout
 
@@ -57,32 +57,33 @@ class Latent:
         return np.r_[self.overlap.T, self.precision.reshape(len(self.overlap), -1).T]
 
     def given(self, spread: np.ndarray) -> tuple[Latent, np.ndarray]:
-        """With a standard normal amount of each of the (S, d) rows of `spread` integrated out; and the (N,) gain."""
+        """Integrate out a standard normal amount of each of the (S, d) rows of `spread`. Also returns the (N,) gain."""
         if not len(spread):
             return self, np.zeros(len(self.overlap))
         overlap, precision = (np.array(array, float, order="C") for array in (self.overlap, self.precision))
-        integrate(np.ascontiguousarray(spread, float), overlap, precision, gain := np.empty(len(overlap)))
+        gain = np.empty(len(overlap))
+        integrate(np.ascontiguousarray(spread, float), overlap, precision, gain)
         return replace(self, overlap=overlap, precision=precision), gain
 
     def about(self, points: np.ndarray) -> Latent:
-        """With a (d,) point, or each particle's own of (N, d) `points`, as the origin."""
+        """Return the space whose origin is a (d,) point, or each particle's own of (N, d) `points`."""
         return replace(self, overlap=self.overlap - (self.precision @ points[..., None])[:, :, 0])
 
     def along(self, directions: np.ndarray) -> Latent:
-        """Within the span of the (S, d) `directions`, which become the axes."""
+        """Return the span of the (S, d) `directions`, which become the axes."""
         return Latent(self.overlap @ directions.T, directions @ self.precision @ directions.T, self.weights)
 
     def among(self, probabilities: np.ndarray) -> Latent:
-        """The particles of a group, in which they are with these (N,) `probabilities`."""
+        """Return the particles of a group, in which they are with these (N,) `probabilities`."""
         rows = probabilities * self.weights > _LEAST_WEIGHT
         return Latent(self.overlap[rows], self.precision[rows], (probabilities * self.weights)[rows])
 
     def whitened(self, directions: np.ndarray) -> np.ndarray:
-        """Axes with the span of the (S, d) `directions`, along which the mean precision is the identity."""
+        """Return axes with the span of the (S, d) `directions`, along which the mean precision is the identity."""
         return np.linalg.solve(np.linalg.cholesky(directions @ self.mean(self.precision) @ directions.T), directions)
 
     def pulls(self, points: np.ndarray) -> np.ndarray:
-        """(N, J, d): the gradient of each log-likelihood at each of (J, d) `points`."""
+        """Return (N, J, d): the gradient of each log-likelihood at each of (J, d) `points`."""
         products = self.precision.reshape(-1, self.dimensions) @ points.T  # one product: the matrices are symmetric
         return self.overlap[:, None] - products.reshape(-1, self.dimensions, len(points)).transpose(0, 2, 1)
 
@@ -97,38 +98,38 @@ class Span:
     factors: np.ndarray  # (R, d)
 
     @staticmethod
-    def of(found: Pass) -> Span:
-        """For a pass on a sample in memory."""
-        model = found.model
+    def of(fit: Fit) -> Span:
+        """Return the span of the model of a `fit` that has kept its inner products."""
+        model = fit.model
         centre = np.r_[np.zeros(model.rank), model.shares]
         offsets = np.eye(len(centre)) - np.outer(np.arange(len(centre)) >= model.rank, centre)
-        gram = found.mean(_measured(found, centre, offsets).precision)
+        gram = fit.mean(_measure(fit, centre, offsets).precision)
         norms = np.sqrt(np.diag(gram)) + 1e-12
         values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
         whitening = (vectors / np.sqrt(np.maximum(values, _DISTINCT))).T[values > _DISTINCT] / norms
         points = gram @ whitening.T
         return Span(centre, whitening @ offsets, points[model.rank :], points[: model.rank])
 
-    def measured(self, found: Pass, rows: slice = slice(None)) -> Latent:
-        """Some `rows` of this rank's particles, in a pass of the same model that has kept its inner products."""
-        return _measured(found, self.centre, self.axes, rows)
+    def measure(self, fit: Fit, rows: slice = slice(None)) -> Latent:
+        """Return some `rows` of this rank's particles, from a fit of that model which has kept its inner products."""
+        return _measure(fit, self.centre, self.axes, rows)
 
-    def gathered(self, found: Pass) -> Latent:
-        """The particles of all ranks."""
-        own, gather = self.measured(found), found.sample.executor.gather
-        return Latent(gather(own.overlap), gather(own.precision), gather(own.weights))
+    def gather(self, fit: Fit) -> Latent:
+        """Return the particles of all ranks."""
+        local, gather = self.measure(fit), fit.sample.executor.gather
+        return Latent(gather(local.overlap), gather(local.precision), gather(local.weights))
 
     def volumes(self, model: Model) -> np.ndarray:
-        """(d, n, n, n) of the axes."""
-        volumes = np.concatenate([model.factors.mean(0), model.maps.mean(0)])
+        """Return the (d, n, n, n) volumes of the axes."""
+        volumes = np.concatenate([model.factors.mean(0), model.class_maps])
         return np.tensordot(self.axes.astype(np.float32), volumes, 1)
 
 
-def _measured(found: Pass, centre: np.ndarray, axes: np.ndarray, rows: slice = slice(None)) -> Latent:
+def _measure(fit: Fit, centre: np.ndarray, axes: np.ndarray, rows: slice = slice(None)) -> Latent:
     """The image is  c × (centre + z · axes) + noise. Where c multiplies z it is known well enough; else it is not."""
-    findings, model, contrast = found.findings, found.model, found.findings.contrast[rows, None, None]
+    expectations, model, contrast = fit.expectations, fit.model, fit.expectations.contrast[rows, None, None]
     blends = np.block([[np.r_[centre[None], axes], np.zeros((len(axes) + 1, 1))], [-centre, np.ones(1)]])
-    grams = blends @ (findings.factor_grams if model.rank else findings.grams)[rows] @ blends.T
+    grams = blends @ (expectations.factor_grams if model.rank else expectations.grams)[rows] @ blends.T
     tied = grams[:, 1:-1, :1] / (grams[:, :1, :1] + 1 / model.nuisances.contrast_variance)
     grams = (grams[:, 1:-1, 1:] - tied * grams[:, :1, 1:]) * contrast
-    return Latent(grams[:, :, -1], grams[:, :, :-1] * contrast, model.reliance[rows])
+    return Latent(grams[:, :, -1], grams[:, :, :-1] * contrast, fit.state.weight[rows])

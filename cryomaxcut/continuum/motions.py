@@ -1,4 +1,4 @@
-"""What a model's factors mean: the motions, each with a coordinate for every particle, and the disorder."""
+"""Motions and disorder, as curves and spreads in a latent space, and each particle's coordinate along a motion."""
 
 from __future__ import annotations
 
@@ -6,18 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..states.assessment import Pass
-from ..states.evidence import Gain
-from .clusters import Clusters, principal, variances, weighed
+from ..mixture.e_step import Fit
+from ..mixture.gain import Gain
+from .clusters import Clusters, evaluate_clusters, principal, variances
 from .curves import harmonic, lengths
-from .judging import FAINT
 from .latent import Latent, Span
-from .places import Places
-from .sites import MOST_AXES, Site, sites_of
+from .sites import MOST_AXES, Site
 
-_COMPARABLE = 0.5  # of the strongest variance: a faint displacement that has less beside it counts as disorder
-_OWN_MOTION = 0.2  # of a site's variance: what lies across its curve with less is the curve's own error
-_NOTABLE = 0.25  # of the variance of the noise: less disorder is not reported, as a factor of noise reaches 0.1
+FAINT = 1.0  # a variance below that of the noise: one image then says less than the spread itself does
 _CHUNK = 8192  # particles
 
 
@@ -30,89 +26,67 @@ class Motion:
     curve: Clusters
     gain: Gain  # over the same model without it
 
+    @staticmethod
+    def at(site: Site) -> Motion:
+        """Return the motion along the best curve of a `site`."""
+        _, gains = site.curve.rest.given(site.curve.clusters.between)
+        mean, square = site.latent.mean(np.c_[gains, gains**2])
+        return Motion(site.hidden, site.axes, site.curve.clusters, Gain.of(mean, square, site.latent.count))
+
     @property
     def spread(self) -> np.ndarray:
-        """(k or fewer, d) its covariance in the whole space, as orthogonal rows."""
+        """The curve's covariance in the whole space, as (k or fewer, d) orthogonal rows."""
         return principal(self.curve.between @ self.axes)
 
     @property
     def variance(self) -> float:
-        """Along its strongest direction, over that of the noise in one image."""
+        """The variance along its strongest direction, over that of the noise in one image."""
         return float(variances(self.spread).max(initial=0))
 
     def posterior(self, latent: Latent) -> np.ndarray:
-        """(N, steps) the probability of each place on the curve."""
-        return weighed(latent.given(self.hidden)[0].along(self.axes), self.curve).posterior
+        """Return the (N, places) probability of each place on the curve."""
+        rest, _ = latent.given(self.hidden)
+        return evaluate_clusters(rest.along(self.axes), self.curve).posterior
 
 
 @dataclass(frozen=True)
 class Variation:
-    """All that is continuous in one model."""
+    """All that is continuous in one model. Its methods take a fit of that model which has kept its inner products."""
 
     span: Span
     motions: list[Motion]  # strongest first
     disorder: np.ndarray  # (S, d) its spread
 
-    def coordinates(self, found: Pass) -> np.ndarray:
-        """(N, motions) for this rank's particles, in deviations of the motion. See `Span.measured` for the pass."""
-        columns = [self._expected(found, motion, lengths(motion.curve)) for motion in self.motions]
-        return np.array(columns, np.float32).reshape(len(columns), len(found.sample)).T
+    def coordinates(self, fit: Fit) -> np.ndarray:
+        """Return (N, motions) coordinates for this rank's particles, in deviations of each motion."""
+        columns = [self._posterior_mean(fit, motion, lengths(motion.curve)) for motion in self.motions]
+        return np.array(columns, np.float32).reshape(len(columns), len(fit.sample)).T
 
-    def step_probabilities(self, found: Pass, steps: int) -> np.ndarray:
-        """(N, steps) of lying in each of so many equally full `steps` along the strongest motion."""
+    def step_probabilities(self, fit: Fit, steps: int) -> np.ndarray:
+        """Return the (N, steps) probability of each of so many equally full `steps` along the strongest motion."""
         motion = self.motions[0]
         places = len(motion.curve.means)
         overlaps = np.repeat(np.eye(steps), places, 0).reshape(places, steps, steps).mean(1)
-        return self._expected(found, motion, overlaps)
+        return self._posterior_mean(fit, motion, overlaps)
 
-    def next_harmonics(self, found: Pass) -> np.ndarray:
-        """(N, S) amounts, with a variance of 1, of the next bend of each motion that is not faint.
+    def next_harmonics(self, fit: Fit) -> np.ndarray:
+        """Return (N, S) amounts, with a variance of 1, of the next bend of each motion that is not faint.
 
         Such a bend is too weak for the graph to show, but the place on the curve says how much of it a particle has.
         """
         columns = [
-            self._expected(found, motion, harmonic(len(motion.spread) + 1))
+            self._posterior_mean(fit, motion, harmonic(len(motion.spread) + 1))
             for motion in self.motions
             if motion.variance > FAINT and len(motion.spread) < MOST_AXES
         ]
-        amounts = np.array(columns).reshape(len(columns), len(found.sample)).T
-        return amounts / np.sqrt(found.mean(amounts**2) + 1e-12)
+        amounts = np.array(columns).reshape(len(columns), len(fit.sample)).T
+        return amounts / np.sqrt(fit.mean(amounts**2) + 1e-12)
 
-    def _expected(self, found: Pass, motion: Motion, values: np.ndarray) -> np.ndarray:
-        """(N, ...) each particle's posterior mean of `values`, which has a row for each place on the curve."""
+    def _posterior_mean(self, fit: Fit, motion: Motion, values: np.ndarray) -> np.ndarray:
+        """Return each particle's (N, ...) mean of `values`, which has a row for each place on the curve."""
         parts = []
-        for start in range(0, len(found.sample) + 1, _CHUNK):
+        for start in range(0, len(fit.sample) + 1, _CHUNK):
             rows = slice(start, start + _CHUNK)
-            latent = self.span.measured(found, rows).about(found.probabilities[rows] @ self.span.classes)
-            parts.append(motion.posterior(latent) @ values)
+            centres = fit.responsibilities[rows] @ self.span.classes
+            parts.append(motion.posterior(self.span.measure(fit, rows).about(centres)) @ values)
         return np.concatenate(parts)
-
-
-def variation_of(found: Pass) -> Variation:
-    """For the pass of a model with factors, on a sample in memory."""
-    model, span = found.model, Span.of(found)
-    latent = span.gathered(found).about(found.sample.executor.gather(found.probabilities) @ span.classes)
-    places = Places.of(found, span)
-    motions, disorder = [], [span.factors[:0]]
-    sites = sites_of(latent, span.factors, places)
-    while sites:
-        site = sites.pop()
-        if site.is_disordered or not places.moves(site.spread) or places.is_harmless(site.spread):
-            disorder.append(site.spread)
-            continue
-        motions.append(_motion(site))
-        second = principal(site.across, _OWN_MOTION * site.variance)
-        if 0 < len(second) < len(site.spread):
-            sites.append(Site(latent, second, np.r_[site.elsewhere, motions[-1].spread]))
-    motions.sort(key=lambda motion: -motion.variance)
-    between = principal(Clusters(span.classes, model.shares, span.factors).between)
-    strongest = max([0, *variances(between), *(motion.variance for motion in motions)])
-    listed = sum(motion.variance > min(FAINT, _COMPARABLE * strongest) for motion in motions)
-    rest = np.concatenate([*disorder, *(motion.spread for motion in motions[listed:])])
-    return Variation(span, motions[:listed], rest if np.sum(rest**2) > _NOTABLE else rest[:0])
-
-
-def _motion(site: Site) -> Motion:
-    gains = site.curve.rest.given(site.curve.clusters.between)[1]
-    mean, square = site.latent.mean(np.c_[gains, gains**2])
-    return Motion(site.hidden, site.axes, site.curve.clusters, Gain.of(mean, square, site.latent.count))

@@ -16,7 +16,8 @@ def sign_scores(spectra: Spectra, pixels: Disc, rotations: np.ndarray, halves: n
     """Return for each centred image a number whose mean is positive, unless the images are phase-flipped.
 
     Where the CTF is positive, flipping changes nothing, so those pixels give a true map. Each image is compared, where
-    its CTF is negative, with that map of the other half. The CTFs must have their signs.
+    its CTF is negative, with that map of the other half. The CTFs must have their signs. Unlike
+    `HalfSets`, the halves are summed at the nearest voxel, at a fraction of the cost.
     """
     power = pixels.shell_means(np.mean(np.abs(spectra.values) ** 2, 0)) + np.float32(1e-30)
     weighted = (spectra.values * spectra.ctf / np.sqrt(power)[pixels.shell - 1]).astype(np.complex64)

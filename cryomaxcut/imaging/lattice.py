@@ -12,7 +12,6 @@ from ..kernels import slices
 from ..kernels.axis_transform import AxisTransform
 from ..kernels.lanes import aligned_empty, aligned_zeros
 from ..kernels.slices import LANES, VOXEL
-from ..reconstruction.accumulator import Accumulator
 from ..runtime.executor import Executor
 from .disc import disc
 
@@ -193,14 +192,15 @@ class Lattice:
         kz, ky, kx = (np.broadcast_to(axis, inside.shape)[inside] for axis in self.wavenumbers)
         return inside, np.stack([kx, ky, kz], 1) * np.float32(self.padding)
 
-    def density(self, weights: Accumulator) -> np.ndarray:
+    def density(self, weights: np.ndarray) -> np.ndarray:
         """The Fourier diagonal of projection followed by back-projection, from summed squared CTFs.
 
+        Their sums, `weights`, are laid out as the rfftn of a cube that is twice as wide as the lattice.
         It is the sampling density, blurred as a volume that fills the sphere sees it (T. Chan's
         circulant approximation), and so is a stable preconditioner also for sparse views.
         """
         side = 2 * self.size
-        lags = fft.irfftn(weights.wrapped_weights(side), (side,) * 3) * self._overlap
+        lags = fft.irfftn(weights, (side,) * 3) * self._overlap
         # Every second frequency is wanted, and those are the transform of the lags wrapped around the smaller cube.
         blurred = fft.rfftn(lags.reshape((2, self.size) * 3).sum((0, 2, 4))).real * 4
         return np.maximum(blurred, 1e-6 * blurred.max()).astype(np.float32)

@@ -1,4 +1,4 @@
-"""The kernel of a pass: each particle's likelihoods and pose step, and the gradient of the maps.
+"""The kernel of the E step: each particle's likelihoods and pose step, and the gradient of the maps.
 
 The model of a whitened image is  contrast × (slice of its class map) + Σ θ_q × (slice of nuisance q)
 + white noise. Contrast and θ have Gaussian priors and are integrated out exactly: equations 1 to 3 of
@@ -29,10 +29,12 @@ class Shared(NamedTuple):
     pixels: np.ndarray  # (2, P) the same, in cycles across the box
     precision: np.ndarray  # (Q,) of the priors of θ
     contrast_precision: float
-    idle: int  # how many of the first nuisances are left out. `Findings.steps` and `Particles.moved` still have them
+    idle: (
+        int  # how many of the first nuisances are left out. `Expectations.steps` and `Particles.moved` still have them
+    )
     factors: int  # R
     shares: np.ndarray  # (K,)
-    plain: bool  # whether `Findings.residuals` have no weights, and a contrast without its prior
+    plain: bool  # whether `Expectations.residuals` have no weights, and a contrast without its prior
 
 
 class Particles(NamedTuple):
@@ -44,14 +46,14 @@ class Particles(NamedTuple):
     shifts: np.ndarray  # (2,)
     moved: np.ndarray  # (Q,) how far it already is from the centre of the prior of θ
     log_priors: np.ndarray  # (K,)
-    own: np.ndarray  # (R + K,) the part of its overlap with each factor and map that it put there itself
+    self_overlap: np.ndarray  # (R + K,) the part of its overlap with each factor and map that it put there itself
     signs: np.ndarray  # ±1, which turn its residual into noise
-    reliance: np.ndarray  # see `Model.reliance`
+    weight: np.ndarray  # see `ParticleState.weight`
     noise: np.ndarray  # its variance
 
 
-class Findings(NamedTuple):
-    """One row for each particle, filled by `assess_rows`. The last three are skipped if they have no rows."""
+class Expectations(NamedTuple):
+    """One row for each particle, filled by `e_step_rows`. The last three are skipped if they have no rows."""
 
     scores: np.ndarray  # (K,) cross-validated log-likelihoods, less that of pure noise
     posterior: np.ndarray  # (K,)
@@ -61,11 +63,11 @@ class Findings(NamedTuple):
     misfit: np.ndarray  # the squared residual
     grams: np.ndarray  # (K + 1, K + 1) inner products of the class slices and the image, less the nuisances
     factor_grams: np.ndarray  # (R + K + 1, R + K + 1) the same with the factors, less the other nuisances
-    residuals: np.ndarray  # (P,) weighted by `Pass.weight`
+    residuals: np.ndarray  # (P,) weighted by `Fit.residual_weight`
 
 
 class Sums(NamedTuple):
-    """Added to by `assess_rows`. `gradient` is skipped if it has no blocks."""
+    """Added to by `e_step_rows`. `gradient` is skipped if it has no blocks."""
 
     moments: np.ndarray  # (2, Q - R, Q - R) twice the score and the information of the nuisances' variances
     # A grid. Its lanes are the gradients of the L maps and factors that are learned, and then the *probe* of each: the
@@ -170,7 +172,7 @@ def _residual_weights(
     gram: np.ndarray,
     contrasts: np.ndarray,
     posterior: np.ndarray,
-    reliance: float,
+    weight: float,
     contrast_precision: float,
     mix: np.ndarray,
 ) -> None:
@@ -178,7 +180,7 @@ def _residual_weights(
     classes, last = len(contrasts), len(gram) - 1
     mix[:] = 0
     for k in range(classes):
-        t, share = last - classes + k, reliance * posterior[k] * (reliance * posterior[k] > _LEAST_WEIGHT)
+        t, share = last - classes + k, weight * posterior[k] * (weight * posterior[k] > _LEAST_WEIGHT)
         scale = share * contrasts[k]
         mix[k, -1], mix[k, t] = scale, -scale * contrasts[k] - share / (gram[t, t] + contrast_precision)
         for q in range(last - classes):
@@ -192,7 +194,7 @@ def _factor_weights(
     gram: np.ndarray,
     contrasts: np.ndarray,
     posterior: np.ndarray,
-    reliance: float,
+    weight: float,
     contrast_precision: float,
     mix: np.ndarray,
 ) -> None:
@@ -200,7 +202,7 @@ def _factor_weights(
     last = len(gram) - 1
     nuisances = last - len(contrasts)
     for k in range(len(contrasts)):
-        t, share, contrast = nuisances + k, reliance * posterior[k], contrasts[k]
+        t, share, contrast = nuisances + k, weight * posterior[k], contrasts[k]
         for row in range(len(mix) * (share > _LEAST_WEIGHT)):
             m = nuisances - len(mix) + row
             mean, tied = gram[m, last] - contrast * gram[m, t], gram[m, t] / (gram[t, t] + contrast_precision)
@@ -235,11 +237,13 @@ def _lane_weights(mix: np.ndarray, probe: np.ndarray, block: int, weights: np.nd
 
 
 @kernel
-def assess_rows(shared: Shared, particles: Particles, order: np.ndarray, findings: Findings, sums: Sums) -> None:
-    """Fill `findings` and add to `sums`, for the particles in `order`."""
+def e_step_rows(
+    shared: Shared, particles: Particles, order: np.ndarray, expectations: Expectations, sums: Sums
+) -> None:
+    """Fill `expectations` and add to `sums`, for the particles in `order`."""
     grid, points, pixels, precision, contrast_precision, idle, factors, shares, plain = shared
-    values, ctf, rotations, shifts, all_moved, log_priors, own, signs, reliance, noise = particles
-    scores, posterior, all_steps, contrast, contrast_variance, misfit, grams, factor_grams, residuals = findings
+    values, ctf, rotations, shifts, all_moved, log_priors, self_overlap, signs, particle_weights, noise = particles
+    scores, posterior, all_steps, contrast, contrast_variance, misfit, grams, factor_grams, residuals = expectations
     count, nuisances, classes, floats = points.shape[1], len(precision), len(shares), values.view(np.float32)
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
     image, out = np.empty(2 * count, np.float32), np.empty((count, VOXEL), np.float32)
@@ -255,7 +259,7 @@ def assess_rows(shared: Shared, particles: Particles, order: np.ndarray, finding
             gather(grid[block], voxel, place, ctf[i], templates[block])
         inner_products(templates, image, products, gram)
         for t in range(factors + classes):
-            gram[fixed + t, -1] = gram[-1, fixed + t] = gram[fixed + t, -1] - own[i, t]
+            gram[fixed + t, -1] = gram[-1, fixed + t] = gram[fixed + t, -1] - self_overlap[i, t]
         gram *= 1 / noise[i]
 
         common = 0.5 * gram[-1, -1] + _integrate(gram, precision, moved, 0, fixed)
@@ -273,11 +277,11 @@ def assess_rows(shared: Shared, particles: Particles, order: np.ndarray, finding
         contrast[i], contrast_variance[i], misfit[i] = _expectations(
             gram, contrasts, posterior[i], contrast_precision, steps
         )
-        _add_moments(gram, precision[:fixed], moved, steps, reliance[i], sums.moments)
+        _add_moments(gram, precision[:fixed], moved, steps, particle_weights[i], sums.moments)
         if not (len(sums.gradient) or len(residuals)):
             continue
 
-        weight = reliance[i] / noise[i]
+        weight = particle_weights[i] / noise[i]
         _residual_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix)
         _factor_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix[classes:-1])
         for k in range(sums.learned):

@@ -1,1 +1,1 @@
-"""The two classification methods, each from images to labels."""
+"""The two methods, each as a recipe of `stages`: the default one, and the paper's."""

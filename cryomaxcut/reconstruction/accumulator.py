@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ..imaging.disc import disc
+from ..imaging.lattice import Lattice
 from ..imaging.poses import view_order
 from ..kernels.insertion import add_rotated, divide_plane, insert_slices, mean_weights
 from ..kernels.lanes import aligned_zeros
@@ -43,8 +44,12 @@ class Accumulator:
                 add_rotated(source, rotation, self.grid)
         return self
 
-    def wrapped_weights(self, size: int) -> np.ndarray:
-        """The weights, laid out as the rfftn of a cube of `size`."""
+    def density(self, lattice: Lattice) -> np.ndarray:
+        """Complete the sums, and return `Lattice.density` of their weights. The padding must be 2."""
+        return lattice.density(self.complete(lattice.symmetry)._wrapped_weights(2 * lattice.size))
+
+    def _wrapped_weights(self, size: int) -> np.ndarray:
+        """Return the weights, laid out as the rfftn of a cube of `size`."""
         centre = len(self.grid) // 2
         span = np.arange(-min(centre, (size - 1) // 2), min(centre, (size - 1) // 2) + 1)
         weights = np.zeros((size, size, size // 2 + 1), np.float32)

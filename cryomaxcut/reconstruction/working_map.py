@@ -30,7 +30,7 @@ def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, executor: Exec
 
     def sampling() -> np.ndarray:
         weights.insert(images, ctf, rotations)
-        return lattice.density(weights.complete(lattice.symmetry))
+        return weights.density(lattice)
 
     density, sums = executor.map(lambda job: job(), (sampling, lambda: back_projected(images)))
     volume = lattice.ifft(wiener(lattice, sums, density)[0]) * lattice.sphere

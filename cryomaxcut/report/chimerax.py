@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from ..reconstruction.level import surface_level
-from .results import SHOWN_BLUR, Results
+from ..results.format import SHOWN_BLUR
+from .results import Results
 from .view import colour
 
 SCRIPT = "maps.cxc"

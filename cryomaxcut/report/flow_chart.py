@@ -40,14 +40,14 @@ def flow_chart_svg(results: Results) -> str:
         if counts[key]
     ]
     parts, top = [], _PADDING
-    for lines in (images, method, found):
+    for lines, side in ((images, []), (method, removed), (found, None)):
         bottom = top + _height(lines)
         parts.append(_box(middle, top, _TRUNK_WIDTH, lines))
-        if lines is method and removed:
-            side, start, centre = ["Removed", *removed], middle + _TRUNK_WIDTH / 2, (top + bottom) / 2
+        if side:
+            side, start, centre = ["Removed", *side], middle + _TRUNK_WIDTH / 2, (top + bottom) / 2
             parts.append(_arrow(f"M{start} {centre} h{_ARROW}"))
             parts.append(_box(start + _ARROW + _SIDE_WIDTH / 2, centre - _height(side) / 2, _SIDE_WIDTH, side))
-        if lines is not found:
+        if side is not None:
             parts.append(_arrow(f"M{middle} {bottom} v{_ARROW}"))
         top = bottom + _ARROW
     cards, height = _cards(results, middle, bottom)

@@ -62,8 +62,9 @@ def _series(figure: Figure, results: Results, number: int) -> None:
     pictures, differences, grey, red_blue = _frames(results, number)
     direction = np.sum(differences**2, (0, 2, 3)).argmax()
     labels = [f"{step['coordinate']:+.1f}" for step in results.motions[number - 1]["steps"]]
-    for bottom, tiles, style, name in ((0.56, pictures, grey, "Map"), (0.14, differences, red_blue, "Difference")):
-        axes = _sheet(figure, (0.04, bottom, 0.95, 0.41), labels if tiles is differences else [])
+    rows = (0.56, pictures, grey, "Map", labels[:0]), (0.14, differences, red_blue, "Difference", labels)
+    for bottom, tiles, style, name, ticks in rows:
+        axes = _sheet(figure, (0.04, bottom, 0.95, 0.41), ticks)
         _show(axes, tiles[:, direction], **style)
         axes.set_ylabel(name)
     axes.set_xlabel(f"cmcMotion{number}, seen {_DIRECTIONS[direction]}")

@@ -13,10 +13,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.star import read_particle_table
+from ..results.format import FORMAT_VERSION
 from . import wording
-
-FORMAT_VERSION = 1
-SHOWN_BLUR = 0.25  # the standard deviation by which pictures are blurred, over the resolution of the classification
 
 
 @dataclass

@@ -11,23 +11,25 @@ from typing import Any
 import numpy as np
 
 from ..analysis.differences import Change, changes_between
-from ..methods.job import Job, Outcome
+from ..stages.classification import Classification
+from ..stages.findings import MotionFacts
+from ..stages.job import Job
 
 _SIGNS = {"gain": 1, "loss": -1, "shift": 0}
 _RANGE = 2 * 3**0.5  # standard deviations: the whole of an even swing, or 92% of a Gaussian one
 
 
 def describe_changes(
-    job: Job, outcome: Outcome, coarse: dict[int, np.ndarray], series: list[dict[str, np.ndarray]]
+    job: Job, classification: Classification, coarse: dict[int, np.ndarray], series: list[dict[str, np.ndarray]]
 ) -> tuple[dict[int, dict[str, Any]], list[dict[str, Any]]]:
     """Return keys for each class, against the first of the `coarse` maps; and for each motion, over its range."""
-    facts, first = outcome.facts, min(coarse, default=0)
-    are_comparable = facts["molecules"] == 1 and facts["evidence"]["supported_classes"] > 1
+    findings, first = classification.findings, min(coarse, default=0)
+    are_comparable = findings.poses.molecules == 1 and findings.search.states > 1
     numbers = [number for number in coarse if number != first and are_comparable]
     pairs: list[tuple] = [
-        (coarse[first], coarse[number], _class_factor(outcome, first - 1, number - 1)) for number in numbers
+        (coarse[first], coarse[number], _class_factor(classification, first - 1, number - 1)) for number in numbers
     ]
-    pairs += [(*one["ends"], _motion_factor(motion, one)) for motion, one in zip(facts["motions"], series)]
+    pairs += [(*one["ends"], _motion_factor(motion, one)) for motion, one in zip(findings.motions, series)]
 
     def compare(pair: tuple) -> list[Change]:
         reference, other, factor = pair
@@ -44,10 +46,13 @@ def describe_changes(
     return of_classes, lists[len(numbers) :]
 
 
-def _class_factor(outcome: Outcome, first: int, other: int) -> float:
+def _class_factor(classification: Classification, first: int, other: int) -> float:
     """Return how far two states lie apart along their log odds, over how far the particles with their labels do."""
-    kept = ~outcome.junk
-    probabilities, labels = outcome.probabilities[kept][:, [first, other]].astype(float), outcome.labels[kept]
+    kept = ~classification.junk
+    probabilities, labels = (
+        classification.probabilities[kept][:, [first, other]].astype(float),
+        classification.labels[kept],
+    )
     log_odds = np.log(probabilities + 1e-30) @ [-1, 1]
     of_states, of_labels = (
         np.diff(log_odds @ members / (members.sum(0) + 1e-30))[0]
@@ -56,9 +61,9 @@ def _class_factor(outcome: Outcome, first: int, other: int) -> float:
     return float(np.clip(of_states / of_labels, 0, 1)) if of_labels > 0 else 1.0
 
 
-def _motion_factor(motion: dict[str, Any], series: dict[str, np.ndarray]) -> float:
+def _motion_factor(motion: MotionFacts, series: dict[str, np.ndarray]) -> float:
     """Return a motion's range over that between its end maps, which lie where noise has put their particles."""
-    reliability = motion["strength"] / (1 + motion["strength"])
+    reliability = motion.strength / (1 + motion.strength)
     return float(_RANGE * reliability / max(np.ptp(series["coordinates"]), 1e-6))
 
 

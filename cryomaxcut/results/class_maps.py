@@ -12,8 +12,6 @@ from ..analysis.differences import coarse_map
 from ..imaging.lattice import resized
 from ..io.map_file import read_map
 from ..io.mrc import write_map
-from ..methods.class_maps import MapMaker, shown_side, usable
-from ..methods.job import Job, Outcome
 from ..reconstruction.bands import interpolated
 from ..reconstruction.fsc import last_shell_above, masked_correlation, spectral_correlation
 from ..reconstruction.level import surface_level
@@ -22,11 +20,13 @@ from ..reconstruction.local_resolution import local_shells
 from ..reconstruction.masks import soft_mask
 from ..reconstruction.sharpening import sharpening_for
 from ..reconstruction.shells import shell_sums, side_for, to_spectrum, to_volume, weighted
+from ..stages.classification import Classification
+from ..stages.job import Job, Stream
+from .map_maker import MapMaker, shown_side, usable
 
 _SURFACE_VOXELS = 56  # a side: such a surface still turns smoothly without a graphics card
 _FILTERED_SHELLS = 2  # times those of the best class: the mean map's densest places have no signal beyond
 _WORKING_CUBES = 9  # of the maps' box, which the work on one class holds at once
-_MASKING = 17  # the purpose of a random stream
 _SUFFIXES = {
     "filtered_map": "_filtered",
     "sharpened_map": "_sharpened",
@@ -65,12 +65,12 @@ def finished_names(number: int) -> dict[str, str]:
 
 def reconstruct_class(maker: MapMaker, members: np.ndarray, number: int) -> Reconstructed | None:
     """Reconstruct and stage one class, unless an interrupted run already has. Only rank 0 is sure to get a result."""
-    job, outcome = maker.job, maker.outcome
+    job, classification = maker.job, maker.classification
     executor, folder, stage = job.executor, job.folder, f"class{number:03d}"
     saved = executor.from_root(lambda: folder.load(stage, files=map_names(number)))
     if saved:
         return Reconstructed(**saved)
-    members = usable(job, outcome, members)
+    members = usable(job, classification, members)
     maps = maker.maps(members, with_halves=True)
     if maps is None:
         return None
@@ -81,7 +81,7 @@ def reconstruct_class(maker: MapMaker, members: np.ndarray, number: int) -> Reco
 
     def compare(volumes: list[np.ndarray]) -> Reconstructed:
         first, second = map(to_spectrum, volumes[1:])
-        counts = np.bincount(job.halves[outcome.rows[members]], minlength=2)
+        counts = np.bincount(job.halves[classification.rows[members]], minlength=2)
         curve = spectral_correlation(first, second)
         first -= second
         _, unshared, _, _, coefficients = shell_sums(first, first)
@@ -94,10 +94,10 @@ def reconstruct_class(maker: MapMaker, members: np.ndarray, number: int) -> Reco
     return found
 
 
-def finish_maps(job: Job, outcome: Outcome, classes: dict[int, Reconstructed]) -> FinishedMaps:
+def finish_maps(job: Job, classification: Classification, classes: dict[int, Reconstructed]) -> FinishedMaps:
     """Stage the filtered and sharpened maps, the masks and the local resolutions of these `classes`, on rank 0."""
     if not classes:
-        return FinishedMaps({}, {}, {}, outcome.difference)
+        return FinishedMaps({}, {}, {}, classification.difference)
     box, numbers = job.plan.map_box, list(classes)
     radius = min(_FILTERED_SHELLS * max(last_shell_above(one.fsc) for one in classes.values()), (box - 1) // 2)
     spectra, each = _room_for(job, len(classes), side_for(radius, box))
@@ -108,10 +108,12 @@ def finish_maps(job: Job, outcome: Outcome, classes: dict[int, Reconstructed]) -
         return coarse_map(volume, job.particles.box_angstrom)
 
     coarse = each(load, range(len(classes)))
-    _filter(spectra, outcome, list(classes.values()), radius, each)
+    _filter(spectra, classification, list(classes.values()), radius, each)
     counts = np.array([one.particles for one in classes.values()])
-    has_states = outcome.facts["evidence"]["supported_classes"] > 1
-    difference = _deviation(spectra, counts / counts.sum(), shown_side(job)) if has_states else outcome.difference
+    has_states = classification.findings.search.states > 1
+    difference = (
+        _deviation(spectra, counts / counts.sum(), shown_side(job)) if has_states else classification.difference
+    )
     peak = _peak(difference)
     finished = each(
         lambda index: _finish_class(job, numbers[index], classes[numbers[index]], spectra[index], peak),
@@ -128,7 +130,7 @@ def _room_for(job: Job, count: int, side: int) -> tuple[np.ndarray, Callable[[Ca
     if spectra_bytes + working <= job.plan.map_bytes:
         spectra = np.empty(shape, np.complex64)
     else:
-        with tempfile.TemporaryFile(dir=job.options.scratch or job.folder.path) as file:
+        with tempfile.TemporaryFile(dir=job.scratch_folder) as file:
             spectra = np.memmap(file, np.complex64, "w+", shape=shape)
     together = max(int((job.plan.map_bytes - spectra_bytes) // working), 1)
 
@@ -142,16 +144,20 @@ def _staged(job: Job, name: str) -> np.ndarray:
     return read_map(job.folder.staging / name)[0]
 
 
-def _filter(spectra: np.ndarray, outcome: Outcome, classes: list[Reconstructed], radius: int, each: Callable) -> None:
+def _filter(
+    spectra: np.ndarray, classification: Classification, classes: list[Reconstructed], radius: int, each: Callable
+) -> None:
     """Filter the `spectra` in place: together, unless they show different molecules in frames of their own."""
     counts = np.array([one.particles for one in classes], float)
     noise = np.array([one.noise[: radius + 1] for one in classes])
     # A small class leaves voxels empty in both half maps, which then agree, so its noise is at least the usual.
     noise = np.maximum(noise, np.average(noise.T * counts, 1, counts) / counts[:, None])
-    facts = outcome.facts
+    findings = classification.findings
     # A cut of noise gathers like noise in both halves of a class, so only the verdict can say that it is no difference.
-    may_differ = facts["evidence"]["supported_classes"] > 1 or facts["classes_are_steps"]
-    groups = [slice(index, index + 1) for index in range(len(classes))] if facts["molecules"] > 1 else [slice(None)]
+    may_differ = findings.search.states > 1 or findings.classes_are_steps
+    groups = (
+        [slice(index, index + 1) for index in range(len(classes))] if findings.poses.molecules > 1 else [slice(None)]
+    )
     for group in groups:
         filter_together(spectra[group], noise[group], counts[group], may_differ, each)
 
@@ -192,7 +198,7 @@ def _finish_class(
     del filtered
 
     halves = [to_spectrum(_staged(job, name)) for name in map_names(number)[1:]]
-    rng = np.random.default_rng([job.options.seed, _MASKING, number])
+    rng = job.rng(Stream.RANDOM_PHASES, number)
     curves = masked_correlation(halves, known.fsc, mask, rng)
     shell = last_shell_above(curves.corrected)
     local = box_angstrom / local_shells(halves, shell)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..analysis.differences import coarse_map
 from ..io.mrc import write_map
-from ..methods.class_maps import MapMaker, shown, usable
-from ..methods.job import Outcome, equal_steps
+from ..stages.classification import equal_steps
+from ..stages.findings import Findings
+from .map_maker import MapMaker, shown, usable
 
 _STEPS = 7  # a coordinate is seldom sure to better than a seventh of its range, and each map needs its particles
 _SLAB = 0.04  # of the box: the deviation of a picture's depth, which is about half a domain
@@ -20,21 +21,23 @@ def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
 
     They show one state: that in which the coordinate varies most.
     """
-    job, outcome = maker.job, maker.outcome
-    folder, stage, coordinate = job.folder, f"motion{number}", outcome.motions[:, number - 1]
-    states = np.zeros_like(outcome.labels) if outcome.facts["classes_are_steps"] else outcome.labels
-    state = int(np.bincount(states, coordinate**2 * ~outcome.junk).argmax())
-    members = usable(job, outcome, states == state)
+    job, classification = maker.job, maker.classification
+    folder, stage, coordinate = job.folder, f"motion{number}", classification.motions[:, number - 1]
+    states = (
+        np.zeros_like(classification.labels) if classification.findings.classes_are_steps else classification.labels
+    )
+    state = int(np.bincount(states, coordinate**2 * ~classification.junk).argmax())
+    members = usable(job, classification, states == state)
     steps = equal_steps(coordinate, members, min(_STEPS, int(members.sum())))
     names = _map_names(number, steps.max() + 1)
     saved = job.executor.from_root(lambda: folder.load(stage, files=names))
     if saved:
         return saved
-    frames, coarse, place = [], [], outcome.facts["motions"][number - 1]["place"]
+    frames, coarse, place = [], [], classification.findings.motions[number - 1].place
     for step, name in enumerate(names):
         for volume in maker.maps(members & (steps == step), with_halves=False) or []:
             write_map(folder.staging / name, volume, job.map_pixel_angstrom)
-            frames.append(_slabs(shown(job, outcome, volume), place))
+            frames.append(_slabs(shown(job, classification, volume), place))
             if step in (0, len(names) - 1):
                 coarse.append(coarse_map(volume, job.particles.box_angstrom))
     if not job.executor.is_root:
@@ -47,13 +50,13 @@ def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
     return series
 
 
-def summary_entry(outcome: Outcome, number: int, series: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Of `motions` in summary.json."""
-    several = outcome.facts["evidence"]["supported_classes"] > 1
+def summary_entry(findings: Findings, number: int, series: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Return the entry of one of `motions` in summary.json."""
+    several = findings.search.states > 1
     steps = zip(_map_names(number, len(series["particles"])), series["particles"], series["coordinates"])
     return {
         "number": number,
-        **outcome.facts["motions"][number - 1],
+        **findings.motions[number - 1]._asdict(),
         "class": int(series["state"]) + 1 if several else None,
         "steps": [
             {"map": name, "particles": int(count), "coordinate": round(float(at), 3)} for name, count, at in steps
@@ -66,6 +69,6 @@ def _map_names(number: int, steps: int) -> list[str]:
 
 
 def _slabs(volume: np.ndarray, place: list[float]) -> np.ndarray:
-    """(3, n, n) soft slabs through `place`, seen along z, y and x."""
+    """Return (3, n, n) soft slabs through `place`, seen along z, y and x."""
     depths = np.exp(-0.5 * ((np.arange(len(volume)) / len(volume) - np.c_[place]) / _SLAB) ** 2, dtype=np.float32)
     return np.array([np.tensordot(depth, volume, (0, axis)) for axis, depth in enumerate(depths)])

@@ -12,7 +12,8 @@ from ..io.optics import INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
 from ..io.particles import ParticleSet
 from ..io.places_of_stacks import Place
 from ..io.star import Table, write_star
-from ..methods.job import Job, Outcome
+from ..stages.classification import Classification
+from ..stages.job import Job
 
 _OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability)\d+")
 _OF_A_BODY = re.compile(r"images_body_\d+")  # RELION's multi-body refinement: such a block has a row for each particle
@@ -35,22 +36,22 @@ def advice_on_tables(particles: ParticleSet, poses_changed: bool) -> list[str]:
     return advice
 
 
-def write_tables(job: Job, outcome: Outcome, sure: np.ndarray, places: list[Place]) -> list[str]:
+def write_tables(job: Job, classification: Classification, sure: np.ndarray, places: list[Place]) -> list[str]:
     """particles.star, and set_aside.star and unsure.star if they have rows. Each input row is in one of them.
 
     The rows of particles.star are written again, as class001.star, ... and junk.star. cryoSPARC's particles get each
     of these as a .cs file too.
     """
-    job, order = replace(job, particles=_with_declarations(job)), np.argsort(outcome.rows)
-    rows, table = outcome.rows[order], _classified(job, outcome, order)
-    sure, junk, labels = sure[order], outcome.junk[order], outcome.labels[order]
+    job, order = replace(job, particles=_with_declarations(job)), np.argsort(classification.rows)
+    rows, table = classification.rows[order], _classified(job, classification, order)
+    sure, junk, labels = sure[order], classification.junk[order], classification.labels[order]
     parts = {"particles": sure, "unsure": ~sure, "junk": sure & junk}
     parts.update({f"class{label + 1:03d}": sure & ~junk & (labels == label) for label in np.unique(labels).tolist()})
     names = []
     for stem, chosen in parts.items():
         if chosen.any() or stem == "particles":
             part = table if chosen.all() else table.take(chosen)
-            names += _write(job, stem, part, rows[chosen], places, outcome.facts["poses_changed"])
+            names += _write(job, stem, part, rows[chosen], places, classification.findings.poses.changed)
     if len(aside := np.setdiff1d(np.arange(len(job.particles)), rows)):
         names += _write(job, "set_aside", job.particles.table.take(aside), aside, places, False)
     return names
@@ -71,25 +72,25 @@ def _with_declarations(job: Job) -> ParticleSet:
     return replace(particles, dataset=with_declared(particles.dataset, columns, given_sizes))
 
 
-def _classified(job: Job, outcome: Outcome, order: np.ndarray) -> Table:
-    """The outcome's rows, in this `order`."""
-    particles, rows = job.particles, outcome.rows[order]
+def _classified(job: Job, classification: Classification, order: np.ndarray) -> Table:
+    """The classification's rows, in this `order`."""
+    particles, rows = job.particles, classification.rows[order]
     table = particles.table.take(rows)
     table.columns = {name: tokens for name, tokens in table.columns.items() if not _OF_AN_EARLIER_RUN.fullmatch(name)}
-    table.set("rlnClassNumber", outcome.labels[order] + 1, "%d")
-    table.set("rlnMaxValueProbDistribution", outcome.probability[order])
-    table.set("cmcJunk", outcome.junk[order], "%d")
-    for name, columns in (("Coordinate", outcome.coordinates), ("Motion", outcome.motions)):
+    table.set("rlnClassNumber", classification.labels[order] + 1, "%d")
+    table.set("rlnMaxValueProbDistribution", classification.probability[order])
+    table.set("cmcJunk", classification.junk[order], "%d")
+    for name, columns in (("Coordinate", classification.coordinates), ("Motion", classification.motions)):
         for number, values in enumerate(columns.T, 1):
             table.set(f"cmc{name}{number}", values[order], "%.4f")
-    for number, values in enumerate(outcome.probabilities.T, 1):
+    for number, values in enumerate(classification.probabilities.T, 1):
         table.set(f"cmcProbability{number}", values[order], "%.6f" if values.any() else "%d")
     if particles.inverted.any() or INVERTED in table:
         table.set(INVERTED, particles.inverted[rows], "%d")
     if particles.halves is None or np.any(particles.halves[rows] + 1 != table.numbers("rlnRandomSubset")):
         table.set("rlnRandomSubset", job.halves[rows] + 1, "%d")
-    if outcome.facts["poses_changed"]:
-        particles.write_poses(table, rows, outcome.poses[order])
+    if classification.findings.poses.changed:
+        particles.write_poses(table, rows, classification.poses[order])
     return table
 
 
@@ -112,7 +113,7 @@ def _write(job: Job, stem: str, table: Table, rows: np.ndarray, places: list[Pla
 def _blocks(particles: ParticleSet, table: Table, rows: np.ndarray) -> Iterator[Table]:
     """Yield the input's blocks, with `table` for its particles, and with these `rows` of each body's."""
     for block in particles.tables:
-        if block is particles.table:
+        if "rlnImageName" in block:  # only one has it
             yield table
         elif not _OF_A_BODY.fullmatch(block.name):
             yield block

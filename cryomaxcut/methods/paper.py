@@ -1,0 +1,97 @@
+"""The paper's method, `--method paper`: detected common lines, LUD, and a cut of their graph."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..alignment.lines import CommonLines
+from ..analysis.populations import populations_of
+from ..imaging.poses import Poses
+from ..runtime.durations import CLASSES, CONSENSUS, READING
+from ..selection.candidates import Proposers, cut_between
+from ..selection.division import Divider
+from ..selection.evidence import first_level
+from ..selection.junk import would_take_a_class
+from ..selection.search import Search
+from ..selection.states import States
+from ..stages.classification import Classification, deviation_map
+from ..stages.common_lines import describe_graph, find_common_lines, partition_lines
+from ..stages.consensus import subset_consensus
+from ..stages.findings import Findings, PoseFacts, SearchFacts
+from ..stages.job import Job, Stream
+from ..stages.regions import near_region
+from ..stages.subset import Subset, check_given_poses, first_radius
+
+RAY_RADIUS = 18  # shells, unless a resolution is asked for
+
+
+def classify(job: Job) -> Classification:
+    """Detect the common lines, run Algorithm 1 or 2, and test its classes."""
+    options, particles = job.options, job.particles
+    job.progress.stage(READING)
+    radius = job.plan.radius if options.resolution_angstrom else min(job.plan.radius, RAY_RADIUS)
+    loaded = job.load_enough(job.rows, radius)
+    kept = np.ones(len(loaded.rows), bool)
+    subset = Subset(loaded, radius, kept, True)
+    lines, shifts = find_common_lines(job, loaded, radius)
+
+    job.progress.stage(CLASSES)
+    given = None if particles.rotations is None else particles.rotations[loaded.rows]
+    partition = partition_lines(job, lines, given)
+    labels, poses, coordinates = partition.labels, Poses(partition.rotations, shifts), partition.cut.coordinates
+
+    job.progress.stage(CONSENSUS)
+    check = check_given_poses(job, subset, poses, may_mend=False)
+    states = _test_classes(job, subset, poses, labels, check.poses_fit)
+    if would_take_a_class(states.fit.junk, int(options.classes)):
+        kept = ~states.fit.junk
+        job.progress.note(f"  cutting again without {np.sum(~kept):,} images of junk, which would take a class")
+        lines = CommonLines(lines.angles[np.ix_(kept, kept)], job.executor)
+        partition = partition_lines(job, lines, None if given is None else given[kept])
+        labels, coordinates = np.zeros_like(labels), np.zeros_like(coordinates)
+        labels[kept], coordinates[kept] = partition.labels, partition.cut.coordinates
+        poses = poses.with_rows(kept, Poses(partition.rotations, shifts[kept]))
+        states = _test_classes(job, subset, poses, labels, check.poses_fit)
+
+    fit, parts = states.fit, _parts_of_states(labels, states.fit.responsibilities)
+    graph, blocks, block_labels = describe_graph(job, lines, partition)
+    search = SearchFacts.of(job, states)._replace(resolution_angstrom=round(particles.box_angstrom / radius, 2))
+    have_changed = given is None or options.refine_poses or job.max_shift > 0
+    populations = populations_of(fit, particles.image_ids[loaded.rows]).blended(parts)
+    return Classification(
+        rows=loaded.rows,
+        labels=labels,
+        probabilities=(fit.responsibilities @ parts.T).astype(np.float32),
+        junk=fit.junk | ~kept,
+        coordinates=coordinates,
+        rotations=poses.rotations,
+        shifts=poses.shifts,
+        difference=deviation_map(fit.model.differences, fit.model.consensus),
+        weight_blocks=blocks,
+        block_labels=block_labels,
+        findings=Findings(search, PoseFacts(have_changed, problem=check.problem), graph),
+        populations=populations.table() if states.classes > 1 else np.zeros((0, 3)),
+    )
+
+
+def _test_classes(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, poses_fit: bool) -> States:
+    """The paper has no test and no probabilities. The default search gives them, by cuts between its classes."""
+    radius, rng = first_radius(job, subset, poses), job.rng(Stream.LAST_CUT)
+    consensus, _ = subset_consensus(job, subset, poses, radius, refine_poses=poses_fit)
+    if not poses_fit:
+        return States.without_verdict(consensus)
+    proposers = Proposers(cut_between(np.eye(labels.max() + 1)[labels], rng), rng, only_cuts=True)
+    divider = Divider(proposers, near_region(job, consensus), lambda _: None, first_level(job.has_poses))
+    return Search(divider, fixed_frame=True).run(consensus, job.plan.most_classes(radius))
+
+
+def _parts_of_states(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Return (classes, states): how each state, with these `probabilities`, is shared by the classes in `labels`.
+
+    Each class takes the state that it mostly holds, and shares it with its like. Any other state is divided as its
+    particles are.
+    """
+    held = np.eye(labels.max() + 1)[labels].T @ probabilities
+    matched = np.eye(probabilities.shape[1])[held.argmax(1)]
+    shares = np.where(matched.any(0), matched, held + 1e-30)
+    return shares / shares.sum(0)

@@ -1,0 +1,90 @@
+"""The typed facts of a finished classification, from which the verdict, the warnings and summary.json are made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.confounders import confounders
+from ..options import Options
+from ..stages.classification import Classification, equal_steps
+from ..stages.findings import Findings
+from ..stages.job import Job
+
+_MOTION_STEPS = 4  # as which a motion is checked for confounders, when there are no classes
+
+
+class Counts(NamedTuple):
+    """Numbers of particles. The names are the keys of `particles` in summary.json."""
+
+    input: int
+    classified: int
+    unsure: int
+    set_aside: int
+    junk: int
+    unsure_junk: int
+    inverted: int
+
+
+class ClassFacts(NamedTuple):
+    """The facts of one class. An empty one has no map, and None for the last two."""
+
+    number: int  # from 1
+    particles: int  # with its junk
+    junk: int
+    mean_probability: float | None
+    density: float | None  # how much of the first class's map is in its own
+
+
+@dataclass(frozen=True)
+class Facts:
+    """All that the verdict rests on."""
+
+    findings: Findings
+    options: Options
+    poses_were_given: bool
+    counts: Counts
+    classes: list[ClassFacts]
+    expected_accuracy: float
+    confounders: dict[str, float]  # the share of the split that each explains
+
+    @staticmethod
+    def of(job: Job, classification: Classification, sure: np.ndarray, projections: dict[int, np.ndarray]) -> Facts:
+        """Return the facts, from the booleans `sure` that mark the classified particles, and the maps' projections."""
+        particles, junk, probability = job.particles, classification.junk, classification.probability
+        counts = Counts(
+            input=len(particles),
+            classified=int(sure.sum()),
+            unsure=int((~sure).sum()),
+            set_aside=len(particles) - len(sure),
+            junk=int((junk & sure).sum()),
+            unsure_junk=int((junk & ~sure).sum()),
+            inverted=int(particles.inverted.sum()),
+        )
+        classes = []
+        for number in range(1, classification.probabilities.shape[1] + 1):
+            members = sure & (classification.labels == number - 1)
+            mean_probability = density = None
+            if number in projections:
+                mean_probability = round(float(probability[members].mean()), 4)
+                density = _density(projections[number], projections[min(projections)])
+            classes.append(
+                ClassFacts(number, int(members.sum()), int((members & junk).sum()), mean_probability, density)
+            )
+        accuracy = 0.0 if junk.all() else round(float(probability[~junk].mean()), 4)
+        follows = _confounders(job, classification)
+        return Facts(classification.findings, job.options, job.has_poses, counts, classes, accuracy, follows)
+
+
+def _density(pictures: np.ndarray, first: np.ndarray) -> float:
+    return round(float(np.vdot(pictures, first) / (np.vdot(first, first) + 1e-30)), 3)
+
+
+def _confounders(job: Job, classification: Classification) -> dict[str, float]:
+    labels = classification.labels
+    if classification.motions.size and not labels.any():
+        labels = equal_steps(classification.motions[:, 0], ~classification.junk, _MOTION_STEPS)
+    rotations = classification.rotations if classification.findings.poses.molecules == 1 else None
+    return confounders(job.particles, classification.rows, labels, rotations)

@@ -1,0 +1,80 @@
+"""From a classification to the staged maps, diagnostics and summary of its result folder."""
+
+from __future__ import annotations
+
+from dataclasses import astuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..io.places_of_stacks import Place
+from ..runtime.durations import FILTERING, MAPS, WRITING
+from ..stages.classification import Classification
+from ..stages.job import Job
+from . import motion_series
+from .changes import describe_changes
+from .class_maps import Reconstructed, finish_maps, finished_names, map_names, reconstruct_class
+from .diagnostics import write_diagnostics
+from .facts import Facts
+from .map_maker import MapMaker
+from .summary import class_entry, population_keys, summarise
+from .verdict import Verdict
+from .warnings import warnings_about
+
+
+class Reconstructions(NamedTuple):
+    """What is known of the staged maps. Only rank 0 is sure to have it."""
+
+    classes: dict[int, Reconstructed]  # by number, of those that are not empty
+    series: list[dict[str, np.ndarray]]  # for each motion
+
+
+def reconstruct_all(job: Job, classification: Classification, sure: np.ndarray) -> Reconstructions:
+    """Stage the maps of each class, from the booleans `sure`, and those of each motion. Every rank takes part."""
+    job.progress.stage(MAPS)
+    maker, labels = MapMaker(job, classification), classification.labels  # its sums are the largest thing in memory
+    classes = {}
+    for label in np.unique(labels[sure]).tolist():
+        known = reconstruct_class(maker, sure & (labels == label), label + 1)
+        if known:
+            classes[label + 1] = known
+        job.progress.advance(float(np.mean(labels <= label)))
+    motions = range(1, len(classification.findings.motions) + 1)
+    return Reconstructions(classes, [motion_series.write_series(maker, number) or {} for number in motions])
+
+
+def finish_results(
+    job: Job, classification: Classification, sure: np.ndarray, made: Reconstructions, places: list[Place]
+) -> tuple[dict[str, Any], list[str]]:
+    """Stage the finished maps and the diagnostics, on rank 0. Returns the summary, and the staged files' names."""
+    job.progress.stage(FILTERING)
+    finished = finish_maps(job, classification, made.classes)
+    changes_of_classes, changes_of_motions = describe_changes(job, classification, finished.coarse, made.series)
+
+    job.progress.stage(WRITING)
+    projections = {number: pictures["projections"] for number, pictures in finished.pictures.items()}
+    facts = Facts.of(job, classification, sure, projections)
+    verdict = Verdict.of(facts, bool(job.particles.pixel_size_in_doubt.any()))
+    classes = [
+        {
+            **class_entry(job, one, len(sure), made.classes.get(one.number)),
+            **finished.facts.get(one.number, {}),
+            **(changes_of_classes.get(one.number, {}) if verdict.heterogeneous else {}),
+            **population,
+        }
+        for one, population in zip(facts.classes, population_keys(classification, verdict))
+    ]
+    motions = [
+        {**motion_series.summary_entry(facts.findings, number, series), **changes}
+        for number, (series, changes) in enumerate(zip(made.series, changes_of_motions), 1)
+    ]
+    summary = {
+        **summarise(job, facts, verdict),
+        "warnings": warnings_about(job, facts, verdict, [one.fsc for one in made.classes.values()]),
+        "classes": classes,
+        "motions": motions,
+        "stacks": [astuple(place) for place in places],
+    }
+    files = [name for number in made.classes for name in (*map_names(number), *finished_names(number).values())]
+    files += [step["map"] for motion in motions for step in motion["steps"]]
+    return summary, files + write_diagnostics(job, classification, finished, made.series)

@@ -1,0 +1,95 @@
+"""Maps of some of the particles, in the input's box, with `Plan.map_box` voxels across it."""
+
+from __future__ import annotations
+
+from itertools import zip_longest
+from threading import local
+
+import numpy as np
+
+from ..imaging.disc import centred, disc, nyquist_radius
+from ..imaging.lattice import resized
+from ..imaging.poses import view_order
+from ..reconstruction.half_sets import HalfSets
+from ..runtime.resources import BLOCK
+from ..stages.classification import Classification
+from ..stages.job import Job
+from .format import SHOWN_BLUR
+
+_SHOWN_PIXELS = 128
+_BATCH_PIXELS = 1 << 22  # Fourier pixels that are inserted together, in the order of their views
+
+
+def usable(job: Job, classification: Classification, members: np.ndarray) -> np.ndarray:
+    """Return the booleans `members` without junk and duplicates, unless that leaves none."""
+    sound = members & ~classification.junk & ~job.particles.duplicates[classification.rows]
+    return sound if sound.any() else members
+
+
+def shown_side(job: Job) -> int:
+    """Return the voxels across a map for pictures."""
+    return min(job.plan.map_box, _SHOWN_PIXELS)
+
+
+def shown(job: Job, classification: Classification, volume: np.ndarray) -> np.ndarray:
+    """Return a map for pictures, which is filtered to the resolution at which the particles were told apart."""
+    width = SHOWN_BLUR * classification.findings.search.resolution_angstrom / job.particles.box_angstrom
+    return resized(volume, shown_side(job), width)
+
+
+class MapMaker:
+    """Makes one map after another in the same memory."""
+
+    def __init__(self, job: Job, classification: Classification) -> None:
+        self.job, self.classification, self._pixels = job, classification, disc(nyquist_radius(job.plan.map_box))
+        self._sums = HalfSets(self._pixels.radius, job.executor, job.plan.map_padding)
+        self._batch = max(job.reader.chunk, _BATCH_PIXELS // len(self._pixels))
+        self._is_local, self._thread = np.isin(classification.rows, job.local_rows), local()
+
+    def maps(self, members: np.ndarray, with_halves: bool) -> list[np.ndarray] | None:
+        """Return the map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them."""
+        job, executor, box = self.job, self.job.executor, self.job.plan.map_box
+        self._sums.clear()
+        # Images were normalised one by one; their usual deviation restores the input's units. Any pixel size gives
+        # the same density.
+        scale = np.median(executor.gather(self._insert(members))) * np.float32(box / job.particles.box) ** 2
+        self._sums.sum_over_ranks()
+        if not executor.is_root:
+            return None
+        halves = self._sums.complete(job.symmetry)
+        half_maps = [half.volume(box, executor) for half in halves if with_halves]
+        whole = self._sums.merge().volume(box, executor)
+        return [np.multiply(volume, scale, out=volume) for volume in (whole, *half_maps)]
+
+    def _insert(self, members: np.ndarray) -> np.ndarray:
+        """Add this rank's `members` to the sums of their halves. Returns their deviations."""
+        job, chosen = self.job, np.flatnonzero(members & self._is_local)
+        rows, poses = self.classification.rows[chosen], self.classification.poses[chosen]
+        halves, deviations = job.halves[rows], np.empty(len(rows), np.float32)
+
+        def insert(batch: np.ndarray) -> None:
+            values, ctf = (array[: len(batch)] for array in self._buffers())
+            for start in range(0, len(batch), job.reader.chunk):
+                part = slice(start, start + job.reader.chunk)
+                deviations[batch[part]] = job.reader.read_into(rows[batch[part]], self._pixels, values[part], ctf[part])
+                values[part] = centred(values[part], self._pixels, poses.shifts[batch[part]])
+            self._sums.insert(halves[batch[0]], values, ctf, poses.rotations[batch])
+
+        # Halves alternate, so that two threads insert at once while any others read ahead.
+        each = [_batches(np.flatnonzero(halves == half), poses.rotations, self._batch) for half in range(2)]
+        job.executor.map(insert, [batch for pair in zip_longest(*each) for batch in pair if batch is not None])
+        return deviations
+
+    def _buffers(self) -> list[np.ndarray]:
+        """Return arrays for the values and the CTFs of the calling thread's batch."""
+        if not hasattr(self._thread, "buffers"):
+            shape = (self._batch, len(self._pixels))
+            self._thread.buffers = [np.empty(shape, kind) for kind in (np.complex64, np.float32)]
+        return self._thread.buffers
+
+
+def _batches(members: np.ndarray, rotations: np.ndarray, size: int) -> list[np.ndarray]:
+    """Return batches of like views, which meet the same voxels. Each is from a part of the stacks, in their order."""
+    parts = np.array_split(members, len(members) // BLOCK + 1)
+    ordered = (part[view_order(rotations[part], size)] for part in parts)
+    return [np.sort(part[start : start + size]) for part in ordered for start in range(0, len(part), size)]

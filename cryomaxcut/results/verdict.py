@@ -1,0 +1,95 @@
+"""The verdict: how many states and motions there are, and what the data leave open. It is made once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..analysis.confounders import DEFOCUS, DOUBTFUL_STACKS
+from ..selection.input_faults import fault_behind_classes
+from ..selection.states import Ending
+from .facts import Facts
+
+_THIN = 0.5  # of class 1's density. Junk that the noise hid has up to 0.44, and assembly intermediates 0.75 or more
+_STRONG_Z = 10
+_NO_VERDICT = {
+    Ending.POSES: "the poses do not fit the images",
+    Ending.PIXEL_SIZE: "the split follows the defocus or the stacks, and the pixel size is in doubt",
+    Ending.SIGN: "one class is the negative of another, so some images have the other sign of contrast",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a classification shows."""
+
+    states: int
+    heterogeneous: bool  # whether there are several states, or any motion
+    ending: Ending
+    text: str
+
+    @staticmethod
+    def of(facts: Facts, pixel_size_in_doubt: bool) -> Verdict:
+        """Return the verdict. There is none on states if what was found is better put down to a fault in the input."""
+        search = facts.findings.search
+        heterogeneous = search.states > 1 or bool(facts.findings.motions)
+        follows = max(facts.confounders.get(name, 0) for name in (DOUBTFUL_STACKS, DEFOCUS)) * pixel_size_in_doubt
+        densities = [one.density for one in facts.classes if one.density is not None]
+        fault = fault_behind_classes(follows, densities, search.subtracted) if heterogeneous else None
+        ending = fault or search.ending
+        if ending in _NO_VERDICT:
+            return Verdict(1, False, ending, f"No verdict on states: {_NO_VERDICT[ending]}.")
+        return Verdict(search.states, heterogeneous, ending, _in_words(facts))
+
+    @property
+    def is_withheld(self) -> bool:
+        """Whether a fault in the input leaves nothing to say of states."""
+        return self.ending in _NO_VERDICT
+
+
+def _in_words(facts: Facts) -> str:
+    findings = facts.findings
+    sentences = [_on_states(facts), _on_thin_classes(facts), _on_motions(facts)]
+    if findings.classes_are_steps:
+        sentences.append(f"The {len(facts.classes)} classes are steps along motion 1, in order, and not states.")
+    if findings.unresolved_pairs:
+        pairs = "; ".join(f"{first + 1} and {second + 1}" for first, second in findings.unresolved_pairs)
+        sentences.append(
+            f"Between classes {pairs}, the data cannot tell a gap from a continuum; they are kept as states."
+        )
+    if findings.disorder_strength is not None:
+        sentences.append("Some of the density is disordered, and had less weight; disorder.mrc shows where.")
+    return " ".join(filter(None, sentences))
+
+
+def _on_states(facts: Facts) -> str:
+    findings, search = facts.findings, facts.findings.search
+    if search.states == 1 and findings.motions:
+        return "One state, which moves."
+    if search.states == 1:
+        return "No evidence of more than one state: classes predict unseen particles no better than a single map does."
+    strength = "Strong" if search.z > _STRONG_Z else "Moderate"
+    states = "states" if findings.unresolved_pairs else "distinct states"
+    return (
+        f"{strength} evidence of {search.states} {states}: they predict unseen particles better "
+        f"than a single map does, by {search.z:.0f} standard errors. About {facts.expected_accuracy:.0%} "
+        "of the particles are expected to be in the right class."
+    )
+
+
+def _on_thin_classes(facts: Facts) -> str:
+    search = facts.findings.search
+    thin = [str(one.number) for one in facts.classes if one.density is not None and one.density < _THIN]
+    if not thin or search.states == 1 or search.subtracted:
+        return ""
+    subject = f"classes {', '.join(thin)} have" if len(thin) > 1 else f"class {thin[0]} has"
+    return f"But {subject} less than half the density of class 1, and may be junk: look at the maps."
+
+
+def _on_motions(facts: Facts) -> str:
+    motions = facts.findings.motions
+    if not motions:
+        return "" if facts.options.method == "paper" or facts.findings.unresolved_pairs else "No motion was found."
+    errors = " and ".join(f"{motion.z:.0f}" for motion in motions)
+    some = f"are {len(motions)} continuous motions, which predict"
+    one = "is 1 continuous motion, which predicts"
+    return f"There {some if len(motions) > 1 else one} unseen particles better by {errors} standard errors."

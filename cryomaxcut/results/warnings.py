@@ -1,0 +1,162 @@
+"""The warnings: why a split should not be trusted, and what was done to the input."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Iterator
+
+import numpy as np
+
+from ..continuum.motions import FAINT
+from ..io.particles import ParticleSet
+from ..reconstruction.fsc import HALF_MAP_THRESHOLD
+from ..runtime.resources import top_radius
+from ..selection.input_faults import FOLLOWS
+from ..selection.states import Ending
+from ..stages.job import Job
+from .facts import Counts, Facts
+from .tables import advice_on_tables
+from .verdict import Verdict
+
+_SAME_SHAPE = 0.8  # of the classes' differences, the share that is a multiple of the consensus
+_RESEMBLES = 0.6  # another state of the molecule correlates by 0.8 or more, and a turned map by up to 0.4
+_NOTABLE_JUNK = 0.02  # of the particles
+_CUT_SHORT = {
+    Ending.MEMORY: "another class would not fit in memory. Allow more, or give a coarser resolution.",
+    Ending.FAILURE: "the division of a class failed. Try another seed, or classify each class again.",
+    Ending.CONTINUUM: "each division only met more motion or disorder. Try a focus mask.",
+}
+
+
+def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.ndarray]) -> list[str]:
+    """Return all warnings, the gravest first. `curves` are the FSCs of the classes."""
+    poses = facts.findings.poses
+    return [
+        *([poses.problem] if poses.problem else []),
+        *_on_classes(facts, verdict),
+        *_on_faint_motions(facts),
+        *_on_confounders(facts),
+        *_on_references(facts),
+        *_on_counts(facts.counts, facts.options.min_probability),
+        *_on_found_poses(facts),
+        *_on_inverted(job.particles),
+        *job.particles.warnings,
+        *(warning for one in (job.mask, *job.references) if one for warning in one.warnings),
+        *_on_coarse_maps(job, curves),
+        *advice_on_tables(job.particles, poses.changed),
+        *_on_memory(job, facts.findings.search.resolution_angstrom),
+    ]
+
+
+def _on_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
+    classes, empty = len(facts.classes), sum(not one.particles for one in facts.classes)
+    if classes > 1 and verdict.is_withheld:
+        fault = "such poses" if verdict.ending == Ending.POSES else "that fault"
+        yield f"With {fault}, the {classes} classes should not be read as states."
+    elif classes > 1 and not verdict.heterogeneous:
+        yield (
+            f"There is no evidence that the particles are heterogeneous. The {classes} classes are a split "
+            "of noise, and should not be read as states."
+        )
+    elif verdict.ending in _CUT_SHORT:
+        yield f"The search stopped at {verdict.states} states, and there may be more: {_CUT_SHORT[verdict.ending]}"
+    elif verdict.states < classes and facts.counts.classified and not facts.findings.classes_are_steps:
+        fate = (
+            f"{empty} of the {classes} classes stayed empty" if empty else "some of these classes show the same state"
+        )
+        yield f"There is evidence for only {verdict.states} distinct states, so {fate}."
+
+
+def _on_faint_motions(facts: Facts) -> Iterator[str]:
+    for number, motion in enumerate(facts.findings.motions, 1):
+        if motion.strength < FAINT:
+            yield (
+                f"Motion {number} is fainter than the noise of one image, so its coordinate is rough, and a gap in "
+                "it would not show."
+            )
+
+
+def _on_confounders(facts: Facts) -> Iterator[str]:
+    search = facts.findings.search
+    if search.follows_contrast > _SAME_SHAPE and search.subtracted:
+        yield (
+            "One class is nearly empty. It counts as a state because the images look signal-subtracted; if they "
+            "are not, it holds empty picks."
+        )
+    elif search.follows_contrast > _SAME_SHAPE:
+        yield "The class maps differ mostly in contrast, not in shape. The split may follow ice thickness or junk."
+    for name, share in facts.confounders.items():
+        if share > FOLLOWS:
+            yield f"The split follows {name}, which explains {share:.0%} of it. It may not reflect structure."
+
+
+def _on_references(facts: Facts) -> Iterator[str]:
+    for one in facts.findings.references:
+        if one.correlation < _RESEMBLES:
+            yield (
+                f"No class resembles the reference {Path(one.file).name} (correlation {one.correlation:.2f}). Either "
+                "the particles lack it, or it is not in the frame of their angles, or its pixel size or hand is wrong."
+            )
+
+
+def _on_counts(counts: Counts, min_probability: float) -> Iterator[str]:
+    if counts.set_aside:
+        yield f"{counts.set_aside} images are NaN, infinite or constant, and were set aside (set_aside.star)."
+    if counts.junk + counts.unsure_junk > _NOTABLE_JUNK * counts.input:
+        yield _on_junk(counts.junk, counts.unsure_junk)
+    if not counts.classified:
+        yield (
+            f"No particle reaches the probability of {min_probability:g} that was asked for, so "
+            "all are in unsure.star, and there are no classes or maps. Run with a lower --min-probability."
+        )
+
+
+def _on_junk(listed: int, unsure: int) -> str:
+    if not listed:
+        return f"{unsure} of the particles in unsure.star look like junk or blank images, and are flagged (cmcJunk)."
+    return (
+        f"{listed} particles look like junk or blank images. They are flagged (cmcJunk), listed in junk.star, and left "
+        "out of the maps and of each class's STAR file."
+    ) + f" {unsure} more are in unsure.star, and are flagged there." * bool(unsure)
+
+
+def _on_found_poses(facts: Facts) -> Iterator[str]:
+    if not facts.poses_were_given:
+        source = "images alone. The frame and the hand of the maps are arbitrary, and"
+        if facts.findings.references:
+            source = "images, starting from the references, and"
+        yield (
+            f"Poses were found from the {source} errors in the poses can pass for states: refine the classes before "
+            "trusting them."
+        )
+    if facts.findings.poses.molecules > 1:
+        yield f"The images show {facts.findings.poses.molecules} different molecules, whose maps are not aligned."
+
+
+def _on_inverted(particles: ParticleSet) -> Iterator[str]:
+    rows, stacks = np.flatnonzero(particles.inverted), particles.stacks
+    if not len(rows):
+        return
+    in_files = np.bincount(stacks.file_of[rows])
+    where, others = stacks.files[in_files.argmax()].path.name, np.count_nonzero(in_files) - 1
+    if others:
+        where += f" and {others:,} more"
+    yield (
+        f"{len(rows):,} images, in {where}, have the other sign of contrast than the rest. They were inverted as they "
+        "were read, and are marked (cmcInverted). Invert them on disk before a refinement in RELION."
+    )
+
+
+def _on_coarse_maps(job: Job, curves: list[np.ndarray]) -> Iterator[str]:
+    if job.plan.map_box < job.particles.box and any(curve[2:].min() >= HALF_MAP_THRESHOLD for curve in curves):
+        yield f"The maps' pixel of {job.map_pixel_angstrom:.3g} Å limits the resolution that is reported."
+
+
+def _on_memory(job: Job, resolution_angstrom: float) -> Iterator[str]:
+    particles = job.particles
+    finest = round(particles.box_angstrom / job.plan.radius, 2)
+    if (
+        job.plan.radius < top_radius(particles.box, particles.box_angstrom, job.options)
+        and resolution_angstrom == finest
+    ):
+        yield f"Memory held the classification to {finest:.1f} Å. More may give better classes."

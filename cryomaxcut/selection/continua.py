@@ -1,0 +1,135 @@
+"""Whether some of a search's classes are pieces of a motion or of disorder, which factors then take over."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..continuum.clusters import principal, variances
+from ..continuum.factors import fit_further_factors, room_for_factors
+from ..continuum.latent import Span, least_variance
+from ..continuum.narrow_clusters import WIDEST
+from ..continuum.places import Places
+from ..continuum.sites import stack_spreads
+from ..mixture.e_step import Fit, e_step
+from ..mixture.estimate import Estimate
+from ..mixture.gain import gain_over
+from ..mixture.graph import graph_of_unknown_differences
+from .evidence import is_significant
+from .gaps import class_gaps, groups_of
+from .site_kinds import Judgement, Kind, continuous_kinds, judge_sites
+from .sites import is_displacement
+
+_MORE_ROUNDS = 2  # of factors. The strong ones fill the graph's eigenvectors, and hide the weak ones
+# The first eigenvalue over the eighth, from which factors are tried: when nothing else speaks of a continuum, and when
+# something does. Noise reaches 1.1 to 1.3, and a variance of a quarter of the noise's 1.5.
+_WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.15
+_TRIED, _AT_ONCE = 1.1, 6  # times the eighth eigenvalue, and how many; a factor of noise costs only time
+
+
+class _Judged(NamedTuple):
+    """The kinds of the sites in the latent space of a fit."""
+
+    fit: Fit
+    span: Span
+    places: Places
+    judgements: list[Judgement]
+
+    @staticmethod
+    def of(fit: Fit) -> _Judged:
+        span = Span.of(fit)
+        places = Places.of(fit, span)
+        return _Judged(fit, span, places, judge_sites(span.gather(fit), places))
+
+    def spread_of(self, kinds: list[Kind]) -> np.ndarray:
+        """Return the rows of the spreads of all sites of these `kinds`."""
+        return stack_spreads([one.spread for one in self.judgements if one.kind in kinds], len(self.span.axes))
+
+
+@dataclass(frozen=True)
+class ContinuumTest:
+    """Tells motions and disorder from states, during one search."""
+
+    near: np.ndarray  # see `Divider.near`
+    most_volumes: int  # classes and factors together, for which there is memory
+    rng: np.random.Generator
+
+    def doubts(self, fit: Fit) -> bool:
+        """Return whether two classes that differ by a displacement have no plain gap between them. This is cheap."""
+        span = Span.of(fit)
+        places = Places.of(fit, span)
+        pairs = [gap.pair for gap in class_gaps(fit) if not gap.is_plain]
+        return any(is_displacement(span.classes[[a]] - span.classes[[b]], places) for a, b in pairs)
+
+    def absorb(self, fit: Fit, exhausted: bool) -> Fit | None:
+        """Return the fit with factors for all that is continuous, or None if nothing is.
+
+        If the search is `exhausted`, the residuals are known to hold no further class.
+        """
+        wider = None if exhausted else self._add_factors(fit, _WORTH_A_LOOK)
+        if wider is None and all(gap.is_plain for gap in class_gaps(fit)):
+            return None
+        judged = _Judged.of(wider or fit)
+        if (exhausted or wider) and any(one.is_open for one in judged.judgements):
+            widest = self._add_weaker_factors(judged.fit)
+            if widest:
+                wider, judged = widest, _Judged.of(widest)
+        continuous = continuous_kinds(judged.judgements)
+        spread = principal(judged.spread_of(continuous), least_variance(fit.sample.total))
+        estimate = _replace_by_factors(judged.fit.estimate, judged.span, spread, self.most_volumes)
+        is_unchanged = wider is None and estimate.model.classes == fit.model.classes
+        if is_unchanged or not estimate.model.rank:
+            return None
+        disorder = judged.places.covered_by(judged.spread_of([Kind.DISORDER]))
+        states = judged.places.covered_by(judged.spread_of([kind for kind in Kind if kind not in continuous]))
+        ordered = np.minimum(fit.model.ordered, np.maximum(1 - disorder, states))
+        return e_step(fit.sample, estimate.with_model(learns_factors=False, region=fit.model.region, ordered=ordered))
+
+    def _add_weaker_factors(self, fit: Fit) -> Fit | None:
+        widest = None
+        for _ in range(_MORE_ROUNDS):
+            wider = self._add_factors(widest or fit, _WORTH_A_TRY)
+            if wider is None:
+                break
+            widest = wider
+        return widest
+
+    def _add_factors(self, fit: Fit, stands_out: float) -> Fit | None:
+        """Return the fit with factors for what its residuals still share, or None if there is no evidence for any.
+
+        Nothing is tried unless the graph's first eigenvalue `stands_out` so many times from its eighth.
+        """
+        sample = fit.sample
+        room = room_for_factors(fit.model.classes, self.most_volumes) - fit.model.rank
+        if room < 1:
+            return None
+        near = fit.with_estimate(fit.estimate.with_model(region=self.near))
+        pairs = graph_of_unknown_differences(sample, near.estimate, self.rng).eigenpairs(self.rng)
+        if pairs.values[0] > stands_out * pairs.values[-1]:  # they are negative
+            return None
+        strong = pairs.vectors[sample.local][:, pairs.values < _TRIED * pairs.values[-1]]
+        trial = fit_further_factors(near, strong[:, : min(room, _AT_ONCE)] * np.sqrt(sample.total))
+        if trial is None or not trial.model.rank:
+            return None
+        return trial if is_significant(gain_over(trial, fit.log_likelihood)) else None
+
+
+def _replace_by_factors(estimate: Estimate, span: Span, spread: np.ndarray, most_volumes: int) -> Estimate:
+    """Merge the classes that differ mostly along `spread`, and make factors of as many of its rows as fit."""
+    model = estimate.model
+    pairs = combinations(range(model.classes), 2)
+    links = [(a, b) for a, b in pairs if _is_covered(span.classes[a] - span.classes[b], spread)]
+    members = groups_of(model.classes, links).T * model.shares
+    shares = members.sum(1)
+    means = np.c_[np.zeros((len(shares), model.rank)), members / shares[:, None]]
+    return estimate.recombine(means, shares, spread[: room_for_factors(len(shares), most_volumes)] @ span.axes)
+
+
+def _is_covered(difference: np.ndarray, spread: np.ndarray) -> bool:
+    """Return whether most of `difference` lies along rows of `spread` that are too wide for two such states."""
+    square = difference @ difference
+    wide = spread[variances(spread) > WIDEST**2 * square]
+    return bool(np.sum((wide @ difference) ** 2 / variances(wide)) > square / 2)

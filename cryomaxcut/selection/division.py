@@ -1,0 +1,218 @@
+"""One more class: each class is split on its own particles, and the best split that the mixture bears out is kept."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Callable, NamedTuple
+
+import numpy as np
+
+from ..errors import SearchError
+from ..mixture.e_step import Fit, e_step, score
+from ..mixture.gain import Gain, gain_over
+from ..mixture.m_step import update_nuisances
+from ..mixture.refinement import converge
+from ..mixture.split import Split
+from .candidates import Candidate, Parent, Proposer, Proposers
+from .evidence import LEAST_MEMBERS, SIGNIFICANT, evidence_for, is_significant, weakest_pair
+from .junk import screen
+from .junk_classes import drop_junk_classes
+from .null_models import merged_null
+from .states import MOST_ROUNDS, Ending, States, shares_in_words
+
+# A class is not cut anew until it has gained or lost this share of its particles. From 0.03 to 0.3 does as well.
+_SAME_CLASS = 0.1
+_OVERLAPPING = 0.05  # classes with less are as the images show them, however they were found
+_CLEARLY_MORE = 1.2  # times a pair's gain: the same split, found again, gains up to 1.1 times as much
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What splitting one class has given so far."""
+
+    membership: np.ndarray  # (N,) the probabilities of that class
+    tried: int = 0  # how many proposers have had their turn
+    split: Split | None = None  # None if there is no evidence for one, or the whole mixture did not bear it out
+    gain: Gain = Gain()  # of the split over one map, on the class's own particles
+    failed: bool = False
+
+
+class Round(NamedTuple):
+    """The outcome of trying to divide any class."""
+
+    better: Fit | None  # None if no division was kept
+    attempts: list[Attempt]  # which still hold for the next round
+
+
+@dataclass(frozen=True)
+class Divider:
+    """Divides classes with the candidates of one search."""
+
+    proposers: Proposers
+    # (n, n, n): the part of the model's region in which differences are sought first. Beyond the molecule, other
+    # particles make differences of their own, which would hide a faint state and take its class.
+    near: np.ndarray
+    note: Callable[[str], None]
+    first_level: float = SIGNIFICANT  # the standard errors that it takes to say that there is more than one state
+
+    def draws(self, fit: Fit) -> np.ndarray:
+        """Return (N,) random numbers that draw a class's members. The most probable would cut off its noise's tails."""
+        return self.proposers.rng.random(fit.sample.total)[fit.sample.local]
+
+    def divide_first(self, consensus: Fit) -> States:
+        """Return two classes, or one after every proposer has been tried. Raises `SearchError` if all cuts fail."""
+        gains: list[Gain] = []
+        untried, any_failed = self.proposers.in_order, False
+        for _ in range(MOST_ROUNDS):
+            model = consensus.model
+            whole = consensus.estimate.with_model(region=self.near * model.ordered)
+            (halves, failed), gain = self._test(
+                untried[0], Parent(consensus.sample, whole, None, model), self.first_level
+            )
+            if halves and gain.z > self.first_level:
+                both = halves.with_estimate(halves.estimate.with_model(region=model.region))
+                consensus = drop_junk_classes(screen(both))
+                if consensus.model.classes > 1:
+                    return States.of(consensus)
+                self.note("  one of the two is junk, and is set apart")
+                continue
+            if halves:
+                gains.append(gain)
+            untried, any_failed = untried[1:], any_failed or failed
+            if not untried:
+                break
+        all_failed = any_failed and not gains
+        if all_failed and consensus.model.rank:  # the factors that were found are a result
+            return States(consensus, ending=Ending.FAILURE)
+        if untried or all_failed:
+            raise SearchError("every step from the cut predicted the particles far worse than one map does")
+        best = max(gains, key=lambda gain: gain.z, default=Gain())
+        return States(consensus, best, (0.0, best.nats / consensus.sample.total))
+
+    def divide_any(self, fit: Fit, draws: np.ndarray, earlier: list[Attempt]) -> Round:
+        """Try the first proposer on each class that is new, and the next ones while no division is kept."""
+        labels = _draw_labels(fit, draws)
+        attempts = [_recall(fit, membership, earlier) for membership in fit.responsibilities.T]
+        for tried in range(len(self.proposers.in_order)):
+            for label, attempt in enumerate(attempts):
+                if attempt.tried == tried and attempt.split is None:
+                    attempts[label] = self._attempt(fit, label, (labels == label) & ~fit.junk, attempt)
+            better, attempts = self._best_division(fit, attempts)
+            if better:
+                break
+        return Round(better, attempts)
+
+    def redivide(self, fit: Fit, draws: np.ndarray) -> Fit | None:
+        """Return a clearly better optimum, if merging the two classes that overlap most and dividing again finds one.
+
+        Each may hold parts of two states, which are too small to show in either.
+        """
+        pair, overlap = _most_overlapping(fit)
+        if fit.model.classes < 3 or overlap < _OVERLAPPING:
+            return None
+        self.note("  joining the two classes that overlap most, to divide them anew")
+        merged = e_step(fit.sample, fit.estimate.merge(pair))
+        last = merged.model.classes - 1
+        members = (_draw_labels(merged, draws) == last) & ~merged.junk
+        attempt = Attempt(merged.responsibilities[:, last])
+        to_beat = _CLEARLY_MORE * gain_over(fit, merged_null(fit, pair)).nats
+        for _ in self.proposers.in_order:
+            attempt = self._attempt(merged, last, members, attempt)
+            if attempt.split and attempt.gain.nats > to_beat:
+                trial = keep_supported_classes(e_step(fit.sample, attempt.split.apply(merged.estimate, last)))
+                return trial if trial and _beats(trial, fit) else None
+        return None
+
+    def _attempt(self, fit: Fit, label: int, members: np.ndarray, attempt: Attempt) -> Attempt:
+        """Return the `attempt` after the next proposer has been tried on the `members` of class `label`."""
+        proposer = self.proposers.in_order[attempt.tried]
+        attempt = replace(attempt, tried=attempt.tried + 1)
+        if fit.sample.count(members) < LEAST_MEMBERS:
+            return attempt
+        sample = fit.sample.take(members)
+        whole = fit.estimate.keep([label]).take(members).with_pose_errors(sample)
+        whole = whole.with_model(region=self.near * fit.model.ordered)
+        # The mixture's nuisances were those of its mean map.
+        whole = whole.with_model(nuisances=update_nuisances(score(sample, whole)))
+        (halves, failed), gain = self._test(proposer, Parent(sample, whole, members, fit.model))
+        split = Split.of(halves.estimate, members) if halves and is_significant(gain) else None
+        return replace(attempt, split=split, gain=gain, failed=attempt.failed or failed)
+
+    def _test(self, proposer: Proposer, parent: Parent, level: float = SIGNIFICANT) -> tuple[Candidate, Gain]:
+        candidate, gain = proposer(parent), Gain()
+        cutting = f"  cutting {parent.sample.total:,} particles in two"
+        if candidate.halves:
+            gain = evidence_for(candidate.halves, level)
+            self.note(f"{cutting}: {shares_in_words(candidate.halves)}, evidence z = {gain.z:.1f}")
+        elif candidate.failed:
+            self.note(f"{cutting}: failed")
+        return candidate, gain
+
+    def _best_division(self, fit: Fit, attempts: list[Attempt]) -> Round:
+        """Apply the splits, strongest first, until the whole mixture bears one out.
+
+        If classes are merged again on the way, a significant gain means a better optimum, and is kept too.
+        """
+        splits = {parent: attempt.split for parent, attempt in enumerate(attempts) if attempt.split}
+        attempts = list(attempts)
+        for parent in sorted(splits, key=lambda parent: -attempts[parent].gain.nats):
+            divided = splits[parent].apply(fit.estimate, parent).with_pose_errors(fit.sample)
+            trial = keep_supported_classes(e_step(fit.sample, divided))
+            others = attempts[:parent] + attempts[parent + 1 :]
+            if trial and _newly_set_apart(trial, fit) > LEAST_MEMBERS / 2:
+                self.note(f"  a class of junk is set apart, which leaves {shares_in_words(trial)}")
+                return Round(trial, others)
+            if trial and _beats(trial, fit):
+                self.note(f"  {trial.model.classes} classes: {shares_in_words(trial)}")
+                return Round(trial, others)
+            self.note("  a division did not predict all the particles better, and is not kept")
+            attempts[parent] = replace(attempts[parent], split=None)
+        return Round(None, attempts)
+
+
+def keep_supported_classes(fit: Fit) -> Fit | None:
+    """Refine the classes, drop those of junk, and merge those that lack evidence. Returns None if one is left."""
+    while True:
+        fit = drop_junk_classes(screen(converge(fit)))
+        if fit.model.classes == 1:
+            return None
+        pair, gain = weakest_pair(fit)
+        if is_significant(gain):
+            return fit
+        if fit.model.classes == 2:
+            return None
+        fit = e_step(fit.sample, fit.estimate.merge(pair))
+
+
+def _beats(trial: Fit, fit: Fit) -> bool:
+    """Return whether a `trial` predicts significantly better than a `fit` that assumes the same noise."""
+    noise = trial.state.noise_variance
+    if fit.sample.count(noise != fit.state.noise_variance):
+        fit = score(fit.sample, fit.estimate.with_state(noise_variance=noise))
+    return is_significant(gain_over(trial, fit.log_likelihood))
+
+
+def _newly_set_apart(trial: Fit, fit: Fit) -> float:
+    """Return how many more particles are junk for good in a `trial` than in the `fit` that it came from."""
+    return float(fit.sample.executor.sum(np.sum(fit.state.inlier_bound - trial.state.inlier_bound)))
+
+
+def _draw_labels(fit: Fit, draws: np.ndarray) -> np.ndarray:
+    return np.sum(np.cumsum(fit.responsibilities, 1)[:, :-1] < draws[:, None], 1)
+
+
+def _most_overlapping(fit: Fit) -> tuple[list[int], float]:
+    """Return two classes, and the share of the smaller one's particles that could as well be in the other."""
+    shared = fit.sample.executor.sum((fit.responsibilities.T * fit.state.inlier) @ fit.responsibilities)
+    sizes = shared.sum(0)
+    shares = np.triu(shared, 1) / (np.minimum.outer(sizes, sizes) + 1)
+    first, second = np.unravel_index(shares.argmax(), shares.shape)
+    return [int(first), int(second)], float(shares.max())
+
+
+def _recall(fit: Fit, membership: np.ndarray, earlier: list[Attempt]) -> Attempt:
+    """Return the `earlier` attempt on the class of this `membership`, or else a blank one."""
+    for attempt in earlier:
+        if fit.sample.mean(np.abs(attempt.membership - membership)) < _SAME_CLASS * fit.sample.mean(membership):
+            return attempt
+    return Attempt(membership)

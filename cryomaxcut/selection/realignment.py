@@ -1,0 +1,39 @@
+"""Whether a particle that fits badly is junk, or only at a wrong pose."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..imaging.poses import Poses
+from ..mixture.e_step import Fit, e_step, score
+from ..mixture.estimate import Estimate
+from ..mixture.poses import search_all_poses
+from ..mixture.sample import Sample
+from .junk import Screening
+
+_DOUBTFUL = 0.9  # the inlier probability below which a particle is searched
+_CLEARLY_BETTER = 10  # nats: the best of 20,000 poses gains this much by chance
+
+
+def realign(fit: Fit) -> Fit | None:
+    """Return the fit with new poses for the particles that fit clearly better there and are then not junk, or None."""
+    sample = fit.sample
+    doubtful = fit.state.inlier < _DOUBTFUL
+    if not sample.refine_poses or not sample.count(doubtful):
+        return None
+    poses, log_likelihood = search_all_poses(fit, doubtful)
+    better = log_likelihood > fit.log_likelihood + _CLEARLY_BETTER
+    if not sample.count(better):
+        return None
+    trial = score(*_move(fit, poses, better))
+    kept = better & (Screening.of(trial).inlier(trial) > 0.5)
+    if not sample.count(kept):
+        return None
+    return e_step(*_move(fit, poses, kept))
+
+
+def _move(fit: Fit, poses: Poses, chosen: np.ndarray) -> tuple[Sample, Estimate]:
+    """Return the sample and the estimate with the `chosen` particles at `poses`, as if they were new and not junk."""
+    sample = fit.sample.at_poses(fit.sample.poses.with_rows(chosen, poses[chosen]))
+    fresh = fit.estimate.take(~chosen).expand(~chosen)
+    return sample, fresh.with_state(noise_variance=fit.state.noise_variance)

@@ -1,0 +1,170 @@
+"""The search for states: from one class, divide the class that gains most, refine all, and again.
+
+No choice depends on the limit K but when to stop, so every K above the number of states found gives the same classes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..mixture.e_step import Fit, e_step
+from ..mixture.poses import fit_class_poses
+from ..mixture.refinement import refine
+from .continua import ContinuumTest
+from .division import Attempt, Divider, keep_supported_classes
+from .evidence import is_significant
+from .junk import screen
+from .junk_classes import class_from_junk
+from .molecules import classes_from_labels
+from .null_models import gain_over_nuisance_nulls, gain_over_one_map
+from .realignment import realign
+from .states import MOST_ROUNDS, Ending, States, shares_in_words
+from .turned_copies import drop_turned_copies
+
+_MOST_RESTARTS = 3  # after wrong poses were found; those that noise hides would be found again and again
+_MOST_ABSORPTIONS = 4  # each starts the divisions anew, with more factors
+
+
+class _Divisions(NamedTuple):
+    """The outcome of dividing classes until that ends, or meets a continuum."""
+
+    states: States
+    absorbed: Fit | None  # their fit with factors in the place of what is continuous, if anything is
+
+
+@dataclass(frozen=True)
+class Search:
+    """What stays the same during a search."""
+
+    divider: Divider
+    fixed_frame: bool  # whether a turned state is another state: in a focus mask, or after a symmetry expansion
+    continuum: ContinuumTest | None = None  # without one, whatever varies is cut into classes
+
+    def run(self, consensus: Fit, most_classes: int, frames: np.ndarray | None = None) -> States:
+        """Return at most `most_classes` states. Raises `SearchError` if the search fails.
+
+        The (N,) `frames` number the molecules, if these were told apart when the poses were found.
+        """
+        states = None if frames is None else self._start_from_molecules(consensus, frames, most_classes)
+        if states is None:
+            states = States(self._realign(consensus) or consensus)
+        return self._finish(self._add_classes_from_junk(states, most_classes), most_classes)
+
+    def resume(self, states: States, most_classes: int) -> States | None:
+        """Return more states than a search in fewer particles has found, or None if no class divides."""
+        more = self._add_classes_from_junk(states, most_classes)
+        if more.classes == states.classes:
+            more = self._divide_once(states)
+        if more.classes <= states.classes:
+            return None
+        more = self._finish(more, most_classes)
+        return more if more.classes > states.classes else None
+
+    def _start_from_molecules(self, consensus: Fit, frames: np.ndarray, most_classes: int) -> States | None:
+        molecules = len(np.unique(consensus.sample.executor.gather(frames)))
+        if not 1 < molecules <= most_classes:
+            return None
+        fit = self._confirm_unlike_classes(classes_from_labels(consensus, frames), 1)
+        if fit is None:
+            return None
+        self.divider.note(f"  {fit.model.classes} classes, one for each molecule: {shares_in_words(fit)}")
+        return States.of(fit)
+
+    def _add_classes_from_junk(self, states: States, most_classes: int) -> States:
+        """Add the classes that are so unlike the others that they were taken for junk."""
+        while states.classes < most_classes:
+            trial = class_from_junk(states.fit)
+            fit = trial and self._confirm_unlike_classes(trial, states.classes)
+            if fit is None:
+                break
+            self.divider.note(f"  {fit.model.classes} classes, one of them from the junk: {shares_in_words(fit)}")
+            states = states.advance(fit)
+        return states
+
+    def _confirm_unlike_classes(self, trial: Fit, known: int) -> Fit | None:
+        """Give each class poses of its own, and return the fit if more than the `known` classes then have evidence."""
+        if trial.sample.refine_poses:
+            trial = screen(fit_class_poses(trial))
+        fit = keep_supported_classes(self._realign(trial) or trial)
+        if fit is None or fit.model.classes <= known:
+            return None
+        return fit if is_significant(gain_over_nuisance_nulls(fit)) else None
+
+    def _realign(self, fit: Fit) -> Fit | None:
+        """Return the refined and screened fit after its misfits have been realigned, or None if none was."""
+        moved = realign(fit)
+        if moved is None:
+            return None
+        count = fit.sample.count(np.any(moved.sample.poses.shifts != fit.sample.poses.shifts, 1))
+        self.divider.note(f"  {count:,} particles that fitted badly have a new pose")
+        return screen(refine(moved, 1))
+
+    def _divide_once(self, states: States) -> States:
+        if states.classes == 1:
+            return self.divider.divide_first(states.fit)
+        better = self.divider.divide_any(states.fit, self.divider.draws(states.fit), []).better
+        return states.advance(better) if better else states
+
+    def _finish(self, states: States, most_classes: int) -> States:
+        """Make all further divisions, drop the classes that are others turned, and realign to the class maps."""
+        for _ in range(_MOST_RESTARTS):
+            states = self._grow(states, most_classes)
+            if states.classes == 1:
+                return states
+            fewer = None if self.fixed_frame else drop_turned_copies(states.fit)
+            if fewer is None:
+                break
+            self.divider.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
+            states = states.advance(fewer).end(Ending.EVIDENCE)
+        moved = self._realign(states.fit)
+        return replace(states, fit=moved, gain=gain_over_one_map(moved)) if moved else states
+
+    def _grow(self, states: States, most_classes: int) -> States:
+        """Make all further divisions, none of which is a cut through a continuum."""
+        is_judged = False
+        for _ in range(_MOST_ABSORPTIONS):
+            if states.classes == 1:
+                states, is_judged = self.divider.divide_first(states.fit), False
+            if states.classes == 1:
+                return states
+            states, fit = self._divide(states, most_classes, is_judged)
+            if fit is None:
+                return states
+            if fit.model.classes > 1:
+                fit = keep_supported_classes(fit) or e_step(fit.sample, fit.estimate.as_one_class())
+            self.divider.note(f"  some of what varies has no gap, which leaves {shares_in_words(fit)}")
+            states, is_judged = States.of(fit), True
+            if states.classes >= most_classes:
+                return states.end(Ending.LIMIT)
+        return states.end(Ending.CONTINUUM)
+
+    def _divide(self, states: States, most_classes: int, is_judged: bool) -> _Divisions:
+        """Divide classes while there is evidence.
+
+        A continuum is sought when the classes are first in doubt, and at the end, but not in classes that are the
+        outcome of such a test, which `is_judged` says of the first.
+        """
+        attempts: list[Attempt] = []
+        draws = self.divider.draws(states.fit)
+        ending, was_doubted = Ending.FAILURE, False
+        for _ in range(MOST_ROUNDS):
+            if states.classes >= most_classes:
+                ending = Ending.LIMIT
+                break
+            if self.continuum and not (was_doubted or is_judged) and self.continuum.doubts(states.fit):
+                absorbed = self.continuum.absorb(states.fit, exhausted=False)
+                if absorbed:
+                    return _Divisions(states, absorbed)
+                was_doubted = is_judged = True
+            better, attempts = self.divider.divide_any(states.fit, draws, attempts)
+            better = better or self.divider.redivide(states.fit, draws)
+            if better is None:
+                ending = Ending.FAILURE if any(attempt.failed for attempt in attempts) else Ending.EVIDENCE
+                break
+            states, is_judged = states.advance(better), False
+        if is_judged or not self.continuum:
+            return _Divisions(states.end(ending), None)
+        return _Divisions(states.end(ending), self.continuum.absorb(states.fit, ending == Ending.EVIDENCE))

@@ -1,0 +1,117 @@
+"""From the fit of all particles to their classification: labels, populations, motions and findings."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..analysis.populations import populations_of
+from ..continuum.motions import Motion, Variation
+from ..continuum.places import Places
+from ..imaging.poses import angles_between
+from ..mixture.e_step import Fit, score
+from ..mixture.references import correlate_references
+from ..selection.gaps import class_gaps
+from .classification import Classification, deviation_map, equal_steps, weight_blocks
+from .findings import Findings, MotionFacts, PoseFacts, ReferenceFacts, SearchFacts
+from .job import Job
+from .last_cut import last_cut
+from .regions import references_on
+from .solution import Solution
+
+_REALIGNED_DEGREES = 10  # less is a refinement
+_WEIGHT_BLOCKS = 16
+_STRONGEST_PLACES = 0.25  # of a motion's peak variance: the voxels whose middle is its place
+
+
+def assign_particles(
+    job: Job, solution: Solution, full: Fit | None, frames: np.ndarray, pose_problem: str | None
+) -> Classification:
+    """Return the classification of the `full` data set or, if that is None, of a subset that holds every particle."""
+    gather, cut = job.executor.gather, last_cut(job, solution)
+    if full is None:
+        fit, labels, coordinates = solution.fit, cut.labels, cut.cut.coordinates
+    else:
+        labels, coordinates = cut.extend(solution, full)
+        fit = score(full.sample, full.estimate, grams=True) if solution.motions else full
+    of_whole_box = solution.focus_box.whole.model if solution.focus_box else None
+    findings = Findings(
+        search=SearchFacts.of(job, replace(solution.states, fit=fit), of_whole_box),
+        poses=_pose_facts(job, fit, frames, pose_problem),
+        graph=cut.facts,
+        unresolved_pairs=tuple(gap.pair for gap in class_gaps(solution.fit) if not gap.is_sure),
+        references=_reference_facts(job, fit),
+    )
+    copies = cut.classes_of_noise or 1  # of the one state, which are equally likely
+    blocks, block_labels = weight_blocks(cut.graph.centred, cut.labels, _WEIGHT_BLOCKS)
+    classification = Classification(
+        rows=gather(fit.sample.rows),
+        labels=labels,
+        probabilities=np.repeat(gather(fit.responsibilities.astype(np.float32)), copies, 1) / copies,
+        junk=gather(fit.junk),
+        coordinates=coordinates,
+        rotations=gather(fit.poses.rotations),
+        shifts=gather(fit.poses.shifts),
+        difference=fit.sample.window.pasted(deviation_map(fit.model.differences, fit.model.consensus)),
+        weight_blocks=blocks,
+        block_labels=block_labels,
+        findings=findings,
+    )
+    if fit.model.classes > 1:
+        populations = populations_of(fit, job.particles.image_ids[fit.sample.rows])
+        classification = replace(classification, populations=populations.table())
+    if solution.variation is None:
+        return classification
+    return _add_variation(classification, solution.variation, fit, cut.steps_of_motion)
+
+
+def _pose_facts(job: Job, fit: Fit, frames: np.ndarray, problem: str | None) -> PoseFacts:
+    molecules = len(np.unique(job.executor.gather(frames)))
+    if not job.has_poses:
+        return PoseFacts(True, 0, problem, molecules)
+    given, final = job.particles.poses(fit.sample.rows), fit.poses
+    are_same = np.array_equal(final.rotations, given.rotations) and np.array_equal(final.shifts, given.shifts)
+    far = angles_between(fit.sample.poses.rotations, given.rotations) > _REALIGNED_DEGREES
+    return PoseFacts(not all(job.executor.each(are_same)), fit.sample.count(far & ~fit.junk), problem, molecules)
+
+
+def _reference_facts(job: Job, fit: Fit) -> tuple[ReferenceFacts, ...]:
+    if not job.references:
+        return ()
+    correlations, are_states = correlate_references(fit, references_on(job, fit.sample)), fit.model.classes > 1
+    return tuple(
+        ReferenceFacts(str(known.path), int(row.argmax()) if are_states else None, float(row.max().round(3)))
+        for known, row in zip(job.references, correlations)
+    )
+
+
+def _add_variation(classification: Classification, variation: Variation, fit: Fit, steps: int) -> Classification:
+    """Add the motions and the disorder. Any `steps` along the first motion take the place of the classes."""
+    places, gather = Places.of(fit, variation.span), fit.sample.executor.gather
+
+    def deviation_of(spread: np.ndarray) -> np.ndarray:
+        return fit.sample.window.pasted(deviation_map(places.volumes_of(spread), places.consensus))
+
+    disorder, deviations = deviation_of(variation.disorder), [deviation_of(one.spread) for one in variation.motions]
+    findings = replace(
+        classification.findings,
+        motions=tuple(map(_motion_facts, variation.motions, deviations)),
+        disorder_strength=round(float(np.sum(variation.disorder**2)), 3) if disorder.any() else None,
+        classes_are_steps=bool(steps),
+    )
+    coordinates = gather(variation.coordinates(fit))
+    classification = replace(classification, motions=coordinates, disorder=disorder, findings=findings)
+    if deviations and fit.model.classes == 1:
+        classification = replace(classification, difference=deviations[0])
+    if not steps:
+        return classification
+    labels = equal_steps(coordinates[:, 0], ~classification.junk, steps)
+    probabilities = gather(variation.step_probabilities(fit, steps).astype(np.float32))
+    return replace(classification, labels=labels, probabilities=probabilities)
+
+
+def _motion_facts(motion: Motion, deviation: np.ndarray) -> MotionFacts:
+    weights = np.maximum(deviation**2 - _STRONGEST_PLACES * np.max(deviation**2), 0) + 1e-30
+    place = [round(float(np.average(axis, weights=weights)) / len(weights), 3) for axis in np.indices(weights.shape)]
+    return MotionFacts(round(motion.gain.z, 2), round(motion.gain.nats, 1), round(motion.variance, 3), place)

@@ -1,0 +1,120 @@
+"""What a method has found, as typed facts. The verdict and summary.json are made from them."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..mixture.model import Model
+from ..selection.states import Ending, States
+from .job import Job
+
+
+class SearchFacts(NamedTuple):
+    """The facts of the mixture."""
+
+    states: int  # that have evidence
+    z: float  # of their gain over one map
+    nats: float
+    ending: Ending
+    resolution_angstrom: float  # at which the particles were told apart
+    subtracted: bool
+    follows_contrast: float  # the share of the classes' differences that is a multiple of the consensus
+    pose_error_degrees: float
+    pose_error_angstrom: float
+
+    @staticmethod
+    def of(job: Job, states: States, of_whole_box: Model | None = None) -> SearchFacts:
+        """Return the facts of some `states`. If they span a window, the poses' errors are those `of_whole_box`."""
+        sample, model, box_angstrom = states.fit.sample, states.fit.model, job.particles.box_angstrom
+        turn_variance, shift_variance = (of_whole_box or model).nuisances.variances[:2]
+        is_short_of_memory = states.ending == Ending.LIMIT and states.classes < job.options.most_classes
+        differences, consensus = model.differences.reshape(model.classes, -1), model.consensus.ravel()
+        energies = float(np.sum(differences**2) * (consensus @ consensus))
+        along_consensus = np.sum((differences @ consensus) ** 2) / max(energies, 1e-30)
+        return SearchFacts(
+            states=model.classes,
+            z=round(states.gain.z, 2),
+            nats=round(states.gain.nats, 1),
+            ending=Ending.MEMORY if is_short_of_memory else states.ending,
+            resolution_angstrom=round(box_angstrom * sample.window.width / sample.lattice.radius, 2),
+            subtracted=sample.subtracted,
+            follows_contrast=round(float(along_consensus), 3),
+            pose_error_degrees=round(float(np.degrees(np.sqrt(3 * turn_variance))), 1),
+            pose_error_angstrom=round(float(np.sqrt(shift_variance) * box_angstrom), 1),
+        )
+
+
+class PoseFacts(NamedTuple):
+    """What became of the poses."""
+
+    changed: bool
+    realigned: int = 0  # particles
+    problem: str | None = None  # in words
+    molecules: int = 1  # each of which has a frame of its own
+
+
+class GraphFacts(NamedTuple):
+    """The facts of the last cut."""
+
+    cut_weight: float
+    cut_bound: float
+    eigenvalues: list[float]
+    noise_level: float  # of the eigenvalues
+    objective_name: str
+    objective: list[float]  # after each step
+    consistent_common_lines: float | None = None  # in the paper's method
+
+
+class MotionFacts(NamedTuple):
+    """The facts of one motion."""
+
+    z: float
+    nats: float
+    strength: float  # its variance over that of one image's noise
+    place: list[float]  # (z, y, x) in fractions of the box, from its corner
+
+
+class ReferenceFacts(NamedTuple):
+    """The class that is most like one of the user's references."""
+
+    file: str
+    label: int | None  # from 0; None if there is one state
+    correlation: float
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All facts of one classification. Classes are given by their labels, from 0."""
+
+    search: SearchFacts
+    poses: PoseFacts
+    graph: GraphFacts
+    motions: tuple[MotionFacts, ...] = ()
+    disorder_strength: float | None = None
+    classes_are_steps: bool = False  # along the first motion
+    unresolved_pairs: tuple[tuple[int, int], ...] = ()  # of states between which a gap is not sure
+    references: tuple[ReferenceFacts, ...] = ()
+    bytes_exchanged: int = 0  # between the ranks
+
+    def to_json(self) -> str:
+        """Return the text that `from_json` reads."""
+        return json.dumps(vars(self))
+
+    @staticmethod
+    def from_json(text: str) -> Findings:
+        """Return the findings that an interrupted run has saved."""
+        fields = json.loads(text)
+        search = SearchFacts(*fields["search"])
+        fields.update(
+            search=search._replace(ending=Ending(search.ending)),
+            poses=PoseFacts(*fields["poses"]),
+            graph=GraphFacts(*fields["graph"]),
+            motions=tuple(map(MotionFacts._make, fields["motions"])),
+            unresolved_pairs=tuple(map(tuple, fields["unresolved_pairs"])),
+            references=tuple(map(ReferenceFacts._make, fields["references"])),
+        )
+        return Findings(**fields)

@@ -1,0 +1,137 @@
+"""What a method is given: the particles, the options, and the means to work on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from pathlib import Path
+from typing import Iterator
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.folder import ResultFolder
+from ..io.known_maps import KnownMap
+from ..io.mask import Mask
+from ..io.particles import ParticleSet
+from ..io.reader import Loaded, Reader
+from ..mixture.whitening import OpticsGroups
+from ..options import Options
+from ..runtime.executor import Executor
+from ..runtime.progress import Progress
+from ..runtime.resources import BLOCK, Plan
+
+_MOST_SHIFT = 0.25  # of the box: a molecule that is further off lies partly outside it
+
+
+class Stream(IntEnum):
+    """The purposes of random numbers. Each has a stream of its own, so that a resumed job draws the same numbers."""
+
+    HALVES = 1
+    PROBE_SIGNS = 2
+    FOLDS = 3
+    INITIAL_POSES = 4
+    SUBSET = 5
+    SEARCH = 6
+    LAST_CUT = 7
+    SPECTRUM = 8
+    WORKING_HALVES = 9
+    SHOWN_PARTICLES = 10
+    THUMBNAILS = 11
+    FACTORS = 12
+    FULL_SEARCH = 13
+    CONTRAST_SIGN = 14
+    CTF_CHECK = 15
+    RANDOM_ANGLES = 16
+    RANDOM_PHASES = 17
+
+
+@dataclass(frozen=True)
+class Job:
+    """One classification, as each rank sees it."""
+
+    particles: ParticleSet
+    options: Options
+    symmetry: np.ndarray
+    mask: Mask | None
+    references: list[KnownMap]
+    plan: Plan
+    reader: Reader
+    executor: Executor
+    progress: Progress
+    folder: ResultFolder
+    input_key: str  # changes when the STAR file or a stack does
+
+    def with_particles(self, particles: ParticleSet) -> Job:
+        """Return the job that reads the same images as these `particles` describe them."""
+        return replace(self, particles=particles, reader=Reader(particles, self.executor))
+
+    def rng(self, stream: Stream, *more: int) -> np.random.Generator:
+        """Return the start of a random `stream`, or of one of its numbered branches."""
+        return np.random.default_rng([self.options.seed, stream.value, *more])
+
+    def random_groups(self, stream: Stream, groups: int) -> np.ndarray:
+        """Return for each row one of so many equally large random `groups`. Copies of an image fall together."""
+        ids = self.particles.image_ids
+        return (self.rng(stream).permutation(ids.max() + 1) % groups)[ids]
+
+    def optics_groups(self, rows: np.ndarray) -> OpticsGroups:
+        """Return the optics groups of some `rows`."""
+        return OpticsGroups(self.particles.groups[rows], self.particles.groups.max() + 1)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """All rows, in the order of their images on disk, so that the order in the file does not matter."""
+        return np.argsort(self.particles.image_ids, kind="stable")
+
+    @cached_property
+    def local_rows(self) -> np.ndarray:
+        """This rank's share of `rows`."""
+        return self.rows[self.executor.share(len(self.particles))]
+
+    @cached_property
+    def halves(self) -> np.ndarray:
+        """The half set, 0 or 1, of each row in the final maps."""
+        return self.random_groups(Stream.HALVES, 2) if self.particles.halves is None else self.particles.halves
+
+    @property
+    def has_poses(self) -> bool:
+        """Whether the input's angles are used."""
+        return self.particles.rotations is not None
+
+    @property
+    def map_pixel_angstrom(self) -> float:
+        """The pixel size of the final maps."""
+        return self.particles.pixel_size_angstrom * (self.particles.box / self.plan.map_box)
+
+    @property
+    def max_shift(self) -> float:
+        """The fraction of the box up to which shifts are searched. Known shifts are not searched unasked."""
+        if self.options.max_shift_angstrom is not None:
+            return min(self.options.max_shift_angstrom / self.particles.box_angstrom, _MOST_SHIFT)
+        return 0.0 if self.particles.shifts_known or self.has_poses else _MOST_SHIFT
+
+    @property
+    def scratch_folder(self) -> Path:
+        """The folder that takes what does not fit in memory."""
+        return self.options.scratch or self.folder.path
+
+    def load_enough(self, rows: np.ndarray, radius: int) -> Loaded:
+        """Read some `rows` on each rank. Raises `InputError` if fewer images can be used than there are classes."""
+        loaded = self.reader.load(rows, radius)
+        usable, read = self.executor.sum([len(loaded.rows), len(rows)])
+        if usable < (2 if self.options.classes == "auto" else int(self.options.classes)):
+            raise InputError(
+                f"{self.particles.path}: only {usable} of {read} images can be used; the others are NaN, "
+                "infinite or constant."
+            )
+        return loaded
+
+    def load_blocks(self, rows: np.ndarray, radius: int) -> Iterator[tuple[np.ndarray, Loaded]]:
+        """Yield the usable images of `rows`, block by block, each with their places among the `rows`."""
+        for start in range(0, len(rows), BLOCK):
+            block = rows[start : start + BLOCK]
+            loaded = self.reader.load(block, radius)
+            if len(loaded.rows):
+                yield start + np.flatnonzero(np.isin(block, loaded.rows)), loaded

@@ -1,0 +1,91 @@
+"""The different molecules among images that have no poses: a map for each, in a frame of its own."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..alignment.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Reference
+from ..alignment.centring import Centring, ring_shifts
+from ..imaging.lattice import Lattice
+from ..imaging.spectra import Spectra
+from ..mixture.e_step import Fit
+from ..mixture.sample import Sample
+from ..mixture.whitening import WHITE_POWER, OpticsGroups
+from ..selection.molecules import MapComparison, suspect_pools
+from .consensus import fit_consensus
+from .job import Job
+
+_MUCH_JUNK = 0.1  # with more, the first map is made again without it
+_LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint to measure still counts
+
+
+def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
+    """Return at most K maps. The first are those of the references, in their frames, but made from the images alone."""
+    images, aligner = comparison.images, comparison.aligner
+    if job.references:
+        molecules = _from_references(job, comparison)
+    else:
+        share = min(0.7, 1e4 / len(job.local_rows))  # of the stage's time
+        molecules = [aligner.ab_initio(images, lambda done: job.progress.advance(done * share))]
+    if len(molecules) > 1:
+        return comparison.drop_states(comparison.refine_on_own_images(molecules))
+    fit = _consensus(comparison, molecules[0])
+    junk = fit.state.inlier < 0.5
+    if np.mean(junk) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
+        molecules = [aligner.refine(images.take(~junk), fit.poses[~junk])]
+        fit = _consensus(comparison, molecules[0])
+    while len(molecules) < job.options.most_classes:
+        more = _add_molecule(job, comparison, fit, molecules)
+        if more is None:
+            break
+        fit, molecules = more
+    return comparison.drop_states(molecules)
+
+
+def _add_molecule(
+    job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference]
+) -> tuple[Fit, list[Reference]] | None:
+    """Give what fits no map so far a map of its own, and return the first that makes a coherent class."""
+    for pool in suspect_pools(fit.state):
+        job.progress.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
+        more = comparison.add_molecule(fit, pool, molecules)
+        if more:
+            return more
+    return None
+
+
+def _consensus(comparison: MapComparison, molecule: Reference) -> Fit:
+    """Return the screened fit of one map to all the images, at the poses that a `molecule` gives them."""
+    lattice, count, aligner = Lattice(molecule.radius), len(comparison.images), comparison.aligner
+    spectra, signs = comparison.images.take(slice(None), len(lattice.disc)), aligner.rng.choice([-1.0, 1.0], count)
+    (match,) = comparison.match([molecule])
+    sample = Sample(spectra, match.poses, np.arange(count), signs, lattice, aligner.executor, refine_poses=True)
+    return fit_consensus(sample, lattice.sphere, OpticsGroups(np.zeros(count, int), 1))[0]
+
+
+def _from_references(job: Job, comparison: MapComparison) -> list[Reference]:
+    """Return a map for each of the user's references that shows another molecule than those before it."""
+    images, reach = comparison.images, comparison.aligner.max_shift
+    lattice = Lattice(min(FINAL_RADIUS, comparison.aligner.radius))
+    centring = Centring.of(images, ring_shifts(images, reach), reach)
+    volumes = _scale_to_images(images, lattice, np.array([one.on(lattice) for one in job.references]), centring)
+    first, *others = comparison.refine_on_own_images([Reference(one, lattice.radius, centring) for one in volumes])
+    molecules = [first]
+    for other in others:
+        if comparison.is_unlike(other, molecules):
+            molecules.append(other)
+    return comparison.refine_on_own_images(molecules) if others and len(molecules) == 1 else molecules
+
+
+def _scale_to_images(images: Spectra, lattice: Lattice, volumes: np.ndarray, centring: Centring) -> np.ndarray:
+    """Return `volumes` with the sign of the `images` and their power in each shell, whatever their own sharpening."""
+    pixels, rings = lattice.disc, len(centring.rings)
+    part = images.take(slice(None), len(pixels))
+    power, ctf_power = pixels.shell_means(np.array([np.abs(part.values) ** 2, part.ctf**2]).mean(1))
+    wanted = np.r_[0, np.maximum(power - WHITE_POWER, WHITE_POWER * _LEAST_SIGNAL) / ctf_power, 0]
+    gains = []
+    for spectrum in lattice.fft(np.fft.ifftshift(volumes, (1, 2, 3))):
+        gain = np.sqrt(wanted / (lattice.shell_means(np.abs(spectrum) ** 2) + 1e-30))[lattice.shell]
+        agreement = lattice.shell_means(spectrum.real * gain)[1 : rings + 1] @ (centring.rings * ctf_power[:rings])
+        gains.append(-gain if agreement < 0 else gain)
+    return lattice.filtered(volumes, np.array(gains)) * lattice.sphere

@@ -1,0 +1,97 @@
+"""The search for states in the subset."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..imaging.poses import Poses
+from ..mixture.e_step import Fit
+from ..mixture.references import fit_references
+from ..mixture.refinement import refine
+from ..runtime.durations import CLASSES, CONSENSUS
+from ..runtime.resources import USUAL_RADIUS
+from ..selection.candidates import Proposers, maximum_cut
+from ..selection.continua import ContinuumTest
+from ..selection.division import Divider
+from ..selection.evidence import first_level
+from ..selection.nuisances import add_outside_nuisances
+from ..selection.realignment import realign
+from ..selection.search import Search
+from ..selection.states import States
+from .consensus import subset_consensus
+from .focus_box import cut_out_subset, focus_window
+from .initial_poses import match_to_classes
+from .job import Job, Stream
+from .regions import near_region, references_on
+from .resolution import WIDENING_STEPS, add_shells, supported_radius
+from .solution import Solution
+from .subset import Subset, first_radius
+
+_MATCHING_ROUNDS = 2
+_LEAST_FOR_MOTIONS = 300  # images without angles: the poses that fewer give err so much that all seems to move
+
+
+def search_subset(job: Job, subset: Subset, poses: Poses, frames: np.ndarray, poses_fit: bool = True) -> Solution:
+    """Find the states, from the `poses` and `frames` of `job.local_rows`. Without `poses_fit` there is no search."""
+    rng, in_subset = job.rng(Stream.SEARCH), np.isin(job.local_rows, subset.rows)
+    is_resolution_given = bool(job.options.resolution_angstrom)
+    job.progress.stage(CONSENSUS)
+    radius = subset.radius
+    if not is_resolution_given or (job.mask and radius > USUAL_RADIUS):
+        radius = first_radius(job, subset, poses[in_subset])
+    refine_poses = job.options.refine_poses and poses_fit
+    consensus, whitening = subset_consensus(job, subset, poses[in_subset], radius, refine_poses)
+    if not poses_fit:
+        return Solution(States.without_verdict(consensus), whitening, poses)
+    window, focus_box = focus_window(job, consensus), None
+    if is_resolution_given and radius < subset.radius and not window:
+        consensus, whitening = subset_consensus(job, subset, poses[in_subset], subset.radius, refine_poses)
+    if job.mask:
+        consensus = add_outside_nuisances(consensus, rng)
+    if window:
+        focus_box, consensus = cut_out_subset(job, subset, realign(consensus) or consensus, whitening, window)
+
+    job.progress.stage(CLASSES)
+    states = _run_search(job, consensus, frames[in_subset], rng)
+    may_need_detail = job.mask and not window and not is_resolution_given
+    if may_need_detail and states.classes == 1 and not states.fit.model.rank:
+        finer = supported_radius(job, states.fit, whitening)
+        if finer:
+            wider, wider_whitening = add_shells(job, subset, states.fit, whitening, finer)
+            more = _run_search(job, refine(wider, WIDENING_STEPS), frames[in_subset], rng)
+            if more.classes > 1:
+                states, whitening = more, wider_whitening
+    return Solution(states, whitening, poses.with_rows(in_subset, states.fit.sample.poses), focus_box)
+
+
+def search_with_matched_poses(job: Job, subset: Subset, solution: Solution, frames: np.ndarray) -> Solution:
+    """Match poses that we found to the class maps, and repeat the search, while that turns enough of them.
+
+    Such poses would vouch for those classes, so evidence must come first.
+    """
+    for _ in range(0 if job.has_poses else _MATCHING_ROUNDS):
+        if solution.states.classes == 1:
+            break
+        poses = match_to_classes(job, solution.poses, solution.fit, solution.whitening)
+        if poses is None:
+            break
+        solution = search_subset(job, subset, poses, frames)
+    return solution
+
+
+def new_search(job: Job, fit: Fit, most_volumes: int, rng: np.random.Generator, sparing: bool = False) -> Search:
+    """Return a search on the sample of a `fit`. See `Proposers.sparing`."""
+    sample, near = fit.sample, near_region(job, fit)
+    references = fit_references(fit, references_on(job, sample)).responsibilities if job.references else None
+    proposers = Proposers(maximum_cut(rng, job.options.solver == "exact"), rng, references, sparing)
+    divider = Divider(proposers, near, job.progress.note, first_level(job.has_poses))
+    continuum = None
+    if job.has_poses or sample.total >= _LEAST_FOR_MOTIONS:
+        continuum = ContinuumTest(near, most_volumes, job.rng(Stream.FACTORS))
+    return Search(divider, bool(job.mask) or sample.folds is not None, continuum)
+
+
+def _run_search(job: Job, consensus: Fit, frames: np.ndarray, rng: np.random.Generator) -> States:
+    radius = consensus.sample.lattice.radius
+    search = new_search(job, consensus, job.plan.most_volumes(radius), rng)
+    return search.run(consensus, job.plan.most_classes(radius), frames)

@@ -1,0 +1,50 @@
+"""A larger set shows a rarer state, and a poor optimum is left."""
+
+import numpy as np
+import pytest
+from helpers import consensus_of, fit_from, job_of, make_data
+
+from cryomaxcut.analysis.agreement import compare
+from cryomaxcut.selection.evidence import evidence_for, is_significant
+from cryomaxcut.selection.rare_state import split_off_rare_state
+from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.stages.job import Stream
+from cryomaxcut.stages.search import new_search
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+
+
+@pytest.fixture(scope="module")
+def rare(tmp_path_factory):
+    maps = phantom_states(20, 3, motion="hinge")[::2]
+    return make_data(tmp_path_factory.mktemp("rare"), box=20, maps=maps, particles=6000, shares=(99, 1), snr=0.4)
+
+
+def test_a_state_that_is_too_rare_for_the_subset_is_found_in_all(rare, tmp_path, monkeypatch):
+    monkeypatch.setattr("cryomaxcut.stages.subset.SUBSET", 500)
+    log = []
+    results = rare.classify(2, tmp_path, log=log.append)
+    assert any("seeking rarer states in all 6,000" in line for line in log)
+    assert results.heterogeneous
+    assert min(np.mean(results.labels[rare.labels == 1] == 2), np.mean(rare.labels[results.labels == 2])) > 0.7
+
+
+def test_the_worst_fits_start_a_rare_state_and_no_other(rare):
+    consensus, _ = consensus_of(job_of(rare.star), 9)
+    halves = split_off_rare_state(consensus.sample, consensus.estimate)
+    assert is_significant(evidence_for(halves))
+    assert np.mean(rare.labels[halves.responsibilities[:, 1] > 0.5]) > 0.7
+    common = rare.labels == 0
+    halves = split_off_rare_state(consensus.sample.take(common), consensus.estimate.take(common))
+    assert halves is None or not is_significant(evidence_for(halves))
+
+
+def test_two_classes_that_share_two_states_are_joined_and_divided_anew(tmp_path):
+    data = make_data(tmp_path, box=20, states=3, particles=900, snr=1.0)
+    job = job_of(data.star)
+    poor = np.eye(3)[np.where(data.labels > 0, 1 + np.arange(900) % 2, 0)] * 0.97 + 0.01
+    fit = fit_from(consensus_of(job, 7)[0], poor)
+    divider = new_search(job, fit, 10, job.rng(Stream.SEARCH)).divider
+    better = divider.redivide(fit, divider.draws(fit))
+    before, after = (compare(one.labels, data.labels).accuracy for one in (fit, better))
+    assert before < 0.85 < 0.97 < after
