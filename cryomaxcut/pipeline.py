@@ -185,7 +185,7 @@ def _classify(job: Job) -> Classification:
 
 
 def _write_results(job: Job, classification: Classification, reporter: ReportWorker) -> None:
-    options, staging = job.options, job.folder.staging
+    options = job.options
     count = classification.findings.search.states if options.classes == "auto" else int(options.classes)
     sure = classification.probability >= options.min_probability
     classification = classification.largest_first(count, sure & ~classification.junk)
@@ -193,7 +193,7 @@ def _write_results(job: Job, classification: Classification, reporter: ReportWor
     if not job.executor.is_root:
         return
 
-    places = places_of(job.particles.stacks.paths, job.folder.path)
+    staging, places = job.folder.staging, places_of(job.particles.stacks.paths, job.folder.path)
     summary, files = finish_results(job, classification, sure, reconstructions, places)
     files += ["report.html", SUMMARY]
     files += write_script(Results(staging, summary)) + write_supplement(Results(staging, summary))
