@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 _ON_NO_AXIS = np.array([0.31, 0.17, 0.93])  # a direction that no point group holds fixed
 
@@ -24,57 +27,33 @@ class Poses:
         return Poses(rotations, shifts)
 
     def moved(self, steps: np.ndarray) -> Poses:
-        """The poses after (n, 6) `steps` in the map's frame: a rotation vector, then a translation."""
-        turns, moves = np.ascontiguousarray(steps.T).reshape(2, 3, -1)
-        frames = np.ascontiguousarray(self.rotations.transpose(1, 2, 0))
-        translation = np.einsum("ijn,in->nj", frames[:, :2], moves)
-        return Poses(np.ascontiguousarray(_turned(frames, turns).transpose(2, 0, 1)), self.shifts + translation)
+        """Return the poses after (n, 6) `steps` in the map's frame: a rotation vector, then a translation."""
+        translation = np.einsum("nij,ni->nj", self.rotations[:, :, :2], steps[:, 3:])
+        return Poses(from_rotation_vectors(steps[:, :3]) @ self.rotations, self.shifts + translation)
 
 
-# scipy's Rotation does the three conversions below, but importing it costs 2% of a small job.
 def from_euler(angles: np.ndarray) -> np.ndarray:
-    """(n, 3, 3) rotations from (n, 3) rot, tilt and psi in degrees."""
-    (ca, cb, cc), (sa, sb, sc) = np.cos(np.radians(angles)).T, np.sin(np.radians(angles)).T
-    return np.stack(
-        [
-            ca * cb * cc - sa * sc,
-            -ca * cb * sc - sa * cc,
-            ca * sb,
-            sa * cb * cc + ca * sc,
-            -sa * cb * sc + ca * cc,
-            sa * sb,
-            -sb * cc,
-            sb * sc,
-            cb,
-        ],
-        1,
-    ).reshape(-1, 3, 3)
+    """Return (n, 3, 3) rotations from (n, 3) rot, tilt and psi in degrees."""
+    if not len(angles):  # which scipy refuses
+        return np.zeros((0, 3, 3))
+    return Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()
 
 
 def to_euler(rotations: np.ndarray) -> np.ndarray:
-    """The inverse of `from_euler`. At the poles, where only rot ± psi is defined, rot is 0."""
-    r = np.asarray(rotations, float)
-    sine = np.hypot(r[:, 0, 2], r[:, 1, 2])
-    pole = sine < 1e-6
-    rot = np.where(pole, 0, np.arctan2(r[:, 1, 2], r[:, 0, 2]))
-    psi = np.where(pole, np.arctan2(r[:, 1, 0], r[:, 1, 1]), np.arctan2(r[:, 2, 1], -r[:, 2, 0]))
-    return np.degrees(np.stack([rot, np.arctan2(sine, r[:, 2, 2]), psi], 1))
+    """Return the angles that `from_euler` takes. At the poles, where only rot ± psi is defined, rot is 0."""
+    if not len(rotations):
+        return np.zeros((0, 3))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Gimbal lock")
+        # About fixed axes the same turns come in the opposite order, and it is the last that scipy sets to 0.
+        return Rotation.from_matrix(np.array(rotations, float)).as_euler("zyz", degrees=True)[:, ::-1]
 
 
 def from_rotation_vectors(vectors: np.ndarray) -> np.ndarray:
-    """(n, 3, 3) rotations about (n, 3) axes whose lengths are the angles in radians."""
-    return np.ascontiguousarray(_turned(np.eye(3)[:, :, None], vectors.T).transpose(2, 0, 1))
-
-
-def _turned(frames: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(3, 3, n) matrices after (3, n) rotation vectors, by Rodrigues's formula. numpy is fast along the last axis."""
-    (x, y, z), turns = vectors, np.sqrt(np.sum(vectors**2, 0)) / (2 * np.pi)
-
-    def crossed(rows: np.ndarray) -> np.ndarray:
-        return np.array([y * rows[2] - z * rows[1], z * rows[0] - x * rows[2], x * rows[1] - y * rows[0]])
-
-    once = crossed(frames)
-    return frames + np.sinc(2 * turns) * once + 0.5 * np.sinc(turns) ** 2 * crossed(once)
+    """Return (n, 3, 3) rotations about (n, 3) axes whose lengths are the angles in radians."""
+    if not len(vectors):
+        return np.zeros((0, 3, 3))
+    return Rotation.from_rotvec(np.array(vectors, float)).as_matrix()
 
 
 def random_rotations(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -87,13 +66,22 @@ def rotation_grid(step_degrees: float, symmetry: np.ndarray | None = None) -> np
 
     Of the views that the rotations `symmetry` make equal, one is kept.
     """
+    by_view = _grid_by_view(step_degrees)
+    if symmetry is not None:
+        normals = by_view[:, 0, :, 2]
+        by_view = by_view[np.argmax(normals @ (_ON_NO_AXIS @ symmetry).T, 1) == 0]
+    return by_view.reshape(-1, 3, 3)
+
+
+@lru_cache(maxsize=8)
+def _grid_by_view(step_degrees: float) -> np.ndarray:
+    """Return (views, turns, 3, 3) rotations. A search without angles asks for each grid hundreds of times."""
     count, turns = round(4 * np.pi / np.radians(step_degrees) ** 2), round(360 / step_degrees)
     view = np.arange(count)
     views = np.c_[view * 180 * (3 - 5**0.5), np.degrees(np.arccos(1 - (2 * view + 1) / count))]
-    if symmetry is not None:
-        normals = from_euler(np.c_[views, np.zeros(count)])[:, :, 2]
-        views = views[np.argmax(normals @ (_ON_NO_AXIS @ symmetry).T, 1) == 0]
-    return from_euler(np.c_[np.repeat(views, turns, 0), np.tile(np.arange(turns) * 360 / turns, len(views))])
+    grid = from_euler(np.c_[np.repeat(views, turns, 0), np.tile(np.arange(turns) * 360 / turns, count)])
+    grid.flags.writeable = False
+    return grid.reshape(count, turns, 3, 3)
 
 
 def view_order(rotations: np.ndarray, together: int = 12) -> np.ndarray:

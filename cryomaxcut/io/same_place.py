@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..imaging.disc import disc, nyquist_radius, to_images, transform
 from .stacks import Stacks
@@ -83,8 +84,6 @@ def pairs_at_one_place(places: Places, images: np.ndarray, comparer: ImageCompar
 
 def _proposed(places: Places, micrographs: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Return the pairs of rows that lie together, as they were picked or as a refinement has centred them."""
-    from scipy.spatial import cKDTree  # a slow import, which tables without coordinates do not need
-
     rows, found = np.argsort(images, kind="stable"), []  # so the order of the table does not matter
     for centres in (places.picked, places.picked - places.shifts):
         points, first, point_of = np.unique(np.c_[micrographs, centres][rows], True, True, axis=0)

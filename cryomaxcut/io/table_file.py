@@ -9,6 +9,7 @@ from typing import Sequence
 
 from ..errors import InputError
 from .cryosparc import Dataset, is_cryosparc, read_dataset
+from .cryosparc_columns import tables_of
 from .encoding import plain_text, read_start, read_table_bytes
 from .other_formats import refuse_by_content, what_it_is
 from .places_of_stacks import Place, recorded_places
@@ -28,8 +29,6 @@ def read_table_file(
 ) -> TableFile:
     """Read a STAR, .cs or .csg file, if it can be parsed within `memory_bytes`."""
     if is_cryosparc(path, read_start(path, 8)):
-        from .cryosparc_columns import tables_of  # scipy's rotations are a slow import
-
         dataset = read_dataset(path, passthrough, memory_bytes)
         tables = tables_of(dataset, warnings)
         return TableFile(tables, tables[-1], recorded_places(path, b""), dataset)

@@ -8,6 +8,7 @@ from typing import Iterator
 
 import numpy as np
 
+from ..io.cryosparc_columns import with_declared, with_poses_of
 from ..io.optics import INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
 from ..io.particles import ParticleSet
 from ..io.places_of_stacks import Place
@@ -66,8 +67,6 @@ def _with_declarations(job: Job) -> ParticleSet:
             columns.put(name, flags.astype(int), "%d")
     if particles.dataset is None:
         return particles
-    from ..io.cryosparc_columns import with_declared  # scipy's rotations are a slow import
-
     given_sizes = particles.pixel_sizes if job.options.pixel_size_angstrom else None
     return replace(particles, dataset=with_declared(particles.dataset, columns, given_sizes))
 
@@ -101,8 +100,6 @@ def _write(job: Job, stem: str, table: Table, rows: np.ndarray, places: list[Pla
         write_star(file, _blocks(particles, table, rows), [place.comment() for place in places])
     if particles.dataset is None:
         return [star.name]
-    from ..io.cryosparc_columns import with_poses_of  # scipy's rotations are a slow import
-
     dataset = particles.dataset.take(rows)
     dataset = with_poses_of(dataset, table, particles.pixel_sizes[rows]) if new_poses and len(rows) else dataset
     dataset.write(star.with_suffix(".cs"))

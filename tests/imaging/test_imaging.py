@@ -8,13 +8,13 @@ import pytest
 from helpers import correlation, make_data, require, save_star
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.spatial.transform import Rotation
+from scipy.linalg import expm
 
 from cryomaxcut import Options
 from cryomaxcut.imaging.disc import centred, disc, nyquist_radius, to_images, transform
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.molecule import pose_derivatives
-from cryomaxcut.imaging.poses import Poses, from_euler, from_rotation_vectors, random_rotations, registered, to_euler
+from cryomaxcut.imaging.poses import Poses, from_euler, random_rotations, registered, to_euler
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.particles import read_particles
 from cryomaxcut.io.reader import Reader
@@ -25,16 +25,24 @@ seeds, degrees = st.integers(0, 10**6), st.floats(-360, 360)
 
 
 @given(degrees, st.one_of(st.sampled_from([0.0, 180.0]), st.floats(0, 180)), degrees)
-def test_euler_angles_match_scipy_and_round_trip(rot, tilt, psi):
+def test_euler_angles_follow_relions_convention_and_round_trip(rot, tilt, psi):
+    (cr, ct, cp), (sr, st_, sp) = np.cos(np.radians([rot, tilt, psi])), np.sin(np.radians([rot, tilt, psi]))
+    relions = np.array([[cp, sp, 0], [-sp, cp, 0], [0, 0, 1]]) @ [[ct, 0, -st_], [0, 1, 0], [st_, 0, ct]]
+    relions = relions @ [[cr, sr, 0], [-sr, cr, 0], [0, 0, 1]]
     rotation = from_euler(np.array([[rot, tilt, psi]]))
-    assert np.allclose(rotation[0], Rotation.from_euler("ZYZ", [rot, tilt, psi], degrees=True).as_matrix())
+    assert np.allclose(rotation[0], relions.T)
     assert np.allclose(from_euler(to_euler(rotation)), rotation, atol=1e-5)
+    assert tilt not in (0, 180) or to_euler(rotation)[0, 0] == 0
 
 
-@given(seeds, st.floats(0, 3))
-def test_rotation_vectors_match_scipy(seed, scale):
-    vectors = np.random.default_rng(seed).normal(size=(4, 3)) * scale
-    assert np.allclose(from_rotation_vectors(vectors), Rotation.from_rotvec(vectors).as_matrix())
+@given(seeds, st.sampled_from([0, 1e-9, 0.1, 3]), st.integers(0, 5))
+def test_a_step_turns_a_pose_by_the_exponential_of_its_rotation_vector(seed, size, count):
+    rng = np.random.default_rng(seed)
+    poses, steps = Poses(random_rotations(count, rng), np.zeros((count, 2))), size * rng.normal(size=(count, 6))
+    moved = poses.moved(steps)
+    assert to_euler(moved.rotations).shape == (count, 3)
+    for step, before, after in zip(steps, poses.rotations, moved.rotations):
+        assert np.allclose(after, expm(np.cross(np.eye(3), step[:3])) @ before)
 
 
 @given(seeds, st.booleans())
@@ -134,10 +142,3 @@ def test_sums_over_a_slice_read_the_voxels_that_it_crosses(radius, seed):
     expected = np.sum(amplitudes**2 * (np.array([1, 2, 5]) @ points**2), 1)
     fields = np.multiply.outer(np.arange(9), x**2 + 2 * y**2 + 5 * z**2)
     assert np.allclose(lattice.sampled_sums(fields, amplitudes, rotations), np.outer(range(9), expected), rtol=0.01)
-
-
-@given(seeds, st.sampled_from([0, 1e-9, 0.1, 3]))
-def test_poses_turn_as_scipys_do(seed, size):
-    rng = np.random.default_rng(seed)
-    poses, steps = Poses(random_rotations(5, rng), np.zeros((5, 2))), size * rng.normal(size=(5, 6))
-    assert np.allclose(poses.moved(steps).rotations, Rotation.from_rotvec(steps[:, :3]).as_matrix() @ poses.rotations)
