@@ -1,5 +1,7 @@
 VENV ?= .venv
 export PYTHON
+# The tests start hundreds of processes, each of which would parse the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 # The other folders of tests/ run whole classifications, or Scipion.
 UNIT_TESTS = $(addprefix --ignore=tests/,methods stages pipeline plugin)

@@ -11,10 +11,13 @@ import pytest
 import scipion_home
 from hypothesis import settings
 
+from cryomaxcut.runtime.machine import keep_freed_memory
+
 # Scipion reads its settings when it is first imported.
 SCIPION_HOME = Path(tempfile.mkdtemp(prefix="cryomaxcut-tests-"))
 os.environ.update(scipion_home.environment(SCIPION_HOME))
 
+keep_freed_memory()  # as the command does
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

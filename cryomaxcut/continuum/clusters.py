@@ -11,12 +11,12 @@ from typing import Callable
 
 import numpy as np
 
-from ..kernels.latent import normalise
 from .latent import Latent
 
 _MOST_ROUNDS, _MEAN_STEPS = 12, 4  # the means' steps need no matrix inverse for each particle, so several are taken
 _SETTLED_NATS = 0.5
 _NO_SPREAD = 1e-3  # a variance, over that of the noise
+_LEAST_LOG = -50  # smaller probabilities would become denormals, which are slow
 _DAMPING = 1e-3  # in particles, for a cluster that has none
 
 
@@ -53,9 +53,10 @@ def evaluate_clusters(latent: Latent, clusters: Clusters) -> ClusterFit:
 
 def posterior_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return (N, J) log-probabilities as probabilities that sum to 1, and the (N,) logarithm of their sum."""
-    posterior, (totals, tops) = np.array(scores.T, float, order="C"), np.empty((2, len(scores)))
-    normalise(posterior, totals, tops)
-    return posterior.T, np.log(totals) + tops
+    tops = scores.max(1, keepdims=True)
+    likelihoods = np.exp(np.maximum(scores - tops, _LEAST_LOG), dtype=np.float32)
+    totals = likelihoods.sum(1, dtype=float, keepdims=True)
+    return likelihoods / totals, (np.log(totals) + tops)[:, 0]
 
 
 # The next means and shares, from the latent and the (J, N) weight of each particle in each cluster.

@@ -10,7 +10,6 @@ from typing import IO, Iterable
 import numpy as np
 
 from ..errors import InputError
-from .decimals import decimal_tokens
 from .encoding import plain_text, read_table_bytes
 from .limits import MAX_CELL_BYTES
 from .star_syntax import EMPTY, blocks_of, tokens_of
@@ -63,9 +62,6 @@ class Table:
 
     def set(self, column: str, values: Iterable, form: str = "%.6f") -> None:
         """Add or replace a column. With form "%s", values are text and are quoted where needed."""
-        if isinstance(values, np.ndarray) and (tokens := decimal_tokens(values, form)) is not None:
-            self.columns[column] = tokens
-            return
         items = values.tolist() if isinstance(values, np.ndarray) else values
         texts = [quoted(value, column) for value in items] if form == "%s" else [form % value for value in items]
         self.columns[column] = np.array(texts, "S")

@@ -5,9 +5,10 @@ import pytest
 from helpers import seen
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
-from cryomaxcut.continuum.clusters import Clusters, evaluate_clusters, one_gaussian
+from cryomaxcut.continuum.clusters import Clusters, evaluate_clusters, one_gaussian, posterior_of
 from cryomaxcut.continuum.curves import best_curve, lengths
 
 seeds = st.integers(0, 10**6)
@@ -41,3 +42,11 @@ def test_a_curve_follows_an_arc_that_no_straight_line_orders():
     curve = best_curve(latent, gaussian.clusters)
     assert abs(np.corrcoef(curve.posterior @ lengths(curve.clusters), angles)[0, 1]) > 0.98
     assert curve.nats > gaussian.nats + 500
+
+
+@given(seeds, st.integers(1, 600), st.integers(1, 25), st.sampled_from([0.1, 10, 1e4]))
+def test_a_posterior_is_scipys_softmax(seed, count, clusters, spread):
+    scores = np.random.default_rng(seed).normal(1e3, spread, (count, clusters))
+    posterior, fit = posterior_of(scores)
+    assert np.allclose(posterior, softmax(scores, 1), rtol=0, atol=1e-5)
+    assert np.allclose(fit, logsumexp(scores, 1), rtol=0, atol=1e-5)

@@ -3,9 +3,7 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import logsumexp, softmax
 
-from cryomaxcut.continuum.clusters import posterior_of
 from cryomaxcut.kernels.axis_transform import AxisTransform
 
 seeds = st.integers(0, 2**16)
@@ -20,11 +18,3 @@ def test_a_transform_along_an_axis_is_its_matrix(seed, sources, targets, width, 
     for part in range(parts):
         AxisTransform.of(matrix)(source, out, part, parts)
     assert np.allclose(out, matrix @ source, atol=1e-4)
-
-
-@given(seeds, st.integers(1, 600), st.integers(1, 25), st.sampled_from([0.1, 10, 1e4]))
-def test_a_posterior_is_scipys_softmax(seed, count, clusters, spread):
-    scores = np.random.default_rng(seed).normal(1e3, spread, (count, clusters))
-    posterior, fit = posterior_of(scores)
-    assert np.allclose(posterior, softmax(scores, 1), rtol=0, atol=1e-5)
-    assert np.allclose(fit, logsumexp(scores, 1), rtol=0, atol=1e-5)

@@ -254,7 +254,8 @@ def test_poses_survive_a_star_round_trip(small, tmp_path_factory, seed, old):
     [("sample_particles_relion30", 17, 1.338), ("sample_particles_relion31", 17, 1.4), ("empiar_10076_7", 7, 1.31)],
 )
 def test_public_samples(name, count, pixel, samples, tmp_path):
-    results = cryomaxcut.classify(samples / f"{name}.star", 2, tmp_path)
+    """One of the three makes maps of the images' full size, which takes far longer than all else."""
+    results = cryomaxcut.classify(samples / f"{name}.star", 2, tmp_path, map_pixel_angstrom=None if "31" in name else 4)
     assert len(results.labels) == count
     assert results.summary["pixel_size_angstrom"] == pytest.approx(pixel, abs=1e-3)
     assert not results.heterogeneous
