@@ -25,6 +25,9 @@ from cryomaxcut.mixture.refinement import iterate
 from cryomaxcut.runtime.executor import Executor
 from cryomaxcut.runtime.machine import machine_memory
 from cryomaxcut.runtime.progress import Progress
+from cryomaxcut.selection.decision import Judge, Route
+from cryomaxcut.selection.evidence import SIGNIFICANT
+from cryomaxcut.selection.null_models import OF_A_SPLIT
 from cryomaxcut.simulate import simulate
 from cryomaxcut.simulation.particles import Simulation
 from cryomaxcut.simulation.phantom import phantom_states
@@ -172,6 +175,10 @@ def set_places(table, rows, offsets=0):
     table.set("rlnMicrographName", rows // 20, "micrograph%d.mrc")
     table.set("rlnCoordinateX", 100 + rows % 20 * 50 + offsets)
     table.set("rlnCoordinateY", 100 + rows % 3 * 50)
+
+
+def decide_split(halves, level=SIGNIFICANT):
+    return Judge().accept(Route.CUT, halves, OF_A_SPLIT, level)
 
 
 def correlation(first, second):

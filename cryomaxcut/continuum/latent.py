@@ -73,9 +73,13 @@ class Latent:
         """Return the span of the (S, d) `directions`, which become the axes."""
         return Latent(self.overlap @ directions.T, directions @ self.precision @ directions.T, self.weights)
 
+    def members(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return (N,) booleans for the particles that count in a group, given their `probabilities` to be in it."""
+        return probabilities * self.weights > _LEAST_WEIGHT
+
     def among(self, probabilities: np.ndarray) -> Latent:
-        """Return the particles of a group, in which they are with these (N,) `probabilities`."""
-        rows = probabilities * self.weights > _LEAST_WEIGHT
+        """Return the `members` of a group, in which they are with these (N,) `probabilities`."""
+        rows = self.members(probabilities)
         return Latent(self.overlap[rows], self.precision[rows], (probabilities * self.weights)[rows])
 
     def whitened(self, directions: np.ndarray) -> np.ndarray:

@@ -49,9 +49,9 @@ class Places:
         rows = self._localised(spread)
         return [rows[members] for members in self._linked(list(rows[:, None]), _SAME_SITE)]
 
-    def coincide(self, first: np.ndarray, second: np.ndarray) -> bool:
-        """Return whether two spreads lie at the same site."""
-        return len(self._linked([first, second], _SAME_SITE)) == 1
+    def coincide(self, spreads: list[np.ndarray]) -> bool:
+        """Return whether all `spreads` lie at one site."""
+        return not spreads or len(self._linked(spreads, _SAME_SITE)) == 1
 
     def touching(self, spreads: list[np.ndarray]) -> list[np.ndarray]:
         """Return the indices of each chain of `spreads` that touch one another."""

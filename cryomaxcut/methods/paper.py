@@ -9,6 +9,7 @@ from ..analysis.populations import populations_of
 from ..imaging.poses import Poses
 from ..runtime.durations import CLASSES, CONSENSUS, READING
 from ..selection.candidates import Proposers, cut_between
+from ..selection.decision import Judge
 from ..selection.division import Divider
 from ..selection.evidence import first_level
 from ..selection.junk import would_take_a_class
@@ -69,7 +70,7 @@ def classify(job: Job) -> Classification:
         difference=deviation_map(fit.model.differences, fit.model.consensus),
         weight_blocks=blocks,
         block_labels=block_labels,
-        findings=Findings(search, PoseFacts(have_changed, problem=check.problem), graph),
+        findings=Findings(search, PoseFacts(have_changed, problem=check.problem), graph, tuple(job.decisions)),
         populations=populations.table() if states.classes > 1 else np.zeros((0, 3)),
     )
 
@@ -81,7 +82,7 @@ def _test_classes(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, po
     if not poses_fit:
         return States.without_verdict(consensus)
     proposers = Proposers(cut_between(np.eye(labels.max() + 1)[labels], rng), rng, only_cuts=True)
-    divider = Divider(proposers, near_region(job, consensus), lambda _: None, first_level(job.has_poses))
+    divider = Divider(proposers, near_region(job, consensus), Judge(job.decisions), first_level(job.has_poses))
     return Search(divider, fixed_frame=True).run(consensus, job.plan.most_classes(radius))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..imaging.lattice import Lattice, gaussian_matrix, separable
 from ..runtime.executor import Executor
+from .least_squares import non_negative_solve
 
 _LOCAL_WIDTHS = (0.03, 0.07)  # fractions of the box: a ligand and a domain
 _COARSE = np.linspace(-0.5, 0.5, 17)  # where the local power is measured, about two widths apart
@@ -68,7 +69,7 @@ class Denoiser:
         def blend_rules(lane: int) -> None:
             own = rules[lane]
             slopes = ((perturbed[lane] - own) @ whole_noise.T).astype(float) / _PROBE_STEP
-            blend = _non_negative_solve((own @ own.T).astype(float), own @ target[lane] - slopes[:, lane])
+            blend = non_negative_solve((own @ own.T).astype(float), own @ target[lane] - slopes[:, lane], _RIDGE)
             blend = np.minimum(blend, _MOST_WEIGHT)
             estimate[lane, self._inside] = blend.astype(np.float32) @ own
             response[:, :, lane] = (blend[:, None] * slopes).reshape(-1, len(lattice.bands), lanes).sum(0)
@@ -133,25 +134,3 @@ class Denoiser:
             out[lane] += np.einsum("mv,mv->v", row, band[lane:])
             out[lane + 1 :] += row[1:] * band[lane]
         return out
-
-
-def _non_negative_solve(gram: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The x >= 0 that minimises xᵀ gram x / 2 - targetᵀ x, by Lawson and Hanson's active set."""
-    scale = np.sqrt(np.maximum(np.diag(gram), 1e-30))
-    gram, target = gram / np.outer(scale, scale) + _RIDGE * np.eye(len(gram)), target / scale
-    x, active = np.zeros(len(target)), np.zeros(len(target), bool)
-    for _ in range(3 * len(target)):
-        pull = np.where(active, -np.inf, target - gram @ x)
-        if pull.max() <= 1e-9:
-            break
-        active[pull.argmax()] = True
-        while True:
-            trial = np.zeros_like(x)
-            trial[active] = np.linalg.solve(gram[np.ix_(active, active)], target[active])
-            blocked = trial < 0
-            if not blocked.any():
-                break
-            x += np.min(x[blocked] / (x[blocked] - trial[blocked])) * (trial - x)
-            active &= ~blocked | (x > 1e-12)
-        x = trial
-    return x / scale

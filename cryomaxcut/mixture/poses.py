@@ -12,8 +12,7 @@ from ..imaging.molecule import image_radius
 from ..imaging.poses import Poses
 from .e_step import Fit, e_step, score
 from .estimate import Estimate
-from .m_step import m_step
-from .nuisances import FREE_POSE_DEVIATIONS
+from .m_step import m_step, update_nuisances
 from .sample import Sample
 
 _STEP_DEGREES = 13  # of the grid without symmetry; with it, the same number of rotations lie closer
@@ -47,8 +46,8 @@ def fit_class_poses(fit: Fit) -> Fit:
 def fit_map_and_poses(sample: Sample, estimate: Estimate) -> tuple[Sample, Estimate]:
     """Refine one class and its poses in turn. Unlike `iterate`, this moves the poses that the priors are centred on."""
     for _ in range(_ROUNDS):
-        loose = estimate.model.nuisances.with_loose_poses(*FREE_POSE_DEVIATIONS)
-        fit = e_step(sample, estimate.with_model(nuisances=loose))
+        measured = score(sample, estimate.with_pose_errors(sample))
+        fit = e_step(sample, estimate.with_model(nuisances=update_nuisances(measured)))
         sample = sample.nudge(fit.pose_steps)
         estimate = m_step(fit).with_state(pose_steps=estimate.state.pose_steps)
     return sample.refresh(), estimate

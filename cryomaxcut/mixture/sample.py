@@ -35,6 +35,7 @@ class Sample:
     subtracted: bool = False  # whether an empty image shows a state, and not a bad pick
     keeps_grams: bool = True  # whether an E step keeps its inner products, as every search needs
     window: Window = WHOLE_BOX  # that the lattice spans
+    given_poses: Poses | None = None  # those before any particle was realigned, if one was
 
     def __len__(self) -> int:
         return len(self.spectra)
@@ -67,6 +68,7 @@ class Sample:
             spectra=spectra,
             poses=self.poses[chosen],
             rows=self.rows[chosen],
+            given_poses=self.given_poses and self.given_poses[chosen],
             probe_signs=self.probe_signs[chosen],
             folds=None if self.folds is None else self.folds[chosen],
             image_ids=None if self.image_ids is None else self.image_ids[chosen],

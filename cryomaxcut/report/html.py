@@ -15,6 +15,7 @@ from PIL import Image
 
 from . import wording
 from .figures import MASK, VIEWS
+from .landscape_figure import LANDSCAPE, has_landscape
 from .motion_figures import variation_views
 from .results import Results
 from .supplement import FLOW_CHART, METHODS, TABLE, methods_paragraph
@@ -75,7 +76,8 @@ def warm_up() -> None:
 
 
 def _views(results: Results) -> list[View]:
-    return [*[MASK] * ("mask" in results.diagnostics), *variation_views(results), *VIEWS.values()]
+    landscape, mask = [LANDSCAPE] * has_landscape(results), [MASK] * ("mask" in results.diagnostics)
+    return [*landscape, *mask, *variation_views(results), *VIEWS.values()]
 
 
 def _figure(results: Results, index: int) -> str:

@@ -58,6 +58,9 @@ def write_diagnostics(
         **{f"motion{number}_frames": entry["frames"] for number, entry in enumerate(series, 1)},
         **{f"motion{number}": values[some] for number, values in enumerate(classification.motions.T, 1)},
     }
+    if classification.landscape.size:
+        names = ("landscape", "landscape_limits", "landscape_classes")
+        arrays.update({name: getattr(classification, name) for name in names})
     if job.mask:
         side = shown_side(job)
         volume = job.mask.on([(np.arange(side) - side // 2) / side] * 3)

@@ -73,9 +73,19 @@ class Facts:
             classes.append(
                 ClassFacts(number, int(members.sum()), int((members & junk).sum()), mean_probability, density)
             )
-        accuracy = 0.0 if junk.all() else round(float(probability[~junk].mean()), 4)
+        accuracy = 0.0 if junk.all() else round(float(_chance_of_being_right(classification)[~junk].mean()), 4)
         follows = _confounders(job, classification)
         return Facts(classification.findings, job.options, job.has_poses, counts, classes, accuracy, follows)
+
+
+def _chance_of_being_right(classification: Classification) -> np.ndarray:
+    """Return each particle's probability, less the chance that its class is only a slice of a larger one's motion."""
+    labels, classes = classification.labels, classification.probabilities.shape[1]
+    counts, is_a_state = np.bincount(labels, minlength=classes), np.ones(classes)
+    for first, second, doubt in classification.findings.unresolved_pairs:
+        lesser = first if counts[first] < counts[second] else second
+        is_a_state[lesser] = min(is_a_state[lesser], 1 - doubt)
+    return classification.probability * is_a_state[labels]
 
 
 def _density(pictures: np.ndarray, first: np.ndarray) -> float:

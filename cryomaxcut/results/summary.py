@@ -80,7 +80,8 @@ def _keys_of_findings(findings: Findings) -> dict[str, Any]:
         "objective": {"name": graph.objective_name, "values": graph.objective},
         "disorder": None if disorder is None else {"strength": disorder},
         "classes_are_steps": findings.classes_are_steps,
-        "unresolved_pairs": [[first + 1, second + 1] for first, second in findings.unresolved_pairs],
+        "unresolved_pairs": [[pair.first + 1, pair.second + 1] for pair in findings.unresolved_pairs],
+        "decisions": [decision._asdict() for decision in findings.decisions],
         "references": [
             {"file": one.file, "class": None if one.label is None else one.label + 1, "correlation": one.correlation}
             for one in findings.references

@@ -52,9 +52,13 @@ def _in_words(facts: Facts) -> str:
     if findings.classes_are_steps:
         sentences.append(f"The {len(facts.classes)} classes are steps along motion 1, in order, and not states.")
     if findings.unresolved_pairs:
-        pairs = "; ".join(f"{first + 1} and {second + 1}" for first, second in findings.unresolved_pairs)
+        pairs = "; ".join(f"{pair.first + 1} and {pair.second + 1}" for pair in findings.unresolved_pairs)
         sentences.append(
             f"Between classes {pairs}, the data cannot tell a gap from a continuum; they are kept as states."
+        )
+    if findings.may_hide_states and findings.motions:
+        sentences.append(
+            "States that lie too close for a valley to show would explain some of the motion about as well."
         )
     if findings.disorder_strength is not None:
         sentences.append("Some of the density is disordered, and had less weight; disorder.mrc shows where.")

@@ -17,6 +17,7 @@ from ..mixture.model import Model
 from ..mixture.sample import Sample
 from . import rare_state
 from .bisection import bisect
+from .decision import Route
 from .evidence import LEAST_MEMBERS
 
 # Takes a graph, which rows of the whole sample its vertices are on this rank, and its eigenpairs if they are known.
@@ -90,11 +91,15 @@ class Proposers:
     only_cuts: bool = False
 
     @property
-    def in_order(self) -> list[Proposer]:
+    def in_order(self) -> list[tuple[Route, Proposer]]:
         """The proposers, in the order in which they are tried."""
-        proposers: list[Proposer] = [] if self.references is None else [self._by_references]
-        proposers += [self._by_cut] if self.sparing else [self._by_cut, self._by_second_cut]
-        return proposers if self.only_cuts else [*proposers, self._by_misfits]
+        proposers = [
+            (self.references is not None, Route.REFERENCES, self._by_references),
+            (True, Route.CUT, self._by_cut),
+            (not self.sparing, Route.SECOND_CUT, self._by_second_cut),
+            (not self.only_cuts, Route.MISFITS, self._by_misfits),
+        ]
+        return [(route, proposer) for is_used, route, proposer in proposers if is_used]
 
     def _by_references(self, parent: Parent) -> Candidate:
         assert self.references is not None

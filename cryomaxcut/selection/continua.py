@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ..continuum.clusters import principal, variances
 from ..continuum.factors import fit_further_factors, room_for_factors
@@ -19,9 +20,9 @@ from ..mixture.estimate import Estimate
 from ..mixture.gain import gain_over
 from ..mixture.graph import graph_of_unknown_differences
 from .evidence import is_significant
-from .gaps import class_gaps, groups_of
-from .site_kinds import Judgement, Kind, continuous_kinds, judge_sites
-from .sites import is_displacement
+from .landscape import Kind, Landscape, survey
+from .sites import conserves_density, is_displacement
+from .wells import class_valleys, groups_of
 
 _MORE_ROUNDS = 2  # of factors. The strong ones fill the graph's eigenvectors, and hide the weak ones
 # The first eigenvalue over the eighth, from which factors are tried: when nothing else speaks of a continuum, and when
@@ -30,23 +31,65 @@ _WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.15
 _TRIED, _AT_ONCE = 1.1, 6  # times the eighth eigenvalue, and how many; a factor of noise costs only time
 
 
+class Absorption(NamedTuple):
+    """The outcome of a test for continua."""
+
+    fit: Fit | None = None  # with factors for all that is continuous; None if nothing is
+    is_final: bool = True  # else a displacement was left undecided, to be judged again when the search is exhausted
+    is_close: bool = False  # whether the factors took a displacement that states would explain about as well
+
+
+class UnresolvedPair(NamedTuple):
+    """Two neighbouring states between which a valley is not sure."""
+
+    first: int
+    second: int
+    doubt: float  # the chance that they are one state which moves, at even odds before the data
+
+
+def unresolved_pairs(fit: Fit) -> list[UnresolvedPair]:
+    """Return these pairs of a `fit`. Density that comes or goes is no motion, so it is not in doubt."""
+    valleys = [valley for valley in class_valleys(fit) if not valley.is_sure]
+    if not valleys:
+        return []
+    span = Span.of(fit)
+    places, pairs = Places.of(fit, span), []
+    for valley in valleys:
+        first, second = valley.pair
+        may_move = conserves_density(span.classes[[first]] - span.classes[[second]], places)
+        pairs.append(UnresolvedPair(first, second, round(float(expit(-valley.nats)), 3) if may_move else 0.0))
+    return pairs
+
+
 class _Judged(NamedTuple):
     """The kinds of the sites in the latent space of a fit."""
 
     fit: Fit
     span: Span
     places: Places
-    judgements: list[Judgement]
+    landscape: Landscape
 
     @staticmethod
     def of(fit: Fit) -> _Judged:
         span = Span.of(fit)
         places = Places.of(fit, span)
-        return _Judged(fit, span, places, judge_sites(span.gather(fit), places))
+        return _Judged(fit, span, places, survey(span.gather(fit), places))
+
+    def continuous_kinds(self, exhausted: bool) -> list[Kind]:
+        """Return the kinds of site that go to the factors.
+
+        An undecided displacement is a state's breathing. But while all that varies lies at one place, further classes
+        may yet show a valley, so it waits until the search is `exhausted`.
+        """
+        spreads = [one.spread for one in self.landscape.judgements if one.kind != Kind.DISORDER]
+        waits = not exhausted and self.places.coincide(spreads)
+        return [Kind.MOTION, Kind.DISORDER] + ([] if waits else [Kind.UNDECIDED])
 
     def spread_of(self, kinds: list[Kind]) -> np.ndarray:
         """Return the rows of the spreads of all sites of these `kinds`."""
-        return stack_spreads([one.spread for one in self.judgements if one.kind in kinds], len(self.span.axes))
+        return stack_spreads(
+            [one.spread for one in self.landscape.judgements if one.kind in kinds], len(self.span.axes)
+        )
 
 
 @dataclass(frozen=True)
@@ -58,35 +101,39 @@ class ContinuumTest:
     rng: np.random.Generator
 
     def doubts(self, fit: Fit) -> bool:
-        """Return whether two classes that differ by a displacement have no plain gap between them. This is cheap."""
+        """Return whether two classes that differ by a displacement have no plain valley between them. This is cheap."""
         span = Span.of(fit)
         places = Places.of(fit, span)
-        pairs = [gap.pair for gap in class_gaps(fit) if not gap.is_plain]
+        pairs = [valley.pair for valley in class_valleys(fit) if not valley.is_plain]
         return any(is_displacement(span.classes[[a]] - span.classes[[b]], places) for a, b in pairs)
 
-    def absorb(self, fit: Fit, exhausted: bool) -> Fit | None:
-        """Return the fit with factors for all that is continuous, or None if nothing is.
+    def absorb(self, fit: Fit, exhausted: bool) -> Absorption:
+        """Give factors all that is continuous, in the place of any classes along it.
 
         If the search is `exhausted`, the residuals are known to hold no further class.
         """
         wider = None if exhausted else self._add_factors(fit, _WORTH_A_LOOK)
-        if wider is None and all(gap.is_plain for gap in class_gaps(fit)):
-            return None
+        if wider is None and all(valley.is_plain for valley in class_valleys(fit)):
+            return Absorption()
         judged = _Judged.of(wider or fit)
-        if (exhausted or wider) and any(one.is_open for one in judged.judgements):
+        if (exhausted or wider) and any(one.is_open for one in judged.landscape.judgements):
             widest = self._add_weaker_factors(judged.fit)
             if widest:
                 wider, judged = widest, _Judged.of(widest)
-        continuous = continuous_kinds(judged.judgements)
+        continuous = judged.continuous_kinds(exhausted)
         spread = principal(judged.spread_of(continuous), least_variance(fit.sample.total))
-        estimate = _replace_by_factors(judged.fit.estimate, judged.span, spread, self.most_volumes)
+        estimate = _replace_by_factors(judged, spread, self.most_volumes)
         is_unchanged = wider is None and estimate.model.classes == fit.model.classes
+        any_undecided = any(one.kind == Kind.UNDECIDED for one in judged.landscape.judgements)
+        is_close = any_undecided and Kind.UNDECIDED in continuous
+        is_final = exhausted or is_close or not any_undecided
         if is_unchanged or not estimate.model.rank:
-            return None
+            return Absorption(None, is_final)
         disorder = judged.places.covered_by(judged.spread_of([Kind.DISORDER]))
         states = judged.places.covered_by(judged.spread_of([kind for kind in Kind if kind not in continuous]))
         ordered = np.minimum(fit.model.ordered, np.maximum(1 - disorder, states))
-        return e_step(fit.sample, estimate.with_model(learns_factors=False, region=fit.model.region, ordered=ordered))
+        estimate = estimate.with_model(learns_factors=False, region=fit.model.region, ordered=ordered)
+        return Absorption(e_step(fit.sample, estimate), is_final, is_close)
 
     def _add_weaker_factors(self, fit: Fit) -> Fit | None:
         widest = None
@@ -117,10 +164,11 @@ class ContinuumTest:
         return trial if is_significant(gain_over(trial, fit.log_likelihood)) else None
 
 
-def _replace_by_factors(estimate: Estimate, span: Span, spread: np.ndarray, most_volumes: int) -> Estimate:
-    """Merge the classes that differ mostly along `spread`, and make factors of as many of its rows as fit."""
-    model = estimate.model
-    pairs = combinations(range(model.classes), 2)
+def _replace_by_factors(judged: _Judged, spread: np.ndarray, most_volumes: int) -> Estimate:
+    """Merge the classes of one well that differ mostly along `spread`. As many of its rows as fit become factors."""
+    fit, span, estimate, model = judged.fit, judged.span, judged.fit.estimate, judged.fit.model
+    well_of = (fit.sample.executor.gather(fit.responsibilities).T @ judged.landscape.wells).argmax(1)
+    pairs = [(a, b) for a, b in combinations(range(model.classes), 2) if well_of[a] == well_of[b]]
     links = [(a, b) for a, b in pairs if _is_covered(span.classes[a] - span.classes[b], spread)]
     members = groups_of(model.classes, links).T * model.shares
     shares = members.sum(1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Callable, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,14 @@ from ..mixture.gain import Gain, gain_over
 from ..mixture.m_step import update_nuisances
 from ..mixture.refinement import converge
 from ..mixture.split import Split
-from .candidates import Candidate, Parent, Proposer, Proposers
-from .evidence import LEAST_MEMBERS, SIGNIFICANT, evidence_for, is_significant, weakest_pair
+from .candidates import Parent, Proposer, Proposers
+from .decision import Judge, Route, shares_in_words
+from .evidence import LEAST_MEMBERS, SIGNIFICANT, is_significant
 from .junk import screen
 from .junk_classes import drop_junk_classes
-from .null_models import merged_null
-from .states import MOST_ROUNDS, Ending, States, shares_in_words
+from .null_models import OF_A_SPLIT, earlier_classes, gain_over_one_map, merged_null, weakest_pair
+from .realignment import restore_poses
+from .states import MOST_ROUNDS, Ending, States
 
 # A class is not cut anew until it has gained or lost this share of its particles. From 0.03 to 0.3 does as well.
 _SAME_CLASS = 0.1
@@ -37,6 +39,15 @@ class Attempt:
     failed: bool = False
 
 
+class _Tested(NamedTuple):
+    """The outcome of one proposer."""
+
+    halves: Fit | None = None
+    gain: Gain = Gain()  # over one map; if the halves were refused, its z is that which fell short
+    accepted: bool = False
+    failed: bool = False
+
+
 class Round(NamedTuple):
     """The outcome of trying to divide any class."""
 
@@ -52,7 +63,7 @@ class Divider:
     # (n, n, n): the part of the model's region in which differences are sought first. Beyond the molecule, other
     # particles make differences of their own, which would hide a faint state and take its class.
     near: np.ndarray
-    note: Callable[[str], None]
+    judge: Judge
     first_level: float = SIGNIFICANT  # the standard errors that it takes to say that there is more than one state
 
     def draws(self, fit: Fit) -> np.ndarray:
@@ -66,15 +77,14 @@ class Divider:
         for _ in range(MOST_ROUNDS):
             model = consensus.model
             whole = consensus.estimate.with_model(region=self.near * model.ordered)
-            (halves, failed), gain = self._test(
-                untried[0], Parent(consensus.sample, whole, None, model), self.first_level
-            )
-            if halves and gain.z > self.first_level:
+            parent = Parent(consensus.sample, whole, None, model)
+            halves, gain, accepted, failed = self._test(*untried[0], parent, self.first_level)
+            if halves and accepted:
                 both = halves.with_estimate(halves.estimate.with_model(region=model.region))
                 consensus = drop_junk_classes(screen(both))
                 if consensus.model.classes > 1:
                     return States.of(consensus)
-                self.note("  one of the two is junk, and is set apart")
+                self.judge.note("  one of the two is junk, and is set apart")
                 continue
             if halves:
                 gains.append(gain)
@@ -110,7 +120,7 @@ class Divider:
         pair, overlap = _most_overlapping(fit)
         if fit.model.classes < 3 or overlap < _OVERLAPPING:
             return None
-        self.note("  joining the two classes that overlap most, to divide them anew")
+        self.judge.note("  joining the two classes that overlap most, to divide them anew")
         merged = e_step(fit.sample, fit.estimate.merge(pair))
         last = merged.model.classes - 1
         members = (_draw_labels(merged, draws) == last) & ~merged.junk
@@ -120,12 +130,13 @@ class Divider:
             attempt = self._attempt(merged, last, members, attempt)
             if attempt.split and attempt.gain.nats > to_beat:
                 trial = keep_supported_classes(e_step(fit.sample, attempt.split.apply(merged.estimate, last)))
-                return trial if trial and _beats(trial, fit) else None
+                holds = trial and self.judge.accept(Route.REDIVISION, trial, [earlier_classes(fit)]).accepted
+                return trial if holds else None
         return None
 
     def _attempt(self, fit: Fit, label: int, members: np.ndarray, attempt: Attempt) -> Attempt:
         """Return the `attempt` after the next proposer has been tried on the `members` of class `label`."""
-        proposer = self.proposers.in_order[attempt.tried]
+        route, proposer = self.proposers.in_order[attempt.tried]
         attempt = replace(attempt, tried=attempt.tried + 1)
         if fit.sample.count(members) < LEAST_MEMBERS:
             return attempt
@@ -134,19 +145,18 @@ class Divider:
         whole = whole.with_model(region=self.near * fit.model.ordered)
         # The mixture's nuisances were those of its mean map.
         whole = whole.with_model(nuisances=update_nuisances(score(sample, whole)))
-        (halves, failed), gain = self._test(proposer, Parent(sample, whole, members, fit.model))
-        split = Split.of(halves.estimate, members) if halves and is_significant(gain) else None
+        halves, gain, accepted, failed = self._test(route, proposer, Parent(sample, whole, members, fit.model))
+        split = Split.of(halves.estimate, members) if halves and accepted else None
         return replace(attempt, split=split, gain=gain, failed=attempt.failed or failed)
 
-    def _test(self, proposer: Proposer, parent: Parent, level: float = SIGNIFICANT) -> tuple[Candidate, Gain]:
-        candidate, gain = proposer(parent), Gain()
-        cutting = f"  cutting {parent.sample.total:,} particles in two"
-        if candidate.halves:
-            gain = evidence_for(candidate.halves, level)
-            self.note(f"{cutting}: {shares_in_words(candidate.halves)}, evidence z = {gain.z:.1f}")
-        elif candidate.failed:
-            self.note(f"{cutting}: failed")
-        return candidate, gain
+    def _test(self, route: Route, proposer: Proposer, parent: Parent, level: float = SIGNIFICANT) -> _Tested:
+        halves, failed = proposer(parent)
+        if halves is None:
+            if failed:
+                self.judge.note(f"  {route.value} of {parent.sample.total:,}: failed")
+            return _Tested(failed=failed)
+        decision, gain = self.judge.accept(route, halves, OF_A_SPLIT, level), gain_over_one_map(halves)
+        return _Tested(halves, gain if decision.accepted else replace(gain, z=decision.z), decision.accepted)
 
     def _best_division(self, fit: Fit, attempts: list[Attempt]) -> Round:
         """Apply the splits, strongest first, until the whole mixture bears one out.
@@ -159,19 +169,18 @@ class Divider:
             divided = splits[parent].apply(fit.estimate, parent).with_pose_errors(fit.sample)
             trial = keep_supported_classes(e_step(fit.sample, divided))
             others = attempts[:parent] + attempts[parent + 1 :]
-            if trial and _newly_set_apart(trial, fit) > LEAST_MEMBERS / 2:
-                self.note(f"  a class of junk is set apart, which leaves {shares_in_words(trial)}")
+            if trial and _newly_set_apart(trial, fit) > LEAST_MEMBERS / 2:  # which has taken the new class's place
+                self.judge.note(f"  a class of junk is set apart, which leaves {shares_in_words(trial)}")
                 return Round(trial, others)
-            if trial and _beats(trial, fit):
-                self.note(f"  {trial.model.classes} classes: {shares_in_words(trial)}")
+            if trial and self.judge.accept(Route.DIVISION, trial, [earlier_classes(fit)]).accepted:
                 return Round(trial, others)
-            self.note("  a division did not predict all the particles better, and is not kept")
             attempts[parent] = replace(attempts[parent], split=None)
         return Round(None, attempts)
 
 
 def keep_supported_classes(fit: Fit) -> Fit | None:
     """Refine the classes, drop those of junk, and merge those that lack evidence. Returns None if one is left."""
+    fit = restore_poses(fit) or fit
     while True:
         fit = drop_junk_classes(screen(converge(fit)))
         if fit.model.classes == 1:
@@ -182,14 +191,6 @@ def keep_supported_classes(fit: Fit) -> Fit | None:
         if fit.model.classes == 2:
             return None
         fit = e_step(fit.sample, fit.estimate.merge(pair))
-
-
-def _beats(trial: Fit, fit: Fit) -> bool:
-    """Return whether a `trial` predicts significantly better than a `fit` that assumes the same noise."""
-    noise = trial.state.noise_variance
-    if fit.sample.count(noise != fit.state.noise_variance):
-        fit = score(fit.sample, fit.estimate.with_state(noise_variance=noise))
-    return is_significant(gain_over(trial, fit.log_likelihood))
 
 
 def _newly_set_apart(trial: Fit, fit: Fit) -> float:

@@ -14,6 +14,7 @@ from .evidence import SIGNIFICANT
 from .junk_classes import class_from_junk
 
 _LEAST_EXCESS = 0.03  # of the variance around the molecule, below which even 20,000 particles gain too little from it
+_BEYOND_DOUBT = 0.998  # a mean probability. Poses that were fitted to one map make the doubt seem several times less
 _MARGIN = 0.02  # of the box, left around a focus mask
 _LEAST_VOLUME = 0.01  # of the box: a mask that leaves less outside is no focus
 _ABOVE_NOISE = 1.2  # times the graph's noise level, which varies by a few percent between draws
@@ -29,8 +30,14 @@ def find_neighbours(consensus: Fit) -> NeighbourWeights | None:
     return profile.weights()
 
 
-def poses_are_overfitted(fit: Fit) -> bool:
-    """Return whether a refinement has fitted the poses to these images: less than noise is left along their steps."""
+def needs_free_poses(fit: Fit) -> bool:
+    """Return whether the classes are in doubt, and a refinement has fitted the poses to these images.
+
+    Less than noise is then left along the poses' steps, unless they are already being refined.
+    """
+    are_moving = fit.model.nuisances.varying[:POSE_STEPS].any()
+    if are_moving or not fit.sample.refine_poses or fit.mean(fit.responsibilities.max(1)) > _BEYOND_DOUBT:
+        return False
     moments = score(fit.sample, fit.estimate.with_pose_errors(fit.sample)).moments
     gradient, information = (np.sum(array[:POSE_STEPS, :POSE_STEPS]) for array in moments)
     return bool(gradient < -SIGNIFICANT * np.sqrt(2 * information))
@@ -66,7 +73,11 @@ def _recover_from_junk(consensus: Fit, outside: np.ndarray) -> Fit:
         two = class_from_junk(unfocused)
         if two is None:
             break
-        nuisances = two.model.nuisances.extend(sample, two.model.differences[1:] * outside)
+        # Each class has a scale of its own. A difference that kept it would rescale the inside against the outside.
+        usual, unlike = two.model.class_maps
+        inside = usual * (sample.lattice.sphere - outside)
+        difference = unlike - usual * (np.vdot(inside, unlike) / np.vdot(inside, usual))
+        nuisances = two.model.nuisances.extend(sample, difference[None] * outside)
         one = two.estimate.as_one_class().with_model(nuisances=nuisances, region=region)
         consensus = refine(e_step(sample, one), _STEPS)
     return consensus

@@ -6,33 +6,26 @@ No choice depends on the limit K but when to stop, so every K above the number o
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..mixture.e_step import Fit, e_step
 from ..mixture.poses import fit_class_poses
 from ..mixture.refinement import refine
-from .continua import ContinuumTest
+from .continua import Absorption, ContinuumTest
+from .decision import Route, shares_in_words
 from .division import Attempt, Divider, keep_supported_classes
 from .evidence import is_significant
 from .junk import screen
 from .junk_classes import class_from_junk
 from .molecules import classes_from_labels
-from .null_models import gain_over_nuisance_nulls, gain_over_one_map
-from .realignment import realign
-from .states import MOST_ROUNDS, Ending, States, shares_in_words
+from .null_models import OF_UNLIKE_CLASSES, gain_over_one_map, weakest_pair
+from .realignment import realign, restore_poses
+from .states import MOST_ROUNDS, Ending, States
 from .turned_copies import drop_turned_copies
 
 _MOST_RESTARTS = 3  # after wrong poses were found; those that noise hides would be found again and again
 _MOST_ABSORPTIONS = 4  # each starts the divisions anew, with more factors
-
-
-class _Divisions(NamedTuple):
-    """The outcome of dividing classes until that ends, or meets a continuum."""
-
-    states: States
-    absorbed: Fit | None  # their fit with factors in the place of what is continuous, if anything is
 
 
 @dataclass(frozen=True)
@@ -67,31 +60,27 @@ class Search:
         molecules = len(np.unique(consensus.sample.executor.gather(frames)))
         if not 1 < molecules <= most_classes:
             return None
-        fit = self._confirm_unlike_classes(classes_from_labels(consensus, frames), 1)
-        if fit is None:
-            return None
-        self.divider.note(f"  {fit.model.classes} classes, one for each molecule: {shares_in_words(fit)}")
-        return States.of(fit)
+        fit = self._confirm_unlike_classes(Route.MOLECULES, classes_from_labels(consensus, frames), 1)
+        return States.of(fit) if fit else None
 
     def _add_classes_from_junk(self, states: States, most_classes: int) -> States:
         """Add the classes that are so unlike the others that they were taken for junk."""
         while states.classes < most_classes:
             trial = class_from_junk(states.fit)
-            fit = trial and self._confirm_unlike_classes(trial, states.classes)
+            fit = trial and self._confirm_unlike_classes(Route.JUNK, trial, states.classes)
             if fit is None:
                 break
-            self.divider.note(f"  {fit.model.classes} classes, one of them from the junk: {shares_in_words(fit)}")
             states = states.advance(fit)
         return states
 
-    def _confirm_unlike_classes(self, trial: Fit, known: int) -> Fit | None:
+    def _confirm_unlike_classes(self, route: Route, trial: Fit, known: int) -> Fit | None:
         """Give each class poses of its own, and return the fit if more than the `known` classes then have evidence."""
         if trial.sample.refine_poses:
-            trial = screen(fit_class_poses(trial))
+            trial = screen(fit_class_poses(restore_poses(trial) or trial))
         fit = keep_supported_classes(self._realign(trial) or trial)
         if fit is None or fit.model.classes <= known:
             return None
-        return fit if is_significant(gain_over_nuisance_nulls(fit)) else None
+        return fit if self.divider.judge.accept(route, fit, OF_UNLIKE_CLASSES).accepted else None
 
     def _realign(self, fit: Fit) -> Fit | None:
         """Return the refined and screened fit after its misfits have been realigned, or None if none was."""
@@ -99,7 +88,7 @@ class Search:
         if moved is None:
             return None
         count = fit.sample.count(np.any(moved.sample.poses.shifts != fit.sample.poses.shifts, 1))
-        self.divider.note(f"  {count:,} particles that fitted badly have a new pose")
+        self.divider.judge.note(f"  {count:,} particles that fitted badly have a new pose")
         return screen(refine(moved, 1))
 
     def _divide_once(self, states: States) -> States:
@@ -109,43 +98,47 @@ class Search:
         return states.advance(better) if better else states
 
     def _finish(self, states: States, most_classes: int) -> States:
-        """Make all further divisions, drop the classes that are others turned, and realign to the class maps."""
+        """Make all further divisions, and drop the classes that are others at wrong poses."""
         for _ in range(_MOST_RESTARTS):
             states = self._grow(states, most_classes)
             if states.classes == 1:
                 return states
             fewer = None if self.fixed_frame else drop_turned_copies(states.fit)
             if fewer is None:
-                break
-            self.divider.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
+                moved = self._realign(states.fit)
+                if moved is None:
+                    return states
+                if is_significant(weakest_pair(moved)[1]):
+                    return replace(states, fit=moved, gain=gain_over_one_map(moved))
+                fewer = _supported_or_one(moved)
+            self.divider.judge.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
             states = states.advance(fewer).end(Ending.EVIDENCE)
-        moved = self._realign(states.fit)
-        return replace(states, fit=moved, gain=gain_over_one_map(moved)) if moved else states
+        return states
 
     def _grow(self, states: States, most_classes: int) -> States:
         """Make all further divisions, none of which is a cut through a continuum."""
-        is_judged = False
+        last = None
         for _ in range(_MOST_ABSORPTIONS):
             if states.classes == 1:
-                states, is_judged = self.divider.divide_first(states.fit), False
+                divided = self.divider.divide_first(states.fit)
+                states, last = replace(divided, may_hide_states=states.may_hide_states), None
             if states.classes == 1:
                 return states
-            states, fit = self._divide(states, most_classes, is_judged)
-            if fit is None:
+            states, last = self._divide(states, most_classes, last)
+            if last.fit is None:
                 return states
-            if fit.model.classes > 1:
-                fit = keep_supported_classes(fit) or e_step(fit.sample, fit.estimate.as_one_class())
-            self.divider.note(f"  some of what varies has no gap, which leaves {shares_in_words(fit)}")
-            states, is_judged = States.of(fit), True
+            fit = _supported_or_one(last.fit)
+            self.divider.judge.note(f"  some of what varies has no valley, which leaves {shares_in_words(fit)}")
+            states = replace(States.of(fit), may_hide_states=last.is_close)
             if states.classes >= most_classes:
                 return states.end(Ending.LIMIT)
         return states.end(Ending.CONTINUUM)
 
-    def _divide(self, states: States, most_classes: int, is_judged: bool) -> _Divisions:
-        """Divide classes while there is evidence.
+    def _divide(self, states: States, most_classes: int, last: Absorption | None) -> tuple[States, Absorption]:
+        """Divide classes until there is no more evidence, or until they meet a continuum.
 
-        A continuum is sought when the classes are first in doubt, and at the end, but not in classes that are the
-        outcome of such a test, which `is_judged` says of the first.
+        One is sought when the classes are first in doubt, and at the end, but not again in classes that the `last`
+        test has left as they are.
         """
         attempts: list[Attempt] = []
         draws = self.divider.draws(states.fit)
@@ -154,17 +147,24 @@ class Search:
             if states.classes >= most_classes:
                 ending = Ending.LIMIT
                 break
-            if self.continuum and not (was_doubted or is_judged) and self.continuum.doubts(states.fit):
-                absorbed = self.continuum.absorb(states.fit, exhausted=False)
-                if absorbed:
-                    return _Divisions(states, absorbed)
-                was_doubted = is_judged = True
+            if self.continuum and not (was_doubted or last) and self.continuum.doubts(states.fit):
+                last, was_doubted = self.continuum.absorb(states.fit, exhausted=False), True
+                if last.fit:
+                    return states, last
             better, attempts = self.divider.divide_any(states.fit, draws, attempts)
             better = better or self.divider.redivide(states.fit, draws)
             if better is None:
                 ending = Ending.FAILURE if any(attempt.failed for attempt in attempts) else Ending.EVIDENCE
                 break
-            states, is_judged = states.advance(better), False
-        if is_judged or not self.continuum:
-            return _Divisions(states.end(ending), None)
-        return _Divisions(states.end(ending), self.continuum.absorb(states.fit, ending == Ending.EVIDENCE))
+            states, last = states.advance(better), None
+        exhausted = ending == Ending.EVIDENCE
+        if not self.continuum or (last and (last.is_final or not exhausted)):
+            return states.end(ending), Absorption()
+        return states.end(ending), self.continuum.absorb(states.fit, exhausted)
+
+
+def _supported_or_one(fit: Fit) -> Fit:
+    """Return the fit of the classes that have evidence, which may be one."""
+    if fit.model.classes == 1:
+        return fit
+    return keep_supported_classes(fit) or e_step(fit.sample, fit.estimate.as_one_class())

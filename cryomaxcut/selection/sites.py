@@ -8,9 +8,10 @@ from ..continuum.clusters import principal
 from ..continuum.latent import Latent, least_variance
 from ..continuum.places import Places
 from ..continuum.sites import Site, stack_spreads
-from .gaps import cost_of_a_cluster
+from .wells import cost_of_a_cluster
 
-_ONE_SIGNED = 0.5  # a domain that moves has up to 0.15, a belt 0.35, and a subunit that binds 0.7 or more
+# How far a difference has one sign. A domain that moves has up to 0.15, a belt 0.35, and a subunit that binds 0.7.
+_RIGID, _ONE_SIGNED = 0.25, 0.5
 _MOSTLY_ARTEFACT = 0.75  # of a direction's energy. A large domain's motion is up to half a turn of the whole
 _SHAPE_COSTS = 2  # of a cluster. A Gaussian wobble that was learned as two classes gains up to one
 # Disorder has more directions than this, each with this much of the variance of the strongest. A curve's bends do not
@@ -22,6 +23,11 @@ _MOST_WOBBLES = 3  # so many touching sites may be domains
 def is_displacement(spread: np.ndarray, places: Places) -> bool:
     """Return whether density moves along `spread`, and does not come and go."""
     return places.one_signed_share(spread) < _ONE_SIGNED
+
+
+def conserves_density(spread: np.ndarray, places: Places) -> bool:
+    """Return whether as much density is gained as is lost along `spread`, as when a rigid domain moves."""
+    return places.one_signed_share(spread) < _RIGID
 
 
 def is_artefact(spread: np.ndarray, places: Places) -> bool:

@@ -35,6 +35,7 @@ class States:
     gain: Gain = Gain()  # of the classes over one map; with one class, that of the two which were tried
     history: tuple[float, ...] = (0.0,)  # the gain in nats a particle, after each division or widening that was kept
     ending: Ending = Ending.EVIDENCE
+    may_hide_states: bool = False  # whether states would explain some of what is continuous about as well
 
     @staticmethod
     def of(fit: Fit) -> States:
@@ -60,8 +61,3 @@ class States:
     def end(self, ending: Ending) -> States:
         """Return the same states, of a search that ended for this reason."""
         return replace(self, ending=ending)
-
-
-def shares_in_words(fit: Fit) -> str:
-    """Return the shares of the classes for the log, largest first."""
-    return ", ".join(f"{share:.0%}" for share in sorted(fit.model.shares, reverse=True))

@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..analysis.populations import populations_of
+from ..continuum.density import landscape_density
 from ..continuum.motions import Motion, Variation
 from ..continuum.places import Places
 from ..imaging.poses import angles_between
 from ..mixture.e_step import Fit, score
 from ..mixture.references import correlate_references
-from ..selection.gaps import class_gaps
+from ..selection.continua import unresolved_pairs
+from ..selection.realignment import REALIGNED_DEGREES
 from .classification import Classification, deviation_map, equal_steps, weight_blocks
 from .findings import Findings, MotionFacts, PoseFacts, ReferenceFacts, SearchFacts
 from .job import Job
@@ -20,7 +22,6 @@ from .last_cut import last_cut
 from .regions import references_on
 from .solution import Solution
 
-_REALIGNED_DEGREES = 10  # less is a refinement
 _WEIGHT_BLOCKS = 16
 _STRONGEST_PLACES = 0.25  # of a motion's peak variance: the voxels whose middle is its place
 
@@ -40,7 +41,9 @@ def assign_particles(
         search=SearchFacts.of(job, replace(solution.states, fit=fit), of_whole_box),
         poses=_pose_facts(job, fit, frames, pose_problem),
         graph=cut.facts,
-        unresolved_pairs=tuple(gap.pair for gap in class_gaps(solution.fit) if not gap.is_sure),
+        decisions=tuple(job.decisions),
+        unresolved_pairs=tuple(unresolved_pairs(solution.fit)),
+        may_hide_states=solution.states.may_hide_states,
         references=_reference_facts(job, fit),
     )
     copies = cut.classes_of_noise or 1  # of the one state, which are equally likely
@@ -61,6 +64,11 @@ def assign_particles(
     if fit.model.classes > 1:
         populations = populations_of(fit, job.particles.image_ids[fit.sample.rows])
         classification = replace(classification, populations=populations.table())
+    density = landscape_density(solution.fit)
+    if density:
+        classification = replace(
+            classification, landscape=density.shares, landscape_limits=density.limits, landscape_classes=density.classes
+        )
     if solution.variation is None:
         return classification
     return _add_variation(classification, solution.variation, fit, cut.steps_of_motion)
@@ -72,7 +80,7 @@ def _pose_facts(job: Job, fit: Fit, frames: np.ndarray, problem: str | None) -> 
         return PoseFacts(True, 0, problem, molecules)
     given, final = job.particles.poses(fit.sample.rows), fit.poses
     are_same = np.array_equal(final.rotations, given.rotations) and np.array_equal(final.shifts, given.shifts)
-    far = angles_between(fit.sample.poses.rotations, given.rotations) > _REALIGNED_DEGREES
+    far = angles_between(fit.sample.poses.rotations, given.rotations) > REALIGNED_DEGREES
     return PoseFacts(not all(job.executor.each(are_same)), fit.sample.count(far & ~fit.junk), problem, molecules)
 
 

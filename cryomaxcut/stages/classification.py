@@ -9,6 +9,7 @@ import numpy as np
 
 from ..cut import Graph
 from ..imaging.poses import Poses
+from ..selection.continua import UnresolvedPair
 from .findings import Findings
 
 
@@ -30,6 +31,9 @@ class Classification:
     motions: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (n, motions) coordinates, if there are any
     disorder: np.ndarray = field(default_factory=lambda: np.zeros(0))  # a working volume like `difference`, or empty
     populations: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # `Populations.table`, if any
+    landscape: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the three arrays of a `Density`, or empty
+    landscape_limits: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    landscape_classes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def probability(self) -> np.ndarray:
@@ -48,7 +52,10 @@ class Classification:
             return self
         by_size = np.argsort(-np.bincount(self.labels[counted], minlength=classes), kind="stable")
         rank = np.argsort(by_size)
-        pairs = sorted(sorted(rank[list(pair)].tolist()) for pair in findings.unresolved_pairs)
+        pairs = sorted(
+            UnresolvedPair(int(rank[[a, b]].min()), int(rank[[a, b]].max()), doubt)
+            for a, b, doubt in findings.unresolved_pairs
+        )
         references = [
             one if one.label is None else one._replace(label=int(rank[one.label])) for one in findings.references
         ]
@@ -56,13 +63,17 @@ class Classification:
         populations = self.populations
         if len(populations):
             populations = np.pad(populations, ((0, empty), (0, 0)))[by_size]
+        places = self.landscape_classes
+        if len(places) > 1:
+            places = np.pad(places, ((0, empty), (0, 0)))[by_size]
         blocks = np.argsort(rank[self.block_labels], kind="stable")
         return replace(
             self,
-            findings=replace(findings, unresolved_pairs=tuple((a, b) for a, b in pairs), references=tuple(references)),
+            findings=replace(findings, unresolved_pairs=tuple(pairs), references=tuple(references)),
             labels=rank[self.labels],
             probabilities=np.pad(self.probabilities, ((0, 0), (0, empty)))[:, by_size],
             populations=populations,
+            landscape_classes=places,
             block_labels=rank[self.block_labels][blocks],
             weight_blocks=self.weight_blocks[np.ix_(blocks, blocks)],
         )

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..mixture.model import Model
+from ..selection.continua import UnresolvedPair
+from ..selection.decision import Decision
 from ..selection.states import Ending, States
 from .job import Job
 
@@ -93,10 +95,12 @@ class Findings:
     search: SearchFacts
     poses: PoseFacts
     graph: GraphFacts
+    decisions: tuple[Decision, ...] = ()
     motions: tuple[MotionFacts, ...] = ()
     disorder_strength: float | None = None
     classes_are_steps: bool = False  # along the first motion
-    unresolved_pairs: tuple[tuple[int, int], ...] = ()  # of states between which a gap is not sure
+    unresolved_pairs: tuple[UnresolvedPair, ...] = ()
+    may_hide_states: bool = False  # see `States.may_hide_states`
     references: tuple[ReferenceFacts, ...] = ()
     bytes_exchanged: int = 0  # between the ranks
 
@@ -114,7 +118,8 @@ class Findings:
             poses=PoseFacts(*fields["poses"]),
             graph=GraphFacts(*fields["graph"]),
             motions=tuple(map(MotionFacts._make, fields["motions"])),
-            unresolved_pairs=tuple(map(tuple, fields["unresolved_pairs"])),
+            unresolved_pairs=tuple(map(UnresolvedPair._make, fields["unresolved_pairs"])),
+            decisions=tuple(map(Decision._make, fields["decisions"])),
             references=tuple(map(ReferenceFacts._make, fields["references"])),
         )
         return Findings(**fields)

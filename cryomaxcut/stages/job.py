@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from pathlib import Path
@@ -21,6 +21,7 @@ from ..options import Options
 from ..runtime.executor import Executor
 from ..runtime.progress import Progress
 from ..runtime.resources import BLOCK, Plan
+from ..selection.decision import Decision
 
 _MOST_SHIFT = 0.25  # of the box: a molecule that is further off lies partly outside it
 
@@ -62,6 +63,7 @@ class Job:
     progress: Progress
     folder: ResultFolder
     input_key: str  # changes when the STAR file or a stack does
+    decisions: list[Decision] = field(default_factory=list)  # every search adds its own
 
     def with_particles(self, particles: ParticleSet) -> Job:
         """Return the job that reads the same images as these `particles` describe them."""

@@ -7,10 +7,9 @@ from dataclasses import replace
 from ..continuum.factors import relearn_factors, room_for_factors
 from ..imaging.lattice import Lattice
 from ..mixture.e_step import Fit, e_step
-from ..mixture.nuisances import POSE_STEPS
 from ..mixture.refinement import refine
 from ..mixture.whitening import Whitening
-from ..selection.nuisances import poses_are_overfitted
+from ..selection.nuisances import needs_free_poses
 from ..selection.resolution import Merit, is_certain
 from .fine_map import FineMapper, fine_whitening
 from .job import Job
@@ -63,8 +62,7 @@ def supported_radius(job: Job, consensus: Fit, whitening: Whitening) -> int | No
 def _free_poses(solution: Solution) -> Solution:
     """Leave the poses to the images, if they were fitted to one map and so hide a part of each state's difference."""
     fit, nuisances = solution.fit, solution.fit.model.nuisances
-    are_moving = nuisances.varying[:POSE_STEPS].any()
-    if is_certain(fit) or fit.model.rank or not fit.sample.refine_poses or are_moving or not poses_are_overfitted(fit):
+    if not needs_free_poses(fit):
         return solution
     free = e_step(fit.sample, fit.estimate.with_model(nuisances=replace(nuisances, free_poses=True)))
     return replace(solution, states=solution.states.advance(refine(free, WIDENING_STEPS)))

@@ -12,6 +12,7 @@ from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
 from cryomaxcut.report.chimerax import SCRIPT
 from cryomaxcut.report.figures import MASK, VIEWS
+from cryomaxcut.report.landscape_figure import LANDSCAPE, has_landscape
 from cryomaxcut.report.motion_figures import DISORDER, motion_views
 from cryomaxcut.report.view import FRAME_MILLISECONDS, View
 from cryomaxcut.report.wording import BORROWING
@@ -50,6 +51,7 @@ class MaxCutViewer(ProtocolViewer):
             label="Maps, in ChimeraX",
             help="The filtered maps, which borrow detail from each other, at one level; and all other maps.",
         )
+        form.addParam("landscape", params.LabelParam, label=LANDSCAPE.title, help=LANDSCAPE.caption)
         form.addParam("mask", params.LabelParam, label=MASK.title, help=MASK.caption)
         for title, names in _GROUPS.items():
             group = form.addGroup(title)
@@ -89,6 +91,7 @@ class MaxCutViewer(ProtocolViewer):
             "seriesInScipion": partial(self._of_motion, lambda number: self._table(f"outputMotion_{number:03d}")),
             "flex": partial(self._of_motion, lambda _: self._table("outputParticlesFlex")),
             "disorder": self._disorder,
+            "landscape": self._landscape,
             "mask": self._mask,
         }
         return {name: partial(self._if_finished, show) for name, show in shows.items()}
@@ -129,6 +132,11 @@ class MaxCutViewer(ProtocolViewer):
         if self.protocol.results().summary.get("disorder"):
             return self._figure(DISORDER)
         return [self.infoMessage("This run found no disorder.", "No disorder")]
+
+    def _landscape(self) -> list:
+        if has_landscape(self.protocol.results()):
+            return self._figure(LANDSCAPE)
+        return [self.infoMessage("This run found nothing that varies, or kept no landscape.", "No landscape")]
 
     def _mask(self) -> list:
         if "mask" in self.protocol.results().diagnostics:

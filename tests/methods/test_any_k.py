@@ -16,12 +16,13 @@ from cryomaxcut.simulation.phantom import phantom_states
 pytestmark = pytest.mark.usefixtures("undrawn")
 
 DRAWS = int(os.environ.get("CRYOMAXCUT_DRAWS", 6))
+FAULTS = dict(neighbours=2, ice=0.6, junk=0.2, misaligned=0.1, belt=0.2, angle_error_degrees=5, contrast_spread=0.2)
+REALIGNED_EARLY = 88  # a draw in which some particles find other poses before their state has a class
 
 
 def drawn_case(rng):
     """Arguments of `make_data`: a molecule, its states, and each fault half of the time."""
     states = int(rng.integers(2, 6))
-    most = dict(neighbours=2, ice=0.6, junk=0.2, misaligned=0.1, belt=0.2, angle_error_degrees=5, contrast_spread=0.2)
     return dict(
         molecule=int(rng.integers(10**6)),
         motion=rng.choice(["binding", "hinge"]),
@@ -32,7 +33,7 @@ def drawn_case(rng):
         snr=float(np.exp(rng.uniform(np.log(0.3), np.log(3)))),
         motion_degrees=[rng.uniform(0, 20)][: rng.integers(2)],
         seed=int(rng.integers(10**6)),
-        **{name: rng.uniform(0, value) * rng.integers(2) for name, value in most.items()},
+        **{name: rng.uniform(0, value) * rng.integers(2) for name, value in FAULTS.items()},
     )
 
 
@@ -43,7 +44,7 @@ def merged_accuracy(data, results):
     return compare(results.labels[kept], data.labels[kept]).confusion.max(1).sum() / sound.sum()
 
 
-@pytest.mark.parametrize("draw", range(DRAWS))
+@pytest.mark.parametrize("draw", sorted({*range(DRAWS), REALIGNED_EARLY}))
 def test_any_k_is_as_good_as_the_best(draw, tmp_path, record_property):
     rng = np.random.default_rng([10, draw])
     case = drawn_case(rng)
@@ -53,7 +54,7 @@ def test_any_k_is_as_good_as_the_best(draw, tmp_path, record_property):
         runs[32] = data.classify(32, tmp_path / "32", threads=1)
     merged = {k: round(merged_accuracy(data, results), 3) for k, results in runs.items()}
     record_property("outcome", f"{case['states']} states, {len(runs[asked].classes)} found with K = {asked}: {merged}")
-    assert all(results.heterogeneous for results in runs.values()), case
+    assert runs[asked].summary["evidence"]["supported_classes"] == case["states"], case
     assert merged[asked] >= max(merged.values()) - 0.02, (case, asked, merged)
 
 

@@ -95,11 +95,29 @@ def test_a_belt_is_disorder_and_hides_no_state(tmp_path):
     assert power[9:16].sum() > 0.9 * power.sum()  # the belt lies around the z axis, at half height
 
 
-def test_states_that_the_noise_could_make_of_a_motion_are_kept_and_said_to_be_unsure(tmp_path):
+def test_the_verdict_gives_both_readings_of_states_that_the_noise_could_make_of_a_motion(tmp_path):
     data = make_data(tmp_path, motion="hinge", box=24, particles=1500, snr=0.025)
-    results = data.classify("auto", tmp_path / "out", threads=1)
+    results = data.classify("auto", tmp_path / "auto", threads=1)
+    assert counts(results) == (1, 1)
+    assert "States that lie too close for a valley to show" in results.summary["verdict"]
+    results = data.classify(2, tmp_path / "two", threads=1)
+    assert data.accuracy(results) > 0.83
     assert (counts(results), results.summary["unresolved_pairs"]) == ((2, 0), [[1, 2]])
     assert "cannot tell a gap from a continuum" in results.summary["verdict"]
+    assert results.summary["expected_accuracy"] < results.probabilities.max(1).mean() - 0.02
+
+
+def test_a_faint_swing_is_one_state(tmp_path):
+    data = make_data(tmp_path, box=48, states=1, particles=1500, motion_degrees=(40,), pixel_size_angstrom=5.0)
+    assert counts(data.classify("auto", tmp_path / "out", threads=1)) == (1, 1)
+
+
+def test_the_landscape_has_a_well_at_each_state(small, small_result):
+    arrays = small_result.diagnostics
+    places, wells = np.linspace(*arrays["landscape_limits"][0], len(arrays["landscape"])), arrays["landscape_classes"]
+    distances = np.abs(places[:, None] - wells[:, 0]) / np.ptp(wells)
+    populations = [entry["population"] for entry in small_result.classes]
+    assert arrays["landscape"] @ (distances < 0.3) == pytest.approx(populations, abs=0.05)
 
 
 def test_states_and_a_motion_in_scipion(project, tmp_path):

@@ -20,7 +20,7 @@ from cryomaxcut.runtime.progress import Progress
 def test_the_report_holds_every_figure_and_nothing_from_outside(small_result):
     page = (small_result.folder / "report.html").read_text("utf-8")
     sources = re.findall(r"""(?:src|href)=["']([^"']*)""", page)
-    assert len(sources) == len(VIEWS) + 2  # the flow chart shows each class
+    assert len(sources) == len(VIEWS) + 3  # the landscape, and each class in the flow chart
     for source in sources:
         assert (
             np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split("data:image/png;base64,")[1])))).std() > 10

@@ -7,6 +7,8 @@ import pytest
 from cryomaxcut import Options
 from cryomaxcut.results.facts import ClassFacts, Counts, Facts
 from cryomaxcut.results.verdict import Verdict
+from cryomaxcut.selection.continua import UnresolvedPair
+from cryomaxcut.selection.decision import Decision
 from cryomaxcut.selection.states import Ending
 from cryomaxcut.stages.findings import Findings, GraphFacts, MotionFacts, PoseFacts, ReferenceFacts, SearchFacts
 
@@ -44,12 +46,20 @@ def test_a_fault_in_the_input_withholds_the_verdict(facts, in_doubt, expected):
     assert verdict.text.startswith("No verdict") == verdict.is_withheld == (verdict.states == 1)
 
 
+def test_the_verdict_says_when_states_would_explain_a_motion_as_well():
+    moving = replace(FINDINGS, motions=(MotionFacts(9.0, 80.0, 2.5, [0.1, 0.2, 0.3]),))
+    for is_close in (False, True):
+        facts = replace(facts_of_two_classes(), findings=replace(moving, may_hide_states=is_close))
+        assert ("about as well" in Verdict.of(facts, False).text) == is_close
+
+
 def test_findings_survive_a_round_trip():
     findings = replace(
         FINDINGS,
         motions=(MotionFacts(9.0, 80.0, 2.5, [0.1, 0.2, 0.3]),),
         disorder_strength=0.4,
-        unresolved_pairs=((0, 1),),
+        unresolved_pairs=(UnresolvedPair(0, 1, 0.3),),
+        decisions=(Decision("cut", 300, [0.7, 0.3], {"one map": 20.0}, 20.0, 4.0, True),),
         references=(ReferenceFacts("a.mrc", None, 0.9),),
     )
     again = Findings.from_json(findings.to_json())

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import consensus_of, fit_from, job_of, make_data
+from helpers import consensus_of, decide_split, fit_from, job_of, make_data
 
 from cryomaxcut import SearchError, cli
 from cryomaxcut.mixture import denoiser
@@ -12,8 +12,8 @@ from cryomaxcut.mixture.gain import gain_over
 from cryomaxcut.mixture.graph import graph_of_unknown_differences
 from cryomaxcut.mixture.m_step import m_step
 from cryomaxcut.selection import bisection, candidates, junk_classes
-from cryomaxcut.selection.evidence import evidence_for, is_significant
-from cryomaxcut.selection.null_models import gain_over_one_map, merged_null
+from cryomaxcut.selection.decision import Judge, Route
+from cryomaxcut.selection.null_models import OF_A_SPLIT, Null, gain_over_one_map, merged_null
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -40,16 +40,37 @@ def test_few_particles_with_many_shells_give_no_evidence(radius, tmp_path):
         members = np.arange(3000) % 4 == part
         sample, estimate = whole.sample.take(members), whole.estimate.take(members)
         sides = candidates.maximum_cut(rng, False)(graph_of_unknown_differences(sample, estimate, rng), members, None)
-        assert not is_significant(evidence_for(bisection.bisect(sample, estimate, sides, hold_mean=True)))
+        assert not decide_split(bisection.bisect(sample, estimate, sides, hold_mean=True)).accepted
 
 
-def test_the_check_on_folds_asks_more_when_the_split_needs_more(tmp_path):
+def test_a_faint_split_is_checked_on_folds(tmp_path):
     data = make_data(tmp_path, particles=800, snr=0.15)
     whole, _ = consensus_of(job_of(data.star), 15)
     halves = bisection.bisect(whole.sample, whole.estimate, data.labels, hold_mean=True)
-    usual, strict = evidence_for(halves), evidence_for(halves, level=100)
-    assert usual == gain_over_one_map(halves) != strict, "a check that falls short gives its own gain"
-    assert strict.z == pytest.approx(usual.z, rel=0.1)
+    usual = decide_split(halves)
+    assert usual.accepted
+    assert list(usual.nulls) == ["one map", "artefacts", "one map on folds"]
+    assert usual.nulls["one map"] == round(gain_over_one_map(halves).z, 2)
+    assert OF_A_SPLIT[-1].z_of(halves, 100) == pytest.approx(usual.nulls["one map"], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("values", "met", "accepted"), [((9, 5, 7), 3, True), ((9, None, 4.5), 2, True), ((9, 4, 7), 2, False)]
+)
+def test_a_candidate_must_beat_every_null_that_applies(values, met, accepted, consensus):
+    judge = Judge()
+    nulls = [Null(str(index), lambda *_, z=z: z) for index, z in enumerate(values)]
+    decision = judge.accept(Route.JUNK, consensus, nulls)
+    assert judge.decisions == [decision]
+    assert (decision.candidate, len(decision.nulls), decision.accepted) == ("junk", met, accepted)
+    assert decision.z == min(decision.nulls.values())
+
+
+def test_the_summary_records_each_decision(small, small_result):
+    first, *later = small_result.summary["decisions"]
+    assert (first["candidate"], first["particles"], first["accepted"]) == ("cut", len(small.labels), True)
+    assert first["shares"] == pytest.approx(sorted(np.bincount(small.labels) / len(small.labels))[::-1], abs=0.03)
+    assert all(one["accepted"] == (one["z"] > one["level"]) for one in [first, *later])
 
 
 def spoiled(factor):
@@ -69,7 +90,7 @@ def singular(*_):
     [
         (spoiled(np.nan), "no longer finite"),
         (spoiled(1e3), "far worse than one map"),
-        ((denoiser, "_non_negative_solve", singular), "LinAlgError"),
+        ((denoiser, "non_negative_solve", singular), "LinAlgError"),
     ],
 )
 def test_a_numerical_fault_is_an_error_and_not_a_verdict(fault, words, small, tmp_path, monkeypatch, capsys):

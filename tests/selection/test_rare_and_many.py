@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import consensus_of, fit_from, job_of, make_data
+from helpers import consensus_of, decide_split, fit_from, job_of, make_data
 
 from cryomaxcut.analysis.agreement import compare
-from cryomaxcut.selection.evidence import evidence_for, is_significant
 from cryomaxcut.selection.rare_state import split_off_rare_state
 from cryomaxcut.simulation.phantom import phantom_states
 from cryomaxcut.stages.job import Stream
@@ -32,11 +31,11 @@ def test_a_state_that_is_too_rare_for_the_subset_is_found_in_all(rare, tmp_path,
 def test_the_worst_fits_start_a_rare_state_and_no_other(rare):
     consensus, _ = consensus_of(job_of(rare.star), 9)
     halves = split_off_rare_state(consensus.sample, consensus.estimate)
-    assert is_significant(evidence_for(halves))
+    assert decide_split(halves).accepted
     assert np.mean(rare.labels[halves.responsibilities[:, 1] > 0.5]) > 0.7
     common = rare.labels == 0
     halves = split_off_rare_state(consensus.sample.take(common), consensus.estimate.take(common))
-    assert halves is None or not is_significant(evidence_for(halves))
+    assert halves is None or not decide_split(halves).accepted
 
 
 def test_two_classes_that_share_two_states_are_joined_and_divided_anew(tmp_path):

@@ -1,0 +1,66 @@
+"""How often `-k auto` counts the states right, in random draws from our own simulator."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cryomaxcut.analysis.agreement import compare
+
+TESTS = Path(__file__).resolve().parents[1] / "tests"
+sys.path[:0] = [str(TESTS), str(TESTS / "methods")]
+
+from helpers import make_data, output_table  # noqa: E402
+from test_any_k import FAULTS, drawn_case  # noqa: E402
+
+_CLOSE = 0.05  # between the expected and the measured accuracy
+
+
+def one_state(rng: np.random.Generator) -> dict[str, Any]:
+    """Arguments of `make_data`: one state, which moves in 7 of 10 draws, and each fault half of the time."""
+    return dict(
+        molecule=int(rng.integers(10**6)),
+        box=int(rng.choice([24, 28, 32, 40])),
+        states=1,
+        particles=int(np.exp(rng.uniform(np.log(500), np.log(4000)))),
+        snr=float(np.exp(rng.uniform(np.log(0.05), np.log(2)))),
+        motion_degrees=[rng.uniform(5, 60)][: int(rng.random() < 0.7)],
+        seed=int(rng.integers(10**6)),
+        **{name: rng.uniform(0, value) * rng.integers(2) for name, value in FAULTS.items()},
+    )
+
+
+KINDS = {"states": (drawn_case, 10), "one-state": (one_state, 11)}  # each with its random stream
+
+
+def outcome(kind: str, draw: int) -> tuple[bool, bool]:
+    """Return whether the count is right, and whether the expected accuracy is. A wrong draw is printed."""
+    draw_case, stream = KINDS[kind]
+    case = draw_case(np.random.default_rng([stream, draw]))
+    with tempfile.TemporaryDirectory() as folder:
+        data = make_data(Path(folder), **case)
+        results = data.classify("auto", Path(folder) / "out", threads=1)
+        sound = ~data.simulation.junk & ~data.simulation.misaligned
+        kept = sound & (output_table(results).numbers("cmcJunk") == 0)
+        accuracy = compare(results.labels[kept], data.labels[kept]).accuracy * kept.sum() / sound.sum()
+    found, expected = results.summary["evidence"]["supported_classes"], results.summary["expected_accuracy"]
+    if found != case["states"]:
+        print(f"Draw {draw}: {found} states, accuracy {accuracy:.2f}, expected {expected:.2f}; {case}", flush=True)
+    return found == case["states"], abs(expected - accuracy) <= _CLOSE
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", choices=list(KINDS))
+    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        counts, claims = np.sum(list(pool.map(outcome, [arguments.kind] * arguments.draws, range(arguments.draws))), 0)
+    print(f"Of {arguments.draws}, the count is right in {counts}, and the expected accuracy in {claims}.")
