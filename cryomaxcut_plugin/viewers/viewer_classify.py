@@ -136,7 +136,7 @@ class MaxCutViewer(ProtocolViewer):
     def _landscape(self) -> list:
         if has_landscape(self.protocol.results()):
             return self._figure(LANDSCAPE)
-        return [self.infoMessage("This run found nothing that varies, or kept no landscape.", "No landscape")]
+        return [self.infoMessage("Only the default method keeps one, and only if something varies.", "No landscape")]
 
     def _mask(self) -> list:
         if "mask" in self.protocol.results().diagnostics:

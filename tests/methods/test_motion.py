@@ -142,7 +142,7 @@ def test_states_and_a_motion_in_scipion(project, tmp_path):
     viewer = MaxCutViewer(project=project, protocol=protocol)
     viewer.setProtocol(protocol)
     shows = viewer._getVisualizeDict()
-    for name in ("animation", "series", "histogram"):
+    for name in ("animation", "series", "histogram", "landscape"):
         (plotter,) = shows[name](name)
         plotter.getFigure().canvas.draw()  # which starts an animation
         plotter.getFigure().savefig(picture := io.BytesIO(), format="rgba")

@@ -225,7 +225,7 @@ def test_the_papers_method_from_simulation_to_comparison_and_views(with_angles, 
         name for name, param in viewer._definition.iterAllParams() if type(param).__name__ == "LabelParam"
     }
     for plotter in [
-        *(shows[name](name)[0] for name in [*VIEWS, "landscape"]),
+        *(shows[name](name)[0] for name in VIEWS),
         *MaxCutCompareViewer(project=project)._visualize(compared),
     ]:
         plotter.getFigure().savefig(picture := io.BytesIO(), format="rgba")

@@ -61,11 +61,11 @@ def fine_states(box=BOX, shells=37):
 
 
 def test_a_mask_in_the_whole_box_reaches_what_the_consensus_hardly_shows(tmp_path):
-    data, log = make_data(tmp_path, 48, maps=fine_states(48, 21), particles=600, snr=0.5), []
+    data = make_data(tmp_path, 48, maps=fine_states(48, 21), particles=600, snr=0.5)
     write_map(tmp_path / "mask.mrc", ball(48, SITE, 0.15), 256 / 48)
-    results = data.classify(2, tmp_path / "out", mask=tmp_path / "mask.mrc", log=log.append)
+    results = data.classify(2, tmp_path / "out", mask=tmp_path / "mask.mrc")
     assert data.accuracy(results) > 0.95
-    cuts = [float(line.split("z = ")[1]) for line in log if "z = " in line]
+    cuts = [decision["z"] for decision in results.summary["decisions"]]
     assert cuts[0] < 4 < cuts[-1]
 
 
