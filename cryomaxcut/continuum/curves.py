@@ -16,17 +16,15 @@ from .latent import Latent
 
 _STEPS = np.linspace(-1, 1, 24)  # each holds as many particles; the clusters' spread fills what lies between them
 _SHARES = np.full(len(_STEPS), 1 / len(_STEPS))
-# The highest power of the step. The third gives a shadow's two peaks. With the fifth, a swing of 50° fits as well as
-# any number of clusters does.
-SHADOW, SUPPLE = 3, 5
+_DEGREE = 5  # the highest power of the step: with it, a swing of 50° fits as well as any number of clusters does
 _DAMPING = 1e-3  # in particles
 
 
-def best_curve(latent: Latent, gaussian: Clusters, degree: int = SUPPLE) -> ClusterFit:
+def best_curve(latent: Latent, gaussian: Clusters) -> ClusterFit:
     """Fit a curve, which starts along the widest axis of one `gaussian`, with the same variance."""
     spread = principal(gaussian.spread)
     means = gaussian.means + np.outer(_STEPS / _STEPS.std(), spread[:1].sum(0))
-    place = partial(_along_a_curve, legendre.legvander(_STEPS, degree))
+    place = partial(_along_a_curve, legendre.legvander(_STEPS, _DEGREE))
     return fit_clusters(latent, Clusters(means, _SHARES, spread[1:]), place)
 
 
