@@ -26,8 +26,7 @@ from cryomaxcut.runtime.executor import Executor
 from cryomaxcut.runtime.machine import machine_memory
 from cryomaxcut.runtime.progress import Progress
 from cryomaxcut.selection.decision import Judge, Route
-from cryomaxcut.selection.evidence import SIGNIFICANT
-from cryomaxcut.selection.null_models import OF_A_SPLIT
+from cryomaxcut.selection.null_models import OF_A_SPLIT, Candidate
 from cryomaxcut.simulate import simulate
 from cryomaxcut.simulation.particles import Simulation
 from cryomaxcut.simulation.phantom import phantom_states
@@ -177,8 +176,8 @@ def set_places(table, rows, offsets=0):
     table.set("rlnCoordinateY", 100 + rows % 3 * 50)
 
 
-def decide_split(halves, level=SIGNIFICANT):
-    return Judge().accept(Route.CUT, halves, OF_A_SPLIT, level)
+def decide_split(halves):
+    return Judge().accept(Route.CUT, Candidate(halves), OF_A_SPLIT)
 
 
 def correlation(first, second):

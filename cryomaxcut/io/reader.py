@@ -15,6 +15,7 @@ from ..runtime.executor import Executor
 from .particles import ParticleSet
 
 CHUNK_PIXELS = 1 << 19  # 2 MB of images: within a core's cache, whatever the box
+_LEAST_NOISE = 0.1  # of an image's variance: one that was filtered, or simulated without noise, has no other scale
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,11 @@ class Reader:
 
 
 def _normalise(images: np.ndarray) -> np.ndarray:
-    """Give each image mean 0 and variance 1, in place, so that its scale on disk does not matter."""
+    """Give each image a mean of 0 and noise of variance 1, in place, so that its scale on disk does not matter.
+
+    The noise is that of the second differences between pixels. The whole variance would hold the signal and the
+    neighbours too, and a particle with more of either would seem to have less contrast.
+    """
     deviations = np.empty(len(images), np.float32)
     _normalise_rows(images.reshape(len(images), -1), deviations)
     return deviations
@@ -111,13 +116,17 @@ def _normalise(images: np.ndarray) -> np.ndarray:
 @kernel
 def _normalise_rows(rows: np.ndarray, deviations: np.ndarray) -> None:
     for i in range(len(rows)):
-        row, first, total, square = rows[i], rows[i, 0], np.float32(0), np.float32(0)
+        row, first = rows[i], rows[i, 0]
+        total, square, rough = np.float32(0), np.float32(0), np.float32(0)
         for p in range(len(row)):
             total += row[p] - first  # makes a constant image exactly 0, which a rounded mean would not
         mean = first + total / np.float32(len(row))
         for p in range(len(row)):
             square += (row[p] - mean) * (row[p] - mean)
-        deviation = np.sqrt(square / np.float32(len(row)))
+        for p in range(len(row) - 2):
+            bend = (row[p] - row[p + 1]) + (row[p + 2] - row[p + 1])
+            rough += bend * bend
+        deviation = np.sqrt(max(rough / np.float32(6), np.float32(_LEAST_NOISE) * square) / np.float32(len(row)))
         deviations[i] = deviation if 0 < deviation < np.inf else 0
         if deviations[i] == 0:
             row[:] = 0

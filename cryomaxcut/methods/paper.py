@@ -11,7 +11,6 @@ from ..runtime.durations import CLASSES, CONSENSUS, READING
 from ..selection.candidates import Proposers, cut_between
 from ..selection.decision import Judge
 from ..selection.division import Divider
-from ..selection.evidence import first_level
 from ..selection.junk import would_take_a_class
 from ..selection.search import Search
 from ..selection.states import States
@@ -82,7 +81,7 @@ def _test_classes(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, po
     if not poses_fit:
         return States.without_verdict(consensus)
     proposers = Proposers(cut_between(np.eye(labels.max() + 1)[labels], rng), rng, only_cuts=True)
-    divider = Divider(proposers, near_region(job, consensus), Judge(job.decisions), first_level(job.has_poses))
+    divider = Divider(proposers, near_region(job, consensus), Judge(job.decisions))
     return Search(divider, fixed_frame=True).run(consensus, job.plan.most_classes(radius))
 
 

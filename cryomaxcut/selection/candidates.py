@@ -69,14 +69,14 @@ class Parent(NamedTuple):
         return self.members is not None
 
 
-class Candidate(NamedTuple):
+class Proposal(NamedTuple):
     """Two refined halves. Without them, the proposer either has nothing to propose, or has `failed`."""
 
     halves: Fit | None = None
     failed: bool = False
 
 
-Proposer = Callable[[Parent], Candidate]
+Proposer = Callable[[Parent], Proposal]
 
 
 @dataclass(frozen=True)
@@ -101,12 +101,12 @@ class Proposers:
         ]
         return [(route, proposer) for is_used, route, proposer in proposers if is_used]
 
-    def _by_references(self, parent: Parent) -> Candidate:
+    def _by_references(self, parent: Parent) -> Proposal:
         assert self.references is not None
         sample, probabilities = parent.sample, self.references[parent.rows]
         present = sample.executor.sum(parent.whole.state.inlier @ probabilities) > LEAST_MEMBERS / 2
         if present.sum() < 2:
-            return Candidate()
+            return Proposal()
         if present.sum() == 2:
             sides = probabilities @ (np.cumsum(present) == 2)
         else:
@@ -114,18 +114,18 @@ class Proposers:
             sides = cut_between(self.references, self.rng)(graph, parent.rows, None)
         share = float(sample.mean(sides))
         if not 0 < share < 1:
-            return Candidate()
-        return Candidate(bisect(sample, parent.whole, sides, parent.has_siblings, share))
+            return Proposal()
+        return Proposal(bisect(sample, parent.whole, sides, parent.has_siblings, share))
 
-    def _by_cut(self, parent: Parent) -> Candidate:
+    def _by_cut(self, parent: Parent) -> Proposal:
         graph, pairs = graph_of_unknown_differences(parent.sample, parent.whole, self.rng), None
         if self.sparing:
             pairs = graph.eigenpairs(self.rng, count=LANES)
             if pairs.values[0] > _ABOVE_NOISE * graph.noise_level(self.rng, LANES):  # both are negative
-                return Candidate()
+                return Proposal()
         return self._cut(graph, parent, pairs)
 
-    def _by_second_cut(self, parent: Parent) -> Candidate:
+    def _by_second_cut(self, parent: Parent) -> Proposal:
         """Cut where the known classes differ. The only class is cut in the whole region."""
         if parent.has_siblings:
             graph = graph_of_similar_differences(parent.sample, parent.whole, parent.mixture.differences)
@@ -133,12 +133,12 @@ class Proposers:
         everywhere = parent.whole.with_model(region=parent.mixture.region * parent.whole.model.ordered)
         return self._by_cut(parent._replace(whole=everywhere))
 
-    def _by_misfits(self, parent: Parent) -> Candidate:
+    def _by_misfits(self, parent: Parent) -> Proposal:
         if parent.sample.total < rare_state.LEAST_PARTICLES:
-            return Candidate()
-        return Candidate(rare_state.split_off_rare_state(parent.sample, parent.whole))
+            return Proposal()
+        return Proposal(rare_state.split_off_rare_state(parent.sample, parent.whole))
 
-    def _cut(self, graph: MixtureGraph, parent: Parent, pairs: Eigenpairs | None) -> Candidate:
+    def _cut(self, graph: MixtureGraph, parent: Parent, pairs: Eigenpairs | None) -> Proposal:
         sides = self.cutter(graph, parent.rows, pairs)
         halves = bisect(parent.sample, parent.whole, sides, parent.has_siblings)
-        return Candidate(halves, failed=halves is None)
+        return Proposal(halves, failed=halves is None)

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Callable, NamedTuple, Sequence
 
-from ..mixture.e_step import Fit
+from ..mixture.e_step import Fit, e_step
+from ..mixture.refinement import converge
 from .evidence import SIGNIFICANT
-from .null_models import Null
+from .junk import screen
+from .null_models import JUNK, MERGED_PAIR, Candidate, Null
 
 
 class Route(str, Enum):
@@ -22,6 +24,7 @@ class Route(str, Enum):
     REDIVISION = "redivision"
     JUNK = "junk"
     MOLECULES = "molecules"
+    RETEST = "retest"  # classes that were accepted, after the poses or the factors have changed
 
 
 class Decision(NamedTuple):
@@ -30,9 +33,16 @@ class Decision(NamedTuple):
     candidate: str  # a value of `Route`
     particles: int
     shares: list[float]  # of its classes, largest first
-    nulls: dict[str, float]  # the z over each that it has met; it meets none after one that it fails
+    nulls: dict[str, float]  # the z over each that it has met; it meets none after one that no level would pass
     z: float  # the least of those
     level: float
+    accepted: bool
+
+
+class Settled(NamedTuple):
+    """What is left of a mixture after the nulls that won have taken the place of its classes."""
+
+    fit: Fit  # it may have one class
     accepted: bool
 
 
@@ -43,32 +53,52 @@ class Judge:
     decisions: list[Decision] = field(default_factory=list)
     note: Callable[[str], None] = lambda _: None
 
-    def accept(self, route: Route, candidate: Fit, nulls: Sequence[Null], level: float = SIGNIFICANT) -> Decision:
-        """Return whether the gain of a `candidate` over each of the `nulls` is above `level`, in standard errors."""
+    def accept(self, route: Route, candidate: Candidate, nulls: Sequence[Null]) -> Decision:
+        """Return whether the gain of a `candidate` over each of the `nulls` is above the level of its particles."""
         met: dict[str, float] = {}
         for null in nulls:
-            z = null.z_of(candidate, level)
-            if z is None:
-                continue
-            met[null.name] = z
-            if z <= level:
+            z = null.z_of(candidate)
+            if z is not None:
+                met[null.name] = round(z, 2)
+            if z is not None and z <= SIGNIFICANT:
                 break
         weakest = min(met, key=lambda name: met[name])
+        level = round(candidate.level, 2) if met[weakest] > SIGNIFICANT else SIGNIFICANT
         decision = Decision(
             candidate=route.value,
-            particles=candidate.sample.total,
-            shares=sorted(candidate.model.shares.round(4).tolist(), reverse=True),
-            nulls={name: round(z, 2) for name, z in met.items()},
-            z=round(met[weakest], 2),
+            particles=candidate.fit.sample.total,
+            shares=sorted(candidate.fit.model.shares.round(4).tolist(), reverse=True),
+            nulls=met,
+            z=met[weakest],
             level=level,
             accepted=met[weakest] > level,
         )
         self.decisions.append(decision)
-        shares, outcome = shares_in_words(candidate), "accepted" if decision.accepted else "refused"
+        outcome = "accepted" if decision.accepted else "refused"
         self.note(
-            f"  {route.value} of {decision.particles:,}: {shares}; z = {decision.z:.1f} over {weakest}, {outcome}"
+            f"  {route.value} of {decision.particles:,}: {shares_in_words(candidate.fit)}; "
+            f"z = {decision.z:.1f} over {weakest}, {outcome} at {level:.1f}"
         )
         return decision
+
+    def settle(self, route: Route, fit: Fit, nulls: Sequence[Null] = ()) -> Settled:
+        """Decide on a refined and screened mixture, which meets the further `nulls` once each of its classes holds.
+
+        A class that loses to the junk is set apart, and a pair that loses to one map is merged. The rest is tried anew.
+        """
+        while fit.model.classes > 1:
+            candidate = Candidate(fit)
+            decision = self.accept(route, candidate, (JUNK, MERGED_PAIR, *nulls))
+            if decision.nulls.get(JUNK.name, float("inf")) <= SIGNIFICANT:
+                simpler = candidate.without_junk_class()
+            elif decision.nulls[MERGED_PAIR.name] <= decision.level:
+                simpler = fit.estimate.merge(candidate.weakest_pair.classes)
+            else:
+                return Settled(fit, decision.accepted)
+            fit = e_step(fit.sample, simpler)
+            if fit.model.classes > 1:
+                fit = screen(converge(fit))
+        return Settled(fit, False)
 
 
 def shares_in_words(fit: Fit) -> str:

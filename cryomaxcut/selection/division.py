@@ -15,10 +15,9 @@ from ..mixture.refinement import converge
 from ..mixture.split import Split
 from .candidates import Parent, Proposer, Proposers
 from .decision import Judge, Route, shares_in_words
-from .evidence import LEAST_MEMBERS, SIGNIFICANT, is_significant
+from .evidence import LEAST_MEMBERS
 from .junk import screen
-from .junk_classes import drop_junk_classes
-from .null_models import OF_A_SPLIT, earlier_classes, gain_over_one_map, merged_null, weakest_pair
+from .null_models import OF_A_SPLIT, Candidate, earlier_classes, merged_null
 from .realignment import restore_poses
 from .states import MOST_ROUNDS, Ending, States
 
@@ -64,7 +63,6 @@ class Divider:
     # particles make differences of their own, which would hide a faint state and take its class.
     near: np.ndarray
     judge: Judge
-    first_level: float = SIGNIFICANT  # the standard errors that it takes to say that there is more than one state
 
     def draws(self, fit: Fit) -> np.ndarray:
         """Return (N,) random numbers that draw a class's members. The most probable would cut off its noise's tails."""
@@ -78,14 +76,16 @@ class Divider:
             model = consensus.model
             whole = consensus.estimate.with_model(region=self.near * model.ordered)
             parent = Parent(consensus.sample, whole, None, model)
-            halves, gain, accepted, failed = self._test(*untried[0], parent, self.first_level)
+            halves, gain, accepted, failed = self._test(*untried[0], parent)
             if halves and accepted:
                 both = halves.with_estimate(halves.estimate.with_model(region=model.region))
-                consensus = drop_junk_classes(screen(both))
-                if consensus.model.classes > 1:
-                    return States.of(consensus)
-                self.judge.note("  one of the two is junk, and is set apart")
-                continue
+                settled = self.judge.settle(Route.DIVISION, screen(both))
+                if settled.accepted:
+                    return States.of(settled.fit)
+                if self._sets_junk_apart(settled.fit, consensus):
+                    consensus = settled.fit
+                    continue
+                gain = replace(gain, z=self.judge.decisions[-1].z)
             if halves:
                 gains.append(gain)
             untried, any_failed = untried[1:], any_failed or failed
@@ -129,9 +129,9 @@ class Divider:
         for _ in self.proposers.in_order:
             attempt = self._attempt(merged, last, members, attempt)
             if attempt.split and attempt.gain.nats > to_beat:
-                trial = keep_supported_classes(e_step(fit.sample, attempt.split.apply(merged.estimate, last)))
-                holds = trial and self.judge.accept(Route.REDIVISION, trial, [earlier_classes(fit)]).accepted
-                return trial if holds else None
+                trial = refine_and_screen(e_step(fit.sample, attempt.split.apply(merged.estimate, last)))
+                settled = self.judge.settle(Route.REDIVISION, trial, [earlier_classes(fit)])
+                return settled.fit if settled.accepted else None
         return None
 
     def _attempt(self, fit: Fit, label: int, members: np.ndarray, attempt: Attempt) -> Attempt:
@@ -149,13 +149,14 @@ class Divider:
         split = Split.of(halves.estimate, members) if halves and accepted else None
         return replace(attempt, split=split, gain=gain, failed=attempt.failed or failed)
 
-    def _test(self, route: Route, proposer: Proposer, parent: Parent, level: float = SIGNIFICANT) -> _Tested:
+    def _test(self, route: Route, proposer: Proposer, parent: Parent) -> _Tested:
         halves, failed = proposer(parent)
         if halves is None:
             if failed:
                 self.judge.note(f"  {route.value} of {parent.sample.total:,}: failed")
             return _Tested(failed=failed)
-        decision, gain = self.judge.accept(route, halves, OF_A_SPLIT, level), gain_over_one_map(halves)
+        candidate = Candidate(halves)
+        decision, gain = self.judge.accept(route, candidate, OF_A_SPLIT), candidate.weakest_pair.gain
         return _Tested(halves, gain if decision.accepted else replace(gain, z=decision.z), decision.accepted)
 
     def _best_division(self, fit: Fit, attempts: list[Attempt]) -> Round:
@@ -167,35 +168,25 @@ class Divider:
         attempts = list(attempts)
         for parent in sorted(splits, key=lambda parent: -attempts[parent].gain.nats):
             divided = splits[parent].apply(fit.estimate, parent).with_pose_errors(fit.sample)
-            trial = keep_supported_classes(e_step(fit.sample, divided))
-            others = attempts[:parent] + attempts[parent + 1 :]
-            if trial and _newly_set_apart(trial, fit) > LEAST_MEMBERS / 2:  # which has taken the new class's place
-                self.judge.note(f"  a class of junk is set apart, which leaves {shares_in_words(trial)}")
-                return Round(trial, others)
-            if trial and self.judge.accept(Route.DIVISION, trial, [earlier_classes(fit)]).accepted:
-                return Round(trial, others)
+            trial = refine_and_screen(e_step(fit.sample, divided))
+            settled = self.judge.settle(Route.DIVISION, trial, [earlier_classes(fit)])
+            if settled.accepted or (settled.fit.model.classes > 1 and self._sets_junk_apart(settled.fit, fit)):
+                return Round(settled.fit, attempts[:parent] + attempts[parent + 1 :])
             attempts[parent] = replace(attempts[parent], split=None)
         return Round(None, attempts)
 
-
-def keep_supported_classes(fit: Fit) -> Fit | None:
-    """Refine the classes, drop those of junk, and merge those that lack evidence. Returns None if one is left."""
-    fit = restore_poses(fit) or fit
-    while True:
-        fit = drop_junk_classes(screen(converge(fit)))
-        if fit.model.classes == 1:
-            return None
-        pair, gain = weakest_pair(fit)
-        if is_significant(gain):
-            return fit
-        if fit.model.classes == 2:
-            return None
-        fit = e_step(fit.sample, fit.estimate.merge(pair))
+    def _sets_junk_apart(self, trial: Fit, fit: Fit) -> bool:
+        """Return whether a class of a `trial` proved to be junk. The search then goes on without it."""
+        count = fit.sample.executor.sum(np.sum(fit.state.inlier_bound - trial.state.inlier_bound))
+        if count <= LEAST_MEMBERS / 2:
+            return False
+        self.judge.note(f"  a class of junk is set apart, which leaves {shares_in_words(trial)}")
+        return True
 
 
-def _newly_set_apart(trial: Fit, fit: Fit) -> float:
-    """Return how many more particles are junk for good in a `trial` than in the `fit` that it came from."""
-    return float(fit.sample.executor.sum(np.sum(fit.state.inlier_bound - trial.state.inlier_bound)))
+def refine_and_screen(fit: Fit) -> Fit:
+    """Return a new mixture as the judge is to see it: with its own choice of poses and junk, at convergence."""
+    return screen(converge(restore_poses(fit) or fit))
 
 
 def _draw_labels(fit: Fit, draws: np.ndarray) -> np.ndarray:

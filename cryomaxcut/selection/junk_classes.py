@@ -9,6 +9,7 @@ import numpy as np
 
 from ..imaging.molecule import densest_place, spherical_mean, without_spherical_mean
 from ..mixture.e_step import Fit, e_step, score
+from ..mixture.gain import Gain
 from ..mixture.m_step import first_estimate, m_step
 from ..mixture.outlier_features import measure_features
 from ..mixture.poses import fit_map_and_poses
@@ -17,12 +18,10 @@ from ..mixture.sample import Sample
 from .evidence import LEAST_MEMBERS
 from .junk import screen
 
-# Of a class's slice, in units of the noise's variance. Each image's best pose among millions gives noise this much of
-# a pattern in common; a class that has no more, and far less than another class has, is made of such images.
-_FITTED_ENERGY, _FAR_LESS = 30, 1 / 4
-# Where most of a class's images are junk, its members are the junk that fits best, and have more in common. Two such
-# classes came to 29 and 33, and a second molecule among the same junk to 96 and more.
-_PICKED_FROM_JUNK = 2
+# What junk gains over a ball, in nats an image, when each gets the best of millions of poses: 15 by chance, and up to
+# 17 if those that fit best were picked. A second molecule among the same junk gained 48. Where all images are
+# faint, no pose can gain so much, and the second number is the share of the clearest class's gain that junk may have.
+_FITTED_NATS, _FAR_LESS = 18, 1 / 4
 # Lumps of ice can be turned until they resemble each other, but each keeps a shape of its own. This bounds that, over
 # the shape that a class shares. Lumps of four crystals leave 0.35 and more, and a second molecule 0.05.
 _MOST_UNSHARED = 0.2
@@ -30,13 +29,21 @@ _HALVINGS = 4  # so a class is found if it is about a tenth of the junk
 _LEAST_SHARE = 1e-9
 
 
-def drop_junk_classes(fit: Fit) -> Fit:
-    """Return the fit without its incoherent classes, whose particles are then junk for good."""
-    is_junk = _incoherent(fit, _pose_energies(fit))
-    if not is_junk.any():
-        return fit
-    sound = 1 - fit.responsibilities[:, is_junk].sum(1).clip(0, 1)
-    return e_step(fit.sample, fit.estimate.keep(~is_junk).set_apart(sound))
+def z_over_junk(fit: Fit) -> np.ndarray:
+    """Return (K,): the z by which each class predicts its own particles better than junk at fitted poses would.
+
+    It is infinite for the clearest class, and where a class may be empty: after a subtraction, or in a focus box.
+    """
+    sample = fit.sample
+    members = sample.executor.sum(fit.state.inlier @ fit.responsibilities)
+    if sample.subtracted or sample.is_cut_out:
+        return np.full(len(members), np.inf)
+    gains = _gains_over_balls(fit)
+    means = _class_means(fit, gains)
+    chance = min(_FITTED_NATS, _FAR_LESS * means.max())
+    moments = zip(means - chance, _class_means(fit, (gains - chance) ** 2), members)
+    z = np.array([Gain.of(mean, square, count).z for mean, square, count in moments])
+    return np.where(means < means.max(), z * (members > LEAST_MEMBERS / 2), np.inf)
 
 
 def class_from_junk(fit: Fit) -> Fit | None:
@@ -51,16 +58,6 @@ def class_from_junk(fit: Fit) -> Fit | None:
     return trial if _last_class_holds(trial, pool) else None
 
 
-def _incoherent(fit: Fit, energies: np.ndarray) -> np.ndarray:
-    """Return (K,) booleans for the classes that screening has emptied, or whose maps look alike from every side."""
-    sample, inlier = fit.sample, fit.state.inlier
-    members, junk = sample.executor.sum(np.array([inlier, 1 - inlier]) @ fit.responsibilities)
-    by_chance = _FITTED_ENERGY * np.where(junk > members, _PICKED_FROM_JUNK, 1)
-    is_whole = not (sample.subtracted or sample.is_cut_out)
-    faint = (energies < np.minimum(by_chance, _FAR_LESS * energies.max())) & is_whole
-    return ((members < LEAST_MEMBERS / 2) | faint) & (energies < energies.max())
-
-
 def _best_map_of_junk(fit: Fit, pool: np.ndarray) -> Fit | None:
     """Return one class on the `pool` alone, or None if no map of it is more than its poses can have made.
 
@@ -72,9 +69,10 @@ def _best_map_of_junk(fit: Fit, pool: np.ndarray) -> Fit | None:
         if junk.count(members) < LEAST_MEMBERS:
             break
         trial = _fit_one_map(junk, members, fit.model.folds)
-        junk, residual, energy = trial.sample, measure_features(trial).residual, _pose_energies(trial)[0]
-        if energy > _FITTED_ENERGY:
-            trials.append((energy / trial.mean(residual), trial))
+        junk, residual = trial.sample, measure_features(trial).residual
+        (nats,) = trial.mean(_gains_over_balls(trial))
+        if nats > _FITTED_NATS:
+            trials.append((nats / trial.mean(residual), trial))
         likeness = _likeness(trial, fit.model.class_maps) / np.sqrt(residual)
         members = likeness > np.quantile(junk.executor.gather(likeness), 1 - 0.5**halving)
     return max(trials, key=lambda entry: entry[0])[1] if trials else None
@@ -108,8 +106,13 @@ def _add_class(fit: Fit, pool: np.ndarray, of_junk: Fit) -> Fit:
     return screen(iterate(e_step(sample, estimate), 1))
 
 
-def _pose_energies(fit: Fit) -> np.ndarray:
-    """Return (K,): how much better each class's map fits its particles than a ball does, in units of the noise.
+def _class_means(fit: Fit, values: np.ndarray) -> np.ndarray:
+    """Return the (K,) means of (N, K) or (N, 1) `values` over the particles of each class."""
+    return fit.mean(fit.responsibilities * values) / (fit.mean(fit.responsibilities) + _LEAST_SHARE)
+
+
+def _gains_over_balls(fit: Fit) -> np.ndarray:
+    """Return (N, K): the nats by which each class's map fits each particle better than the best ball does.
 
     The map itself does not tell: that of a small class borrows its detail from the others.
     """
@@ -119,9 +122,8 @@ def _pose_energies(fit: Fit) -> np.ndarray:
     twice = fit.estimate.without_folds().keep(np.tile(np.arange(len(maps)), 2))
     twice = twice.with_model(maps=np.array(balls)[None] * lattice.sphere)
     of_balls = score(sample, twice.with_state(self_overlap=0 * twice.state.self_overlap)).expectations.scores
-    weights = fit.responsibilities * fit.state.inlier[:, None]
-    gains = [sample.mean(weights * (fit.expectations.scores - scores)) for scores in np.hsplit(of_balls, 2)]
-    return 2 * np.min(gains, 0) / (sample.mean(weights) + _LEAST_SHARE)
+    centred, densest = (fit.expectations.scores - scores for scores in np.hsplit(of_balls, 2))
+    return np.where(_class_means(fit, centred) < _class_means(fit, densest), centred, densest)
 
 
 def _last_class_holds(fit: Fit, pool: np.ndarray) -> bool:
@@ -129,12 +131,12 @@ def _last_class_holds(fit: Fit, pool: np.ndarray) -> bool:
     weights = fit.responsibilities * fit.state.inlier[:, None]
     if fit.sample.count(pool & (weights[:, -1] > 0.5)) < LEAST_MEMBERS:
         return False
-    energies, features = _pose_energies(fit), measure_features(fit)
-    columns = np.array([features.residual, features.signal, features.power, np.ones(len(weights))])
-    residual, signal, power, members = fit.sample.executor.sum(columns @ weights)
-    residuals, shared = residual / members, energies[-1] * signal[-1] / power[-1]
-    are_alike = residuals[-1] - residuals.min() < _MOST_UNSHARED * shared
-    return bool(are_alike and energies[-1] > _FITTED_ENERGY and not _incoherent(fit, energies).any())
+    nats, features = _class_means(fit, _gains_over_balls(fit))[-1], measure_features(fit)
+    residuals, signal, power = (
+        _class_means(fit, column[:, None]) for column in (features.residual, features.signal, features.power)
+    )
+    shared = 2 * nats * signal[-1] / power[-1]  # in the units of the residuals
+    return bool(nats > _FITTED_NATS and residuals[-1] - residuals.min() < _MOST_UNSHARED * shared)
 
 
 def _likeness(fit: Fit, known: np.ndarray) -> np.ndarray:

@@ -5,35 +5,68 @@ To add one, write a function that returns a candidate's gain over it in standard
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Callable, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from ..imaging.molecule import without_spherical_mean
-from ..imaging.poses import from_euler
 from ..mixture.artefacts import artefact_part
 from ..mixture.blends import best_single_map, score_blends
 from ..mixture.e_step import Fit, e_step, score
+from ..mixture.estimate import Estimate
 from ..mixture.gain import Gain, gain_over
 from ..mixture.m_step import m_step
 from ..mixture.refinement import iterate
 from ..mixture.sample import FOLDS
 from ..mixture.split import with_mean
+from .junk_classes import z_over_junk
+from .level import calibrated_level
 
-_TURN_DEGREES = np.array([50.0, 75.0, 110.0])  # Euler angles that are far from every usual symmetry
 _FOLD_ALLOWANCE = 1  # standard errors: this test is a second one, and its maps have a fifth fewer particles
 _CHECKING_STEPS = 2  # the first can overshoot
 _PAIRS_FOR_EACH_CLASS = 2  # only pairs whose maps are close can be the weakest
+
+
+class Pair(NamedTuple):
+    """Two classes, and their gain over one map in their place."""
+
+    classes: list[int]
+    gain: Gain
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fit of several classes, with what its nulls and its level share. Each part is computed when first needed."""
+
+    fit: Fit
+
+    @cached_property
+    def weakest_pair(self) -> Pair:
+        """The two classes that are told apart with the least evidence."""
+        return weakest_pair(self.fit)
+
+    @cached_property
+    def level(self) -> float:
+        """The standard errors by which it must beat each null."""
+        return calibrated_level(self.fit, self.weakest_pair.classes)
+
+    @cached_property
+    def over_junk(self) -> np.ndarray:
+        """The (K,) z of each class over junk in its place."""
+        return z_over_junk(self.fit)
+
+    def without_junk_class(self) -> Estimate:
+        """Return the estimate without the class that is most like junk, whose particles are then junk for good."""
+        kept = np.arange(self.fit.model.classes) != self.over_junk.argmin()
+        return self.fit.estimate.keep(kept).set_apart(self.fit.responsibilities[:, kept].sum(1).clip(0, 1))
 
 
 class Null(NamedTuple):
     """A model without the states of a candidate."""
 
     name: str
-    # Takes the candidate and the level that it must pass. Returns its z, or None if the null does not apply.
-    z_of: Callable[[Fit, float], float | None]
+    z_of: Callable[[Candidate], float | None]  # which gives None if the null does not apply
 
 
 def merged_null(fit: Fit, classes: list[int]) -> np.ndarray:
@@ -49,24 +82,14 @@ def merged_null(fit: Fit, classes: list[int]) -> np.ndarray:
 def _artefact_null(fit: Fit) -> np.ndarray:
     """Return the (N,) log-likelihood of classes that differ as those of the `fit` do in all that is not a state.
 
-    The nuisances have Gaussian priors, and micrographs of two kinds are not Gaussian. The rest of the differences are
-    added too if that is a gain, but turned to where no particle has them: they fit what is only more noise.
+    The nuisances have Gaussian priors, and micrographs of two kinds are not Gaussian.
     """
     sample, model = fit.sample, fit.model
     one_map = best_single_map(fit, list(range(model.classes)))
     twins = fit.estimate.blend(np.repeat(one_map, model.classes, 0), model.shares)
     differences = model.class_maps - twins.model.consensus
     artefacts = artefact_part(sample, twins.model.consensus, differences)
-    turned = sample.executor.split_map(_turn, without_spherical_mean(sample.lattice, differences - artefacts))
-    plain = score(sample, twins.with_model(maps=twins.model.maps + artefacts))
-    noisy = score(sample, twins.with_model(maps=twins.model.maps + (artefacts + turned)))
-    better = noisy if gain_over(noisy, plain.log_likelihood).nats > 0 else plain
-    return better.log_likelihood
-
-
-def _turn(volumes: np.ndarray) -> np.ndarray:
-    turn, centre = from_euler(_TURN_DEGREES[None])[0], np.full(3, volumes.shape[-1] // 2)
-    return np.array([ndimage.affine_transform(volume, turn, centre - turn @ centre) for volume in volumes])
+    return score(sample, twins.with_model(maps=twins.model.maps + artefacts)).log_likelihood
 
 
 def gain_over_one_map(fit: Fit) -> Gain:
@@ -76,7 +99,7 @@ def gain_over_one_map(fit: Fit) -> Gain:
     return gain_over(fit, merged_null(fit, list(range(fit.model.classes))))
 
 
-def weakest_pair(fit: Fit) -> tuple[list[int], Gain]:
+def weakest_pair(fit: Fit) -> Pair:
     """Return the two classes that are told apart with the least evidence, and that evidence."""
     model = fit.model
     flat = (model.class_maps - model.consensus).reshape(model.classes, -1)
@@ -85,18 +108,18 @@ def weakest_pair(fit: Fit) -> tuple[list[int], Gain]:
     cost = squared_distances / (1 / model.shares[:, None] + 1 / model.shares)  # Ward's
     pairs = sorted(zip(*np.triu_indices(model.classes, 1)), key=lambda pair: cost[pair])
     tested = [list(pair) for pair in pairs[: _PAIRS_FOR_EACH_CLASS * model.classes]]
-    gains = [gain_over(fit, merged_null(fit, pair)) for pair in tested]
-    return min(zip(tested, gains), key=lambda entry: entry[1].z)
+    return min((Pair(pair, gain_over(fit, merged_null(fit, pair))) for pair in tested), key=lambda pair: pair.gain.z)
 
 
-def _z_on_folds(halves: Fit, level: float) -> float | None:
+def _z_on_folds(candidate: Candidate) -> float | None:
     """Return the z of two classes over one map, plus an allowance, when each fold meets maps of the other folds.
 
     The self-overlap is an estimate, and its errors, of either sign, look like a difference between the particles. So a
     gain that is smaller than all of it is checked with maps in which the particle truly has no part.
     """
+    halves = candidate.fit
     first, second = halves.state.self_overlap.T
-    if gain_over_one_map(halves).nats > halves.sample.mean(np.abs(first - second)) * halves.sample.total:
+    if candidate.weakest_pair.gain.nats > halves.sample.mean(np.abs(first - second)) * halves.sample.total:
         return None
     sample = replace(halves.sample, folds=halves.sample.global_index % FOLDS)
     whole = halves.estimate.as_one_class()
@@ -105,28 +128,33 @@ def _z_on_folds(halves: Fit, level: float) -> float | None:
     for _ in range(_CHECKING_STEPS):
         folded = iterate(folded, 1, lambda fit: with_mean(whole, m_step(fit)))
         z = gain_over_one_map(folded).z + _FOLD_ALLOWANCE
-        if z > level:
+        if z > candidate.level:
             break
     return z
 
 
 def earlier_classes(earlier: Fit) -> Null:
-    """Return the null of the classes that a candidate came from, with the noise that the candidate assumes."""
+    """Return the null of the classes that a candidate came from, with their junk and the candidate's noise."""
 
-    def z_of(candidate: Fit, _: float) -> float:
-        fit, noise = earlier, candidate.state.noise_variance
+    def z_of(candidate: Candidate) -> float:
+        fit, noise = earlier, candidate.fit.state.noise_variance
         if fit.sample.count(noise != fit.state.noise_variance):
             fit = score(fit.sample, fit.estimate.with_state(noise_variance=noise))
-        return gain_over(candidate, fit.log_likelihood).z
+        return gain_over(candidate.fit, fit.log_likelihood, fit.state.inlier).z
 
     return Null("the earlier classes", z_of)
 
 
-_ONE_MAP = Null("one map", lambda fit, _: gain_over_one_map(fit).z)
-_MERGED_PAIR = Null("a merged pair", lambda fit, _: weakest_pair(fit)[1].z)
+def _z_over_junk(candidate: Candidate) -> float | None:
+    least = float(candidate.over_junk.min())
+    return least if np.isfinite(least) else None
+
+
+JUNK = Null("junk", _z_over_junk)
+MERGED_PAIR = Null("a merged pair", lambda candidate: candidate.weakest_pair.gain.z)
+_ONE_MAP = MERGED_PAIR._replace(name="one map")
 _ON_FOLDS = Null("one map on folds", _z_on_folds)
 # Mixtures with as many classes as the candidate, and no states. Every new class meets these.
-_NUISANCE_NULLS = (Null("artefacts", lambda fit, _: gain_over(fit, _artefact_null(fit)).z),)
+NUISANCE_NULLS = (Null("artefacts", lambda candidate: gain_over(candidate.fit, _artefact_null(candidate.fit)).z),)
 
-OF_A_SPLIT = (_ONE_MAP, *_NUISANCE_NULLS, _ON_FOLDS)
-OF_UNLIKE_CLASSES = (_MERGED_PAIR, *_NUISANCE_NULLS)
+OF_A_SPLIT = (_ONE_MAP, *NUISANCE_NULLS, _ON_FOLDS)

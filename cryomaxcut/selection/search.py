@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..mixture.e_step import Fit, e_step
+from ..mixture.e_step import Fit
 from ..mixture.poses import fit_class_poses
 from ..mixture.refinement import refine
 from .continua import Absorption, ContinuumTest
 from .decision import Route, shares_in_words
-from .division import Attempt, Divider, keep_supported_classes
-from .evidence import is_significant
+from .division import Attempt, Divider, refine_and_screen
+from .evidence import LEAST_MEMBERS
 from .junk import screen
 from .junk_classes import class_from_junk
 from .molecules import classes_from_labels
-from .null_models import OF_UNLIKE_CLASSES, gain_over_one_map, weakest_pair
+from .null_models import NUISANCE_NULLS, earlier_classes, gain_over_one_map
 from .realignment import realign, restore_poses
 from .states import MOST_ROUNDS, Ending, States
 from .turned_copies import drop_turned_copies
@@ -48,7 +48,7 @@ class Search:
 
     def resume(self, states: States, most_classes: int) -> States | None:
         """Return more states than a search in fewer particles has found, or None if no class divides."""
-        more = self._add_classes_from_junk(states, most_classes)
+        more = self._add_classes_from_junk(replace(states, searched_junk=None), most_classes)
         if more.classes == states.classes:
             more = self._divide_once(states)
         if more.classes <= states.classes:
@@ -60,27 +60,30 @@ class Search:
         molecules = len(np.unique(consensus.sample.executor.gather(frames)))
         if not 1 < molecules <= most_classes:
             return None
-        fit = self._confirm_unlike_classes(Route.MOLECULES, classes_from_labels(consensus, frames), 1)
+        fit = self._confirm_unlike_classes(Route.MOLECULES, classes_from_labels(consensus, frames), consensus)
         return States.of(fit) if fit else None
 
     def _add_classes_from_junk(self, states: States, most_classes: int) -> States:
-        """Add the classes that are so unlike the others that they were taken for junk."""
+        """Add the classes that are so unlike the others that they were taken for junk. No junk is searched twice."""
         while states.classes < most_classes:
-            trial = class_from_junk(states.fit)
-            fit = trial and self._confirm_unlike_classes(Route.JUNK, trial, states.classes)
-            if fit is None:
+            junk = (states.fit.state.inlier < 0.5) & (states.fit.state.inlier_bound > 0.5)
+            new = junk if states.searched_junk is None else junk & ~states.searched_junk
+            if states.fit.sample.count(new) < LEAST_MEMBERS:
                 break
-            states = states.advance(fit)
+            trial = class_from_junk(states.fit)
+            fit = trial and self._confirm_unlike_classes(Route.JUNK, trial, states.fit)
+            if fit is None:
+                return replace(states, searched_junk=junk)
+            states = replace(states.advance(fit), searched_junk=None)
         return states
 
-    def _confirm_unlike_classes(self, route: Route, trial: Fit, known: int) -> Fit | None:
-        """Give each class poses of its own, and return the fit if more than the `known` classes then have evidence."""
+    def _confirm_unlike_classes(self, route: Route, trial: Fit, earlier: Fit) -> Fit | None:
+        """Give each class poses of its own, and return the fit if it then has more than the `earlier` classes."""
         if trial.sample.refine_poses:
             trial = screen(fit_class_poses(restore_poses(trial) or trial))
-        fit = keep_supported_classes(self._realign(trial) or trial)
-        if fit is None or fit.model.classes <= known:
-            return None
-        return fit if self.divider.judge.accept(route, fit, OF_UNLIKE_CLASSES).accepted else None
+        trial = refine_and_screen(self._realign(trial) or trial)
+        fit, accepted = self.divider.judge.settle(route, trial, [earlier_classes(earlier), *NUISANCE_NULLS])
+        return fit if accepted and fit.model.classes > earlier.model.classes else None
 
     def _realign(self, fit: Fit) -> Fit | None:
         """Return the refined and screened fit after its misfits have been realigned, or None if none was."""
@@ -100,7 +103,7 @@ class Search:
     def _finish(self, states: States, most_classes: int) -> States:
         """Make all further divisions, and drop the classes that are others at wrong poses."""
         for _ in range(_MOST_RESTARTS):
-            states = self._grow(states, most_classes)
+            states = self._grow_and_search_junk(states, most_classes)
             if states.classes == 1:
                 return states
             fewer = None if self.fixed_frame else drop_turned_copies(states.fit)
@@ -108,11 +111,20 @@ class Search:
                 moved = self._realign(states.fit)
                 if moved is None:
                     return states
-                if is_significant(weakest_pair(moved)[1]):
+                fewer = self.divider.judge.settle(Route.RETEST, moved).fit
+                if fewer.model.classes == states.classes:
                     return replace(states, fit=moved, gain=gain_over_one_map(moved))
-                fewer = _supported_or_one(moved)
             self.divider.judge.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
             states = states.advance(fewer).end(Ending.EVIDENCE)
+        return states
+
+    def _grow_and_search_junk(self, states: States, most_classes: int) -> States:
+        """Divide the classes and search the junk in turn: sharper classes can leave a whole state to the junk."""
+        for _ in range(most_classes):
+            grown = self._grow(states, most_classes)
+            states = self._add_classes_from_junk(grown, most_classes)
+            if states.classes == grown.classes:
+                break
         return states
 
     def _grow(self, states: States, most_classes: int) -> States:
@@ -121,15 +133,20 @@ class Search:
         for _ in range(_MOST_ABSORPTIONS):
             if states.classes == 1:
                 divided = self.divider.divide_first(states.fit)
-                states, last = replace(divided, may_hide_states=states.may_hide_states), None
+                states = replace(states, fit=divided.fit, gain=divided.gain, history=divided.history).end(
+                    divided.ending
+                )
+                last = None
             if states.classes == 1:
                 return states
             states, last = self._divide(states, most_classes, last)
             if last.fit is None:
                 return states
-            fit = _supported_or_one(last.fit)
+            fit = last.fit
+            if fit.model.classes > 1:
+                fit = self.divider.judge.settle(Route.RETEST, refine_and_screen(fit)).fit
             self.divider.judge.note(f"  some of what varies has no valley, which leaves {shares_in_words(fit)}")
-            states = replace(States.of(fit), may_hide_states=last.is_close)
+            states = replace(States.of(fit), may_hide_states=last.is_close, searched_junk=states.searched_junk)
             if states.classes >= most_classes:
                 return states.end(Ending.LIMIT)
         return states.end(Ending.CONTINUUM)
@@ -161,10 +178,3 @@ class Search:
         if not self.continuum or (last and (last.is_final or not exhausted)):
             return states.end(ending), Absorption()
         return states.end(ending), self.continuum.absorb(states.fit, exhausted)
-
-
-def _supported_or_one(fit: Fit) -> Fit:
-    """Return the fit of the classes that have evidence, which may be one."""
-    if fit.model.classes == 1:
-        return fit
-    return keep_supported_classes(fit) or e_step(fit.sample, fit.estimate.as_one_class())

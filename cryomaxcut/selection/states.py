@@ -36,6 +36,7 @@ class States:
     history: tuple[float, ...] = (0.0,)  # the gain in nats a particle, after each division or widening that was kept
     ending: Ending = Ending.EVIDENCE
     may_hide_states: bool = False  # whether states would explain some of what is continuous about as well
+    searched_junk: np.ndarray | None = None  # (N,) booleans: the junk in which no class was found
 
     @staticmethod
     def of(fit: Fit) -> States:

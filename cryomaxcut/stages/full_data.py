@@ -42,7 +42,9 @@ def _bring_in(job: Job, solution: Solution, store: SpectraStore, poses_fit: bool
 def _seek_rarer_states(job: Job, solution: Solution, full: Fit) -> tuple[Solution, Fit]:
     """Go on with a search that has ended for want of evidence, in the `full` data set."""
     states, rank = solution.states, full.model.rank
-    if states.ending != Ending.EVIDENCE:
+    in_subset = np.isin(full.sample.rows, solution.fit.sample.rows)
+    is_new = ~in_subset & ~job.particles.duplicates[full.sample.rows]
+    if states.ending != Ending.EVIDENCE or not full.sample.count(is_new):
         return solution, full
     volumes = job.plan.most_volumes_on_all(states.classes + rank, full.sample.lattice.radius)
     most_classes = min(job.options.most_classes, volumes - rank)
@@ -54,6 +56,5 @@ def _seek_rarer_states(job: Job, solution: Solution, full: Fit) -> tuple[Solutio
     more = search.resume(replace(states, fit=start), most_classes)
     if more is None:
         return solution, full
-    in_subset = np.isin(full.sample.rows, solution.fit.sample.rows)
     of_subset = score(more.fit.sample.take(in_subset), more.fit.estimate.take(in_subset))
     return replace(solution, states=replace(more, fit=of_subset)), more.fit

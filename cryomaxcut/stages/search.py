@@ -14,7 +14,6 @@ from ..selection.candidates import Proposers, maximum_cut
 from ..selection.continua import ContinuumTest
 from ..selection.decision import Judge
 from ..selection.division import Divider
-from ..selection.evidence import first_level
 from ..selection.nuisances import add_outside_nuisances
 from ..selection.realignment import realign
 from ..selection.search import Search
@@ -85,7 +84,7 @@ def new_search(job: Job, fit: Fit, most_volumes: int, rng: np.random.Generator, 
     sample, near = fit.sample, near_region(job, fit)
     references = fit_references(fit, references_on(job, sample)).responsibilities if job.references else None
     proposers = Proposers(maximum_cut(rng, job.options.solver == "exact"), rng, references, sparing)
-    divider = Divider(proposers, near, Judge(job.decisions, job.progress.note), first_level(job.has_poses))
+    divider = Divider(proposers, near, Judge(job.decisions, job.progress.note))
     continuum = None
     if job.has_poses or sample.total >= _LEAST_FOR_MOTIONS:
         continuum = ContinuumTest(near, most_volumes, job.rng(Stream.FACTORS))

@@ -157,27 +157,17 @@ def test_another_molecule_is_a_class_and_not_junk(tmp_path):
     assert flagged(results)[~sound].mean() > 0.8
 
 
-def classify_beside_a_large_difference(tmp_path, height, radius, snr):
+@pytest.mark.parametrize(("height", "radius", "snr", "least_accuracy"), [(1.5, 0.15, 1.5, 0.98), (0.7, 0.13, 0.7, 0.9)])
+def test_a_large_difference_outside_the_mask_is_neither_junk_nor_a_class(height, radius, snr, least_accuracy, tmp_path):
     base, site = phantom_states(32, 1, 15)[0], (-0.2, -0.15, -0.1)
     small, large = 0.6 * base.max() * ball(32, site, 0.08), height * base.max() * ball(32, (0.2, 0.2, 0.1), radius)
     maps = [base, base + small, base + large, base + small + large]
     data = make_data(tmp_path, maps=maps, shares=(4, 4, 1, 1), particles=1200, snr=snr)
     write_map(tmp_path / "mask.mrc", ball(32, site, 0.13), 8.0)
     results = data.classify("auto", tmp_path / "out", mask=tmp_path / "mask.mrc", threads=1)
-    return results, compare(results.labels, data.labels % 2).accuracy
-
-
-def test_a_large_difference_outside_the_mask_is_neither_junk_nor_a_class(tmp_path):
-    results, accuracy = classify_beside_a_large_difference(tmp_path, 0.7, 0.13, snr=0.7)
     assert flagged(results).mean() < 0.02
-    assert accuracy > 0.9
-
-
-def test_a_difference_outside_the_mask_that_halves_the_contrast_is_no_class(tmp_path):
-    """Each image is divided by its deviation, which such a difference doubles. Some of them then pass for junk."""
-    results, accuracy = classify_beside_a_large_difference(tmp_path, 1.5, 0.15, snr=1.5)
     assert len(results.classes) == 2
-    assert accuracy > 0.98
+    assert compare(results.labels, data.labels % 2).accuracy > least_accuracy
 
 
 def test_a_class_that_subtraction_has_emptied_is_not_junk(tmp_path):

@@ -2,18 +2,22 @@
 
 import numpy as np
 import pytest
-from helpers import consensus_of, decide_split, fit_from, job_of, make_data
+from helpers import ball, consensus_of, decide_split, fit_from, job_of, make_data
 
+import cryomaxcut
 from cryomaxcut import SearchError, cli
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.mixture import denoiser
 from cryomaxcut.mixture.blends import best_single_map
 from cryomaxcut.mixture.e_step import e_step
 from cryomaxcut.mixture.gain import gain_over
 from cryomaxcut.mixture.graph import graph_of_unknown_differences
 from cryomaxcut.mixture.m_step import m_step
-from cryomaxcut.selection import bisection, candidates, junk_classes
+from cryomaxcut.mixture.refinement import converge, iterate
+from cryomaxcut.selection import bisection, candidates
 from cryomaxcut.selection.decision import Judge, Route
-from cryomaxcut.selection.null_models import OF_A_SPLIT, Null, gain_over_one_map, merged_null
+from cryomaxcut.selection.evidence import SIGNIFICANT
+from cryomaxcut.selection.null_models import Candidate, Null, gain_over_one_map, merged_null
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -51,16 +55,16 @@ def test_a_faint_split_is_checked_on_folds(tmp_path):
     assert usual.accepted
     assert list(usual.nulls) == ["one map", "artefacts", "one map on folds"]
     assert usual.nulls["one map"] == round(gain_over_one_map(halves).z, 2)
-    assert OF_A_SPLIT[-1].z_of(halves, 100) == pytest.approx(usual.nulls["one map"], rel=0.2)
+    assert usual.nulls["one map on folds"] == pytest.approx(usual.nulls["one map"], rel=0.3)
 
 
 @pytest.mark.parametrize(
-    ("values", "met", "accepted"), [((9, 5, 7), 3, True), ((9, None, 4.5), 2, True), ((9, 4, 7), 2, False)]
+    ("values", "met", "accepted"), [((19, 15, 17), 3, True), ((19, None, 15), 2, True), ((19, 4, 17), 2, False)]
 )
-def test_a_candidate_must_beat_every_null_that_applies(values, met, accepted, consensus):
-    judge = Judge()
+def test_a_candidate_must_beat_every_null_that_applies(values, met, accepted, small, consensus):
+    judge, fit = Judge(), fit_from(consensus, np.eye(2)[small.labels] * 0.9 + 0.05)
     nulls = [Null(str(index), lambda *_, z=z: z) for index, z in enumerate(values)]
-    decision = judge.accept(Route.JUNK, consensus, nulls)
+    decision = judge.accept(Route.JUNK, Candidate(fit), nulls)
     assert judge.decisions == [decision]
     assert (decision.candidate, len(decision.nulls), decision.accepted) == ("junk", met, accepted)
     assert decision.z == min(decision.nulls.values())
@@ -116,8 +120,35 @@ def test_a_later_cut_that_fails_keeps_the_classes_and_warns(small, tmp_path, mon
     assert ["there may be more" in warning for warning in results.warnings] == [True]
 
 
-@pytest.mark.parametrize(("energy", "kept", "is_junk"), [(33, 1, False), (33, 0.2, True), (100, 0.2, False)])
-def test_a_faint_class_is_junk_sooner_if_most_of_its_images_are(energy, kept, is_junk, small, consensus):
-    fit = fit_from(consensus, np.eye(2)[small.labels] * 0.98 + 0.01)
-    fit = fit.with_estimate(fit.estimate.with_state(inlier=np.where(small.labels == 1, kept, 1.0)))
-    assert junk_classes._incoherent(fit, np.array([330, energy])).tolist() == [False, is_junk]
+def test_a_class_of_empty_picks_loses_to_the_junk_and_is_set_apart(tmp_path):
+    data = make_data(tmp_path, box=24, states=1, particles=1000, snr=0.5, junk=0.4)
+    fit, is_empty = consensus_of(job_of(data.star), 9)[0], data.simulation.junk_kinds == "empty"
+    unscreened = dict(inlier=(is_empty | ~data.simulation.junk) * 1.0, robust_weight=np.ones(1000))
+    fit = fit.with_estimate(fit.estimate.with_state(**unscreened))
+    judge = Judge()
+    priors = np.eye(2)[is_empty * 1] * 0.998 + 0.001
+    settled = judge.settle(Route.DIVISION, iterate(fit_from(fit, priors), 6, priors=priors))
+    assert (settled.accepted, settled.fit.model.classes, list(judge.decisions[0].nulls)) == (False, 1, ["junk"])
+    assert settled.fit.junk[is_empty].mean() > 0.9 > 0.02 > settled.fit.junk[~data.simulation.junk].mean()
+
+
+def test_two_classes_of_one_state_lose_to_one_map_and_are_merged(small, consensus):
+    labels = np.where(small.labels == 0, np.arange(len(small.labels)) % 2, 2)
+    judge = Judge()
+    settled = judge.settle(Route.DIVISION, converge(fit_from(consensus, np.eye(3)[labels] * 0.97 + 0.01)))
+    assert [decision.accepted for decision in judge.decisions] == [False, True]
+    assert compare(settled.fit.labels, small.labels).accuracy > 0.98
+
+
+def test_the_level_rises_where_the_noise_is_not_gaussian_and_refuses_what_that_gains(tmp_path):
+    """Each image has a bright spot somewhere on the molecule. Some of them lie where any class map puts its own."""
+    data = make_data(tmp_path, box=24, states=1, particles=3000, snr=0.5)
+    places = 0.25 * np.exp(2j * np.pi * np.random.default_rng(0).random(3000))
+    spots = np.array([ball(24, (place.real, place.imag, 0), 0.08)[12] for place in places])
+    decisions = {}
+    for height in (0, 2):
+        star = data.variant(tmp_path / str(height), images=data.images() + height * spots)
+        decisions[height] = cryomaxcut.classify(star, "auto", tmp_path / f"out{height}").summary["decisions"]
+    assert all(one["level"] == SIGNIFICANT for one in decisions[0])
+    assert decisions[2][0]["z"] > SIGNIFICANT
+    assert not any(one["accepted"] for one in decisions[2])
