@@ -11,8 +11,9 @@ UNIT_TESTS = $(addprefix --ignore=tests/,methods stages pipeline plugin)
 demo: $(VENV)/.demo
 	$(VENV)/bin/python scripts/demo.py
 
+# One more worker than two cores, since Scipion's tests spend much of their time waiting.
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -n 2 --dist worksteal
+	$(VENV)/bin/python -m pytest -n 3 --dist worksteal
 
 quick: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 2 --dist worksteal $(UNIT_TESTS)
@@ -32,5 +33,5 @@ $(VENV)/bin/python:
 # With pip 23.0, which comes with Python 3.8, resolving these requirements backtracks without end.
 $(VENV)/.%: setup.py | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet "pip>=23.1"
-	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	$(VENV)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

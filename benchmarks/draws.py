@@ -1,4 +1,4 @@
-"""How often `-k auto` counts the states right, in random draws from our own simulator."""
+"""How often the count of states is right, in random draws from our own simulator."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from cryomaxcut.analysis.agreement import compare
 TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path[:0] = [str(TESTS), str(TESTS / "methods")]
 
-from helpers import make_data, output_table  # noqa: E402
+from helpers import crowded_case, make_data, output_table  # noqa: E402
 from test_any_k import FAULTS, drawn_case  # noqa: E402
 
+STREAMS = {"states": 10, "one-state": 11, "crowded": 12, "crowded-two": 13, "paper": 14, "paper-no-poses": 14}
 _CLOSE = 0.05  # between the expected and the measured accuracy
 
 
@@ -36,28 +37,39 @@ def one_state(rng: np.random.Generator) -> dict[str, Any]:
     )
 
 
-KINDS = {"states": (drawn_case, 10), "one-state": (one_state, 11)}  # each with its random stream
+def drawn(kind: str, draw: int) -> tuple[dict[str, Any], int, dict[str, Any]]:
+    """Return the arguments of `make_data`, the number of states, and the options of the classification."""
+    rng = np.random.default_rng([STREAMS[kind], draw])
+    if kind in ("crowded", "crowded-two"):
+        states = 1 + (kind == "crowded-two")
+        case, symmetry = crowded_case(rng, draw, states)
+        return case, states, dict(classes="auto", symmetry=symmetry)
+    if kind in ("paper", "paper-no-poses"):
+        case = dict(states=1, particles=400, snr=0.1, pixel_size_angstrom=5, molecule=draw, seed=draw)
+        return case, 1, dict(classes=2, method="paper", ab_initio=kind == "paper-no-poses")
+    case = drawn_case(rng) if kind == "states" else one_state(rng)
+    return case, case["states"], dict(classes="auto")
 
 
 def outcome(kind: str, draw: int) -> tuple[bool, bool]:
     """Return whether the count is right, and whether the expected accuracy is. A wrong draw is printed."""
-    draw_case, stream = KINDS[kind]
-    case = draw_case(np.random.default_rng([stream, draw]))
+    case, states, options = drawn(kind, draw)
     with tempfile.TemporaryDirectory() as folder:
         data = make_data(Path(folder), **case)
-        results = data.classify("auto", Path(folder) / "out", threads=1)
+        results = data.classify(output=Path(folder) / "out", threads=1, **options)
         sound = ~data.simulation.junk & ~data.simulation.misaligned
         kept = sound & (output_table(results).numbers("cmcJunk") == 0)
         accuracy = compare(results.labels[kept], data.labels[kept]).accuracy * kept.sum() / sound.sum()
     found, expected = results.summary["evidence"]["supported_classes"], results.summary["expected_accuracy"]
-    if found != case["states"]:
+    if found != states:
+        case.pop("maps", None)
         print(f"Draw {draw}: {found} states, accuracy {accuracy:.2f}, expected {expected:.2f}; {case}", flush=True)
-    return found == case["states"], abs(expected - accuracy) <= _CLOSE
+    return found == states, abs(expected - accuracy) <= _CLOSE
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", choices=list(KINDS))
+    parser.add_argument("kind", choices=list(STREAMS))
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()

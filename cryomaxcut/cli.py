@@ -156,6 +156,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", default=False)
     add = parser.add_argument_group("the faults of experimental data (default: none)").add_argument
     add("--neighbours", type=float, metavar="N", help="mean number of other particles that reach into the box")
+    add("--layer", type=float, metavar="SHARE", help="of the six places in contact that are taken; poses are refined")
     add("--ice", type=float, metavar="SHARE", help="of the noise; its thickness differs between micrographs")
     add("--junk", type=float, metavar="SHARE", help="of the picks: no particle, at the pose that fits best")
     add("--misaligned", type=float, metavar="SHARE", help="of the picks: at the best pose that is over 30 degrees off")

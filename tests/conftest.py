@@ -24,7 +24,8 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The longest tests come first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.name != "test_workflows.py")
+    longest = ("test_workflows.py", "test_raw_picks.py")
+    items.sort(key=lambda item: item.path.name not in longest)
 
 
 def pytest_unconfigure():

@@ -162,6 +162,21 @@ def symmetric_molecule(group, seed, box=32):
     return np.einsum("bz,by,bx->zyx", z, y, x).astype("f4")
 
 
+def crowded_case(rng, number, states=1):
+    """Arguments of `make_data` for a dense layer, and the symmetry to give. The molecule and that go by `number`."""
+    group, seed = ("C1", "D7", "O")[number % 3], int(rng.integers(10**6))
+    maps = phantom_states(32, states, seed)
+    if group != "C1":
+        core = symmetric_molecule(group, seed)
+        body = ball(32, (0, 0, 0), 0.28) - ball(32, (0, 0, 0), 0.17)
+        core += 0.3 * core.max() * body * (group == "O")  # a hollow shell, like ferritin
+        ligand = symmetric(ball(32, (0.1, 0.04, 0.13), 0.05), group)
+        maps = [core + 0.5 * state * core.max() * ligand / ligand.max() for state in range(states)]
+    recipe = dict(particles=int(rng.integers(1000, 3000)), snr=float(np.exp(rng.uniform(np.log(0.15), np.log(1.5)))))
+    recipe.update(layer=rng.uniform(0.4, 0.9), ice=rng.uniform(0, 0.5), pixel_size_angstrom=6, seed=seed)
+    return dict(maps=maps, **recipe), group if number // 3 % 2 else "C1"
+
+
 def expanded_by_symmetry(data, group, folder):
     """A STAR file in `folder` with all the particles once for each element of `group`."""
     (optics, table), elements = data.tables(), operators(group)

@@ -9,6 +9,7 @@ from .lattice import Lattice, separable
 _BLUR_SHELL = 16  # a blur of 1 takes away the whole amplitude of this shell
 _NEARLY_ALL = 0.93  # of the map's power; its projections lie closer in
 _SOLVENT = (0.41, 0.48)  # of the box, from its centre
+_EDGE, _EDGE_BLUR = (0.46, 0.5), 0.03  # the same
 _IMAGE_RADII = (0.1, 0.42)  # of the box: a map of noise still gets a circle with pixels within and without
 
 
@@ -31,12 +32,30 @@ def surrounding_ball(lattice: Lattice, volume: np.ndarray, margin: float) -> np.
 
 
 def image_radius(lattice: Lattice, volume: np.ndarray) -> float:
-    """The radius, as a fraction of the box, of the circle that holds nearly all of the molecule's images."""
-    power = ((volume - _solvent_level(lattice, volume)) * envelope(lattice, volume)).ravel() ** 2
+    """The radius, as a fraction of the box, of the circle that holds nearly all of the molecule's images.
+
+    The dark halo of an experimental map, which has the other sign, is not the molecule.
+    """
+    density = ((volume - _solvent_level(lattice, volume)) * envelope(lattice, volume)).ravel()
+    power = np.maximum(density * np.sign(density**2 @ density), 0) ** 2
     order = lattice.between(-1, 1)
     within = np.cumsum(power[order], dtype=float)
     radius = lattice.distance.ravel()[order[np.searchsorted(within, _NEARLY_ALL * within[-1])]]
     return float(np.clip(radius, *_IMAGE_RADII))
+
+
+def density_at_edge(lattice: Lattice, volume: np.ndarray, views: np.ndarray) -> float:
+    """The most density of the molecule's sign that lies at the side of the box, over its peak.
+
+    A map is smeared along the direction from which most of its particles are seen, so that is left out. `views` is the
+    (3, 3) mean outer product of those directions.
+    """
+    density = separable(volume - _solvent_level(lattice, volume), lattice.blur(_EDGE_BLUR)).ravel()
+    density *= np.sign(density**2 @ density)
+    edge = lattice.between(*_EDGE)
+    places = lattice.axis[np.array(np.unravel_index(edge, volume.shape)[::-1])]
+    is_seen = np.sum(places * (views @ places), 0) < np.sum(places**2, 0) / 2
+    return float(density[edge[is_seen]].max() / (density.max() + 1e-30))
 
 
 def pose_derivatives(lattice: Lattice, volume: np.ndarray, mask: np.ndarray) -> np.ndarray:

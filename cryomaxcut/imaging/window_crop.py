@@ -2,7 +2,7 @@
 
 An image bears on a map only through its product with the CTF, which also brings the spread signal back to its place.
 That product is cut. Its signal and its noise's variance are both the squared CTF, smoothed as the window sees it, so
-dividing by the root of that gives an image with white noise and a CTF of its own: equation 10 of docs/reach.md.
+dividing by the root of that gives an image with white noise and a CTF of its own: equation 10 of docs/methods.md.
 """
 
 from __future__ import annotations

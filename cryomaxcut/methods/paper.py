@@ -6,7 +6,7 @@ import numpy as np
 
 from ..alignment.lines import CommonLines
 from ..analysis.populations import populations_of
-from ..imaging.poses import Poses
+from ..imaging.poses import Poses, registered
 from ..runtime.durations import CLASSES, CONSENSUS, READING
 from ..selection.candidates import Proposers, cut_between
 from ..selection.decision import Judge
@@ -18,6 +18,7 @@ from ..stages.classification import Classification, deviation_map
 from ..stages.common_lines import describe_graph, find_common_lines, partition_lines
 from ..stages.consensus import subset_consensus
 from ..stages.findings import Findings, PoseFacts, SearchFacts
+from ..stages.initial_poses import initial_poses
 from ..stages.job import Job, Stream
 from ..stages.regions import near_region
 from ..stages.subset import Subset, check_given_poses, first_radius
@@ -28,6 +29,8 @@ RAY_RADIUS = 18  # shells, unless a resolution is asked for
 def classify(job: Job) -> Classification:
     """Detect the common lines, run Algorithm 1 or 2, and test its classes."""
     options, particles = job.options, job.particles
+    neutral, frames = initial_poses(job)
+
     job.progress.stage(READING)
     radius = job.plan.radius if options.resolution_angstrom else min(job.plan.radius, RAY_RADIUS)
     loaded = job.load_enough(job.rows, radius)
@@ -41,8 +44,12 @@ def classify(job: Job) -> Classification:
     labels, poses, coordinates = partition.labels, Poses(partition.rotations, shifts), partition.cut.coordinates
 
     job.progress.stage(CONSENSUS)
-    check = check_given_poses(job, subset, poses, may_mend=False)
-    states = _test_classes(job, subset, poses, labels, check.poses_fit)
+    is_usable = np.isin(job.rows, loaded.rows)
+    neutral, frames = neutral[is_usable], frames[is_usable]
+    if given is None:
+        neutral = Poses(registered(neutral.rotations, poses.rotations), neutral.shifts)
+    check = check_given_poses(job, subset, neutral, may_mend=False)
+    states = _test_classes(job, subset, neutral, frames, labels, check.poses_fit)
     if would_take_a_class(states.fit.junk, int(options.classes)):
         kept = ~states.fit.junk
         job.progress.note(f"  cutting again without {np.sum(~kept):,} images of junk, which would take a class")
@@ -51,7 +58,7 @@ def classify(job: Job) -> Classification:
         labels, coordinates = np.zeros_like(labels), np.zeros_like(coordinates)
         labels[kept], coordinates[kept] = partition.labels, partition.cut.coordinates
         poses = poses.with_rows(kept, Poses(partition.rotations, shifts[kept]))
-        states = _test_classes(job, subset, poses, labels, check.poses_fit)
+        states = _test_classes(job, subset, neutral, frames, labels, check.poses_fit)
 
     fit, parts = states.fit, _parts_of_states(labels, states.fit.responsibilities)
     graph, blocks, block_labels = describe_graph(job, lines, partition)
@@ -74,15 +81,20 @@ def classify(job: Job) -> Classification:
     )
 
 
-def _test_classes(job: Job, subset: Subset, poses: Poses, labels: np.ndarray, poses_fit: bool) -> States:
-    """The paper has no test and no probabilities. The default search gives them, by cuts between its classes."""
+def _test_classes(
+    job: Job, subset: Subset, poses: Poses, frames: np.ndarray, labels: np.ndarray, poses_fit: bool
+) -> States:
+    """The paper has no test and no probabilities. The default search gives them, by cuts between its classes.
+
+    The `poses` must not be the paper's own: LUD fits each class apart, so its errors differ between them as states do.
+    """
     radius, rng = first_radius(job, subset, poses), job.rng(Stream.LAST_CUT)
     consensus, _ = subset_consensus(job, subset, poses, radius, refine_poses=poses_fit)
     if not poses_fit:
         return States.without_verdict(consensus)
     proposers = Proposers(cut_between(np.eye(labels.max() + 1)[labels], rng), rng, only_cuts=True)
     divider = Divider(proposers, near_region(job, consensus), Judge(job.decisions))
-    return Search(divider, fixed_frame=True).run(consensus, job.plan.most_classes(radius))
+    return Search(divider, fixed_frame=True).run(consensus, job.plan.most_classes(radius), frames)
 
 
 def _parts_of_states(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""The ways in which two maps of one state can differ: by a pose, a scale, a background or a filter."""
+"""The ways in which two maps of one state can differ: by a pose, a scale, a background, a filter or wrong poses."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..imaging.lattice import Lattice
-from ..imaging.molecule import distortions, envelope, image_radius, pose_derivatives
+from ..imaging.molecule import distortions, envelope, image_radius, pose_derivatives, without_spherical_mean
 from .sample import Sample
 
 _SHELLS, _SHELL_WIDTH = 4, 0.05  # around the molecule; a fraction of the box
@@ -26,7 +26,7 @@ def _artefact_volumes(sample: Sample, consensus: np.ndarray) -> np.ndarray:
     parts = [pose_derivatives(lattice, consensus, mask), _backgrounds(lattice, consensus, mask)]
     if not sample.subtracted:  # of a small remainder, these together can make it vanish
         blur_and_scale = distortions(lattice, consensus, mask)[:2]
-        parts += [blur_and_scale, _filters(lattice, consensus)]
+        parts += [blur_and_scale, _filters(lattice, consensus), _wrong_poses(lattice, consensus)]
     return np.concatenate(parts)
 
 
@@ -45,3 +45,8 @@ def _filters(lattice: Lattice, consensus: np.ndarray) -> np.ndarray:
     knots = np.arange(0, lattice.radius + _FILTER_SHELLS, _FILTER_SHELLS)[:, None, None, None]
     bands = np.maximum(1 - np.abs(lattice.frequency - knots) / _FILTER_SHELLS, 0) * lattice.passband
     return lattice.filtered(consensus, bands)
+
+
+def _wrong_poses(lattice: Lattice, consensus: np.ndarray) -> np.ndarray:
+    """Return, band by band, what particles at random poses lose of the `consensus`: all but its spherical mean."""
+    return lattice.filtered(without_spherical_mean(lattice, consensus[None]), lattice.bands)

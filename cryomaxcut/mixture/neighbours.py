@@ -2,6 +2,7 @@
 
 Any map with density out there would fit some of it, and so pass for a state. The residual is therefore weighted, ring
 by ring and band by band, by the noise at the molecule's rim over the noise there: equation 9 of docs/methods.md.
+How crowded a particle is shows as rings around it, which every pose sees alike: those are taken out altogether.
 Without neighbours every weight is 1, so that a ligand outside the molecule's envelope counts in full.
 """
 
@@ -10,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import j0, j1
 
 from ..imaging.disc import centred, to_images, transform
 from ..imaging.lattice import Lattice
@@ -22,6 +24,7 @@ from .e_step import Fit
 # The rim, in units of the molecule's radius. Further in lie the states, and fitting the pose has lowered the noise.
 _RIM = (0.75, 1.1)
 _RING_WIDTH = 0.025  # of the box
+_RIDGE = 1e-3  # for rings that lie closer than the shells resolve
 _MEASURED_ON = 3000  # particles
 _CHUNK = 64  # images that stay in the cache
 
@@ -34,6 +37,7 @@ class NeighbourWeights:
     consensus: np.ndarray
     weights: np.ndarray  # (bands, n, n)
     noise: np.ndarray  # (P,) its variance at the rim, over that of the whole box
+    rings: np.ndarray  # (Q, P) the spectra of rings around the molecule
 
     def apply(self, spectra: Spectra, poses: Poses, executor: Executor) -> None:
         """Weight the residuals of `spectra` in place."""
@@ -41,8 +45,10 @@ class NeighbourWeights:
 
         def work(start: int) -> None:
             rows = slice(start, start + _CHUNK)
-            bands = _residual_bands(self.lattice, slices_at(poses.rotations[rows])[0], spectra.take(rows), poses[rows])
-            clutter = transform(np.einsum("byx,bnyx->nyx", 1 - self.weights, bands), pixels)
+            values, ctf = centred(spectra.values[rows], pixels, poses.shifts[rows]), spectra.ctf[rows, : len(pixels)]
+            residuals, crowding = _fit_rings(values, ctf, slices_at(poses.rotations[rows])[0], self.rings)
+            bands = _bands(self.lattice, residuals)
+            clutter = crowding + transform(np.einsum("byx,bnyx->nyx", 1 - self.weights, bands), pixels)
             spectra.values[rows, : len(pixels)] -= centred(clutter, pixels, -poses.shifts[rows])
 
         executor.map(work, range(0, len(spectra), _CHUNK))
@@ -68,7 +74,8 @@ class NoiseProfile:
         profile = (self.variance @ smoothing / smoothing.sum(0))[:, ring_of]
         weights = np.where(distance < _RIM[0] * edge, 1, np.minimum(self.at_rim / profile, 1)).astype(np.float32)
         noise = np.minimum(self.at_rim[:, 0] / self.variance.mean(1), 1) @ lattice.disc_bands
-        return NeighbourWeights(lattice, self.consensus, weights.reshape(-1, lattice.size, lattice.size), noise)
+        weights = weights.reshape(-1, lattice.size, lattice.size)
+        return NeighbourWeights(lattice, self.consensus, weights, noise, _rings_beyond(lattice, edge))
 
 
 def measure_noise_profile(fit: Fit) -> NoiseProfile | None:
@@ -86,7 +93,9 @@ def measure_noise_profile(fit: Fit) -> NoiseProfile | None:
 
     def measure(start: int) -> tuple[np.ndarray, np.ndarray]:
         rows = slice(start, start + _CHUNK)
-        bands = _residual_bands(lattice, slices_at(poses.rotations[rows])[0], sample.in_memory.take(rows), poses[rows])
+        images = sample.in_memory.take(rows)
+        values, (slices,) = centred(images.values, lattice.disc, poses.shifts[rows]), slices_at(poses.rotations[rows])
+        bands = _bands(lattice, _fit_rings(values, images.ctf, slices, np.zeros((0, len(lattice.disc)), np.float32))[0])
         squares = bands.reshape(len(bands), -1, lattice.size**2) ** 2
         return squares.sum(1, dtype=float), squares @ outside_less_rim
 
@@ -103,10 +112,29 @@ def _distances(lattice: Lattice) -> np.ndarray:
     return lattice.distance[lattice.size // 2].ravel()
 
 
-def _residual_bands(lattice: Lattice, slices: np.ndarray, spectra: Spectra, poses: Poses) -> np.ndarray:
-    """Return (bands, N, n, n): the centred images, less the best multiple of their `slices`."""
-    values = centred(spectra.values, lattice.disc, poses.shifts)
-    expected = slices * spectra.ctf[:, : slices.shape[1]]
-    overlap, power = (np.sum((expected.conj() * other).real, 1, keepdims=True) for other in (values, expected))
-    values -= expected * (overlap / (power + np.float32(1e-9)))
+def _rings_beyond(lattice: Lattice, edge: float) -> np.ndarray:
+    """Return the (Q, P) spectra of thin rings, a voxel apart, from the radius `edge` to the side of the box.
+
+    The last is all that lies beyond them. An image has no mean, so that is the negative of a disc.
+    """
+    radii = np.arange(edge, 0.5 + 0.5 / lattice.size, 1 / lattice.size)
+    phases = 2 * np.pi * np.outer(radii, np.hypot(*lattice.disc.points))
+    return np.r_[j0(phases), j1(phases[-1:]) / phases[-1:]].astype(np.float32)
+
+
+def _fit_rings(
+    values: np.ndarray, ctf: np.ndarray, slices: np.ndarray, rings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit the centred (N, P) `values` with their `slices` and the `rings`. Return what is left, and the rings."""
+    templates = np.concatenate([slices[:, None], np.broadcast_to(rings, (len(slices), *rings.shape))], 1) * ctf[:, None]
+    real = templates.view(np.float32)
+    grams = real @ real.transpose(0, 2, 1)
+    grams += np.eye(len(rings) + 1, dtype=np.float32) * (_RIDGE * grams + np.float32(1e-9))
+    amounts = np.linalg.solve(grams, real @ values.view(np.float32)[:, :, None])[:, :, 0]
+    crowding = amounts[:, 1:] @ rings * ctf
+    return values - amounts[:, :1] * templates[:, 0] - crowding, crowding
+
+
+def _bands(lattice: Lattice, values: np.ndarray) -> np.ndarray:
+    """Return the (bands, N, n, n) images of (N, P) `values`."""
     return np.array([to_images(values * band, lattice.disc, lattice.size) for band in lattice.disc_bands])

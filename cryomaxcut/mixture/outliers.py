@@ -24,7 +24,7 @@ _CONTRASTS, _CONTRAST_SPREAD = np.linspace(0, 1.5, 11), 0.08  # of junk, in step
 _MOST_CORRELATION, _USUAL_CORRELATION = 0.8, 0.7
 # The best of many poses finds about this many deviations of the molecule in pure noise. In faint images that is all of
 # the molecule, so it counts only up to a contrast that particles seldom have.
-_FITTED_NOISE, _MOST_FITTED_CONTRAST = 3, 0.4
+_FITTED_NOISE, _MOST_FITTED_CONTRAST = 5, 0.4
 _DORMANT_SHARE = 1e-3  # so small that only plain junk is flagged
 _MUCH_JUNK = (0.3, 0.5)  # a start with this share of junk takes the images above this quantile of contrast for inliers
 _CLASS_PRIOR = 20  # particles: a smaller class mostly borrows the weights of all

@@ -43,9 +43,9 @@ def fit_class_poses(fit: Fit) -> Fit:
     return e_step(sample.at_poses(poses), still.with_model(maps=maps).with_state(self_overlap=self_overlap))
 
 
-def fit_map_and_poses(sample: Sample, estimate: Estimate) -> tuple[Sample, Estimate]:
+def fit_map_and_poses(sample: Sample, estimate: Estimate, rounds: int = _ROUNDS) -> tuple[Sample, Estimate]:
     """Refine one class and its poses in turn. Unlike `iterate`, this moves the poses that the priors are centred on."""
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         measured = score(sample, estimate.with_pose_errors(sample))
         fit = e_step(sample, estimate.with_model(nuisances=update_nuisances(measured)))
         sample = sample.nudge(fit.pose_steps)

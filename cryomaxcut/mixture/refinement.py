@@ -30,16 +30,19 @@ def accelerated_m_step(fit: Fit) -> Estimate:
     return place_classes(fit, estimate) if can_place else estimate
 
 
-def line_search(fit: Fit, proposal: Estimate, to_beat: np.ndarray, evaluate: Evaluator = e_step) -> Fit | None:
-    """Return the longest move toward `proposal` whose log-likelihood is above the (N,) `to_beat`, or None."""
+def line_search(
+    fit: Fit, proposal: Estimate, floor: np.ndarray | None = None, evaluate: Evaluator = e_step
+) -> Fit | None:
+    """Return the longest move toward `proposal` that raises the log-likelihood, or keeps it above an (N,) `floor`."""
+    to_beat = fit.log_likelihood if floor is None else floor
     for fraction in _FRACTIONS:
         trial = evaluate(fit.sample, fit.estimate.toward(proposal, fraction))
         gain = gain_over(trial, to_beat)
         # A wild self-overlap can seem to explain more of the images than there is.
         if gain.nats > 0 and fit.sample.mean(trial.expectations.misfit) > 0:
             return trial
-        if fraction < 1 and -_WITHIN_NOISE < gain.z <= 0:  # not an overshoot: there is nothing left to gain
-            break
+        if floor is None and fraction < 1 and -_WITHIN_NOISE < gain.z <= 0:
+            break  # not an overshoot: there is nothing left to gain
     return None
 
 
@@ -60,7 +63,7 @@ def refine(
         proposal = propose(fit)
         if proposal is None:
             break
-        better = line_search(fit, proposal, fit.log_likelihood, e_step if remaining else score)
+        better = line_search(fit, proposal, evaluate=e_step if remaining else score)
         if better is None:
             break
         has_converged = until is not None and until(fit, better)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter, uniform_filter
 
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, view_order
@@ -16,6 +17,11 @@ from ..runtime.executor import Executor
 
 FOLDS = 5  # each fold is compared with maps of the other four: more would lose less data, and cost more
 _RIDGE = 1e-4  # for volumes that are much alike
+# A view that many particles share is a thin plane of density. Its voxels and those beside it would each correct the
+# same residual in full, and the M step would swing ever further. So they all get this many times its excess over their
+# mean, which is half as much again as its height. A smooth density has no excess.
+_PLANE_EXCESS = 3
+_HALF_SPACE = ("wrap", "wrap", "mirror")
 _MOST_COPIED = 20_000  # particles: the memory plan has room for a copy of the subset
 
 
@@ -30,6 +36,7 @@ class Sample:
     lattice: Lattice
     executor: Executor
     refine_poses: bool = False
+    has_found_poses: bool = False  # whether they came from these images alone, and not with the input
     folds: np.ndarray | None = None  # given when some rows are copies of one image, which then share a fold
     image_ids: np.ndarray | None = None  # given with `folds`: a number for each row, equal for copies
     subtracted: bool = False  # whether an empty image shows a state, and not a bad pick
@@ -138,9 +145,12 @@ class Sample:
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        """The density, raised to the mean of each shell, which keeps an M step stable where views are sparse."""
+        """The density, raised to keep an M step stable: where views are sparse, and beside a plane that many share."""
         shell_means = self.lattice.shell_means(self.density)[self.lattice.shell]
-        return np.maximum(self.density, shell_means).astype(np.float32)
+        relative, inside = self.density / shell_means, self.lattice.passband
+        sums, counts = (uniform_filter(field, 3, mode=_HALF_SPACE) for field in (relative * inside, inside))
+        excess = maximum_filter((relative - sums / np.maximum(counts, 1e-3)) * inside, 3, mode=_HALF_SPACE)
+        return (shell_means * np.maximum(np.maximum(relative, 1), _PLANE_EXCESS * excess)).astype(np.float32)
 
     @cached_property
     def leverage(self) -> np.ndarray:

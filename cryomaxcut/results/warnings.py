@@ -21,6 +21,8 @@ from .verdict import Verdict
 _SAME_SHAPE = 0.8  # of the classes' differences, the share that is a multiple of the consensus
 _RESEMBLES = 0.6  # another state of the molecule correlates by 0.8 or more, and a turned map by up to 0.4
 _NOTABLE_JUNK = 0.02  # of the particles
+# Of the map's peak, at the side of the box. The haze of neighbours has up to 0.14, and a molecule that ends there 0.4.
+_FILLS_THE_BOX = 0.2
 _CUT_SHORT = {
     Ending.MEMORY: "another class would not fit in memory. Allow more, or give a coarser resolution.",
     Ending.FAILURE: "the division of a class failed. Try another seed, or classify each class again.",
@@ -34,6 +36,7 @@ def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.nda
     return [
         *([poses.problem] if poses.problem else []),
         *_on_classes(facts, verdict),
+        *_on_small_box(facts),
         *_on_faint_motions(facts),
         *_on_confounders(facts),
         *_on_references(facts),
@@ -65,6 +68,14 @@ def _on_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
             f"{empty} of the {classes} classes stayed empty" if empty else "some of these classes show the same state"
         )
         yield f"There is evidence for only {verdict.states} distinct states, so {fate}."
+
+
+def _on_small_box(facts: Facts) -> Iterator[str]:
+    if facts.findings.search.density_at_edge > _FILLS_THE_BOX:
+        yield (
+            "The box is too small: the molecule's density reaches its side. The maps are cut off there, and states can "
+            "be missed. Extract the particles again, in a box of about 1.5 times the molecule's longest extent."
+        )
 
 
 def _on_faint_motions(facts: Facts) -> Iterator[str]:

@@ -52,10 +52,10 @@ def expected_seconds(size: Size, options: Options, has_poses: bool, threads: int
     read, one_pass = _READ_IMAGE + size.box**2 * _READ_PIXEL, _PASS * pixels / _USUAL_PIXELS
     on_subset, is_paper = size.subset * one_pass * (_SERIAL_SHARE + 1 / workers), options.method == "paper"
     seconds = {}
+    if not has_poses:
+        seconds[POSES] = min(count, _FIRST_MAP_IMAGES) * _FIRST_MAP / threads + count * _MATCH / workers
     if is_paper:
         seconds[LINES] = (count**2 * _PAIR_LINE + count * _MATCH) / threads
-    elif not has_poses:
-        seconds[POSES] = min(count, _FIRST_MAP_IMAGES) * _FIRST_MAP / threads + count * _MATCH / workers
     seconds[READING] = _START + size.subset * read / workers
     seconds[CONSENSUS] = _CONSENSUS_PASSES * on_subset
     seconds[CLASSES] = tries * _CLASS_PASSES * on_subset + is_paper * count**2 * _PAIR_CUT / threads

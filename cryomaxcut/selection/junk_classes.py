@@ -26,6 +26,7 @@ _FITTED_NATS, _FAR_LESS = 18, 1 / 4
 # the shape that a class shares. Lumps of four crystals leave 0.35 and more, and a second molecule 0.05.
 _MOST_UNSHARED = 0.2
 _HALVINGS = 4  # so a class is found if it is about a tenth of the junk
+_ROUNDS = 2  # of a map and its poses, in each halving. The next goes on from those poses
 _LEAST_SHARE = 1e-9
 
 
@@ -46,11 +47,11 @@ def z_over_junk(fit: Fit) -> np.ndarray:
     return np.where(means < means.max(), z * (members > LEAST_MEMBERS / 2), np.inf)
 
 
-def class_from_junk(fit: Fit) -> Fit | None:
-    """Return the fit with one more class, which is taken from the junk, or None if the junk holds none."""
+def class_from_junk(fit: Fit, pool: np.ndarray | None = None) -> Fit | None:
+    """Return the fit with one more class, taken from the junk or a `pool` within it, or None if that holds none."""
     if fit.sample.is_cut_out:
         return None
-    pool = fit.state.inlier < 0.5
+    pool = fit.state.inlier < 0.5 if pool is None else pool
     of_junk = _best_map_of_junk(fit, pool)
     if of_junk is None:
         return None
@@ -82,7 +83,7 @@ def _fit_one_map(junk: Sample, members: np.ndarray, folds: int) -> Fit:
     """Fit a map to some `members` of the `junk`, and the poses that suit it. The given ones suit another molecule."""
     estimate = first_estimate(junk, members.astype(float)).in_folds(folds)
     if junk.refine_poses:
-        return score(*fit_map_and_poses(junk, estimate))
+        return score(*fit_map_and_poses(junk, estimate, _ROUNDS))
     return score(junk, m_step(e_step(junk, estimate)))
 
 

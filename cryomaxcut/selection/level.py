@@ -3,7 +3,7 @@
 The likelihood takes the noise for white and Gaussian. Where it is not, as among neighbours, many a pair of maps gains
 a little, and the more particles there are the more. What belongs to the molecule turns with it, and noise does not. So
 each particle is also compared with a *decoy*: the candidate's difference as it sees it, but turned in the plane of its
-image. What the decoy gains is added to the level.
+image. What the decoy gains raises the level.
 """
 
 from __future__ import annotations
@@ -19,6 +19,11 @@ from ..mixture.e_step import Fit, stream_residuals
 from ..mixture.gain import gain_over
 from .evidence import SIGNIFICANT
 
+# In standard errors. A first map that is partly wrong gives poses whose errors agree in three dimensions, and no decoy
+# shows that. One state in 400 faint images then reaches up to 2 more than its decoy allows for.
+_FOR_FOUND_POSES = 2
+# A decoy lies anywhere, and a candidate where the noise gains most: among neighbours, up to twice as many nats.
+_BEST_OVER_USUAL = 2**0.5
 _LEAST_TURN_DEGREES = 45  # a domain that is turned by less still lies on itself
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the turns evenly, whatever rows a rank holds
 _AMPLITUDES = 0.7 ** np.arange(6)  # of the candidate's difference: the best one counts
@@ -36,11 +41,14 @@ def calibrated_level(candidate: Fit, pair: list[int]) -> float:
         scores = np.outer(overlap, offsets) - np.outer(power, offsets**2) / 2
         gains = in_pair * np.logaddexp.reduce(scores + np.log(shares), axis=1)
         best = max(best, gain_over(candidate, candidate.log_likelihood - gains).z)
-    return SIGNIFICANT + best
+    return SIGNIFICANT + _BEST_OVER_USUAL * best + _FOR_FOUND_POSES * candidate.sample.has_found_poses
 
 
 def _meet_decoys(candidate: Fit, pair: list[int]) -> np.ndarray:
-    """Return (2, N), over the noise: each decoy's overlap with the residual from the merged `pair`, and its power."""
+    """Return (2, N), over the noise: each decoy's overlap with its particle's residual, and its power.
+
+    The residual is the candidate's own, so that a true difference is not taken for noise.
+    """
     sample, (first, second) = candidate.sample, candidate.model.class_maps[pair]
     degrees = _LEAST_TURN_DEGREES + (sample.rows * _GOLDEN % 1) * (360 - 2 * _LEAST_TURN_DEGREES)
     rotations = candidate.poses.rotations @ from_euler(np.outer(degrees, [0, 0, 1]))
@@ -58,7 +66,7 @@ def _meet_decoys(candidate: Fit, pair: list[int]) -> np.ndarray:
 
         sample.executor.map(measure, range(0, len(block), _CHUNK))
 
-    stream_residuals(sample, candidate.estimate.merge(pair), keep, plain=True)
+    stream_residuals(sample, candidate.estimate, keep, plain=True)
     return products / candidate.state.noise_variance
 
 

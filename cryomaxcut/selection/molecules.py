@@ -14,8 +14,8 @@ from ..imaging.molecule import spherical_mean
 from ..imaging.poses import Poses, angles_between, registered
 from ..imaging.spectra import Spectra
 from ..mixture.e_step import Fit, e_step
+from ..mixture.estimate import Estimate
 from ..mixture.m_step import m_step
-from ..mixture.particle_state import ParticleState
 from ..mixture.refinement import iterate
 from .junk import screen
 from .junk_classes import class_from_junk
@@ -27,6 +27,8 @@ _NEARLY_ALL, _MOST_SHARED = 0.9, 0.55
 # gives them. That is 0.9 and more if those poses are right, up to any symmetry, and 0.7 and less if they are wrong.
 _ENOUGH_AT_LENT_POSES = 0.8
 _FOLDS = 3
+_PARTING_ROUNDS = 3  # a bound on the time
+_SAME_IMAGES = 0.1  # a map that has gained or lost fewer of its own is not made again
 # A molecule of the same size is not taken for junk, but what the map leaves of it reads as noise. Ice alone spreads the
 # logarithm of the noise by about 0.06. With more than the first number, the second's share of the images is looked at.
 _UNEVEN_NOISE, _WORST = 0.1, 0.35
@@ -64,6 +66,8 @@ class MapComparison:
     images: Spectra
     aligner: Aligner
     _matches: dict[Reference, Match] = field(default_factory=dict)
+    _balls: dict[Reference, Reference] = field(default_factory=dict)  # each map's spherical mean
+    _members: dict[Reference, np.ndarray] = field(default_factory=dict)  # the images that a map was refined on
 
     def match(self, maps: list[Reference]) -> list[Match]:
         """Return the matches of all the images to each map. They are remembered."""
@@ -77,29 +81,57 @@ class MapComparison:
         poses, labels = best_of(self.match(molecules))
         counts = np.bincount(labels, minlength=len(molecules))
         return [
-            self.aligner.refine(self.images.take(labels == label), poses[labels == label])
+            self._refine(molecules[label], labels == label, poses)
             for label in np.argsort(-counts, kind="stable")
             if counts[label] >= min(LEAST_IMAGES, counts.max())
         ]
+
+    def _refine(self, molecule: Reference, members: np.ndarray, poses: Poses) -> Reference:
+        """Return the map of the booleans `members`, which is the `molecule` itself if it was made from them."""
+        if molecule in self._members and np.sum(self._members[molecule] != members) < _SAME_IMAGES * members.sum():
+            return molecule
+        refined = self.aligner.refine(self.images.take(members), poses[members])
+        self._members[refined] = members
+        return refined
 
     def add_molecule(
         self, fit: Fit, pool: np.ndarray, molecules: list[Reference]
     ) -> tuple[Fit, list[Reference]] | None:
         """Return the fit and the `molecules` with one more from the booleans `pool`, or None if it holds none."""
+        # The pool may hold only a part of the molecule's images, and much else.
         candidate = self.aligner.ab_initio(self.images.take(pool))
-        if self.is_repeat(candidate, molecules):
+        poses, labels = best_of(self.match([candidate, *molecules]))
+        if np.sum(labels == 0) < LEAST_IMAGES:
             return None
-        poses = fit.sample.poses.with_rows(pool, self._match(candidate, self.images.take(pool)).poses)
-        estimate = fit.estimate.at_new_poses(pool).with_state(inlier=fit.state.inlier * ~pool)
-        if class_from_junk(e_step(fit.sample.at_poses(poses), estimate)) is None:
+        candidate = self._refine(candidate, labels == 0, poses)
+        if self.is_repeat(candidate, molecules) or not self._is_coherent(fit, candidate, molecules):
             return None
-        # A map that was made from both molecules resembles both, until they have parted.
-        more = self.refine_on_own_images([*molecules, candidate])
-        are_unlike = (self.is_unlike(one, more[:index] + more[index + 1 :]) for index, one in enumerate(more))
-        if len(more) <= len(molecules) or not all(are_unlike):
+        more = self._part([*molecules, candidate])
+        if more is None:
             return None
         poses, labels = best_of(self.match(more))
         return classes_from_labels(replace(fit, sample=fit.sample.at_poses(poses)), labels), more
+
+    def _is_coherent(self, fit: Fit, candidate: Reference, others: list[Reference]) -> bool:
+        """Return whether the images that fit the `candidate` best make a class, as a further one from the junk must."""
+        poses, labels = best_of(self.match([candidate, *others]))
+        won = labels == 0
+        sample = fit.sample.at_poses(fit.sample.poses.with_rows(won, poses[won]))
+        estimate = fit.estimate.at_new_poses(won).with_state(inlier=fit.state.inlier * ~won)
+        return class_from_junk(e_step(sample, estimate), won) is not None
+
+    def _part(self, molecules: list[Reference]) -> list[Reference] | None:
+        """Return the maps once each is unlike the others, or None. A map of two molecules resembles both at first."""
+        for _ in range(_PARTING_ROUNDS):
+            before, molecules = molecules, self.refine_on_own_images(molecules)
+            if len(molecules) < len(before):
+                break
+            rivals = [(one, [other for other in molecules if other is not one]) for one in molecules]
+            if any(self.is_repeat(*pair) for pair in rivals):
+                break
+            if all(self.is_unlike(*pair) for pair in rivals):
+                return molecules
+        return None
 
     def is_repeat(self, candidate: Reference, others: list[Reference]) -> bool:
         """Return whether the `others` explain nearly all of the images that fit the `candidate` best."""
@@ -133,8 +165,11 @@ class MapComparison:
         return PoseFinder(reference, np.mean(self.images.ctf**2, 0), self.aligner.executor, quick=True)(images)
 
     def _rivals(self, candidate: Reference, others: list[Reference]) -> _Rivals:
-        ball = replace(candidate, volume=spherical_mean(Lattice(candidate.radius), candidate.volume))
-        of_ball, of_candidate, *of_others = self.match([ball, candidate, *others])
+        if candidate not in self._balls:
+            self._balls[candidate] = replace(
+                candidate, volume=spherical_mean(Lattice(candidate.radius), candidate.volume)
+            )
+        of_ball, of_candidate, *of_others = self.match([self._balls[candidate], candidate, *others])
         return _Rivals(of_ball, of_candidate, of_others)
 
     def _held_out_likelihood(self, frame: Reference, poses: Poses, rows: np.ndarray) -> float:
@@ -147,13 +182,17 @@ class MapComparison:
         return total
 
 
-def suspect_pools(state: ParticleState) -> list[np.ndarray]:
-    """Return booleans for the images in which another molecule may hide: the junk, and those that seem far noisier."""
-    junk, logs = state.inlier < 0.5, np.log(state.noise_variance)
-    pools = [junk]
-    if (~junk).any() and np.std(logs[~junk]) > _UNEVEN_NOISE:
-        pools.append(~junk & (logs > np.quantile(logs[~junk], 1 - _WORST)))
-    return [pool for pool in pools if pool.sum() >= LEAST_IMAGES]
+def least_usual(fit: Fit, label: int) -> np.ndarray:
+    """Return booleans for the images of a class in which another molecule may hide. They are none if all fit alike.
+
+    What a map leaves of another molecule reads as noise, and its other mass as contrast.
+    """
+    members, logs = (fit.labels == label) & (fit.state.inlier >= 0.5), np.log(fit.state.noise_variance)
+    if members.sum() < LEAST_IMAGES or logs[members].std() < _UNEVEN_NOISE:
+        return np.zeros_like(members)
+    noise, contrast = (values / (values[members].std() + 1e-9) for values in (logs, fit.free_contrast[0]))
+    unusual = noise + contrast * np.sign(np.cov(noise[members], contrast[members])[0, 1])
+    return members & (unusual > np.quantile(unusual[members], 1 - _WORST))
 
 
 def classes_from_labels(fit: Fit, labels: np.ndarray) -> Fit:
@@ -165,9 +204,17 @@ def classes_from_labels(fit: Fit, labels: np.ndarray) -> Fit:
     priors = (labels[:, None] == np.unique(sample.executor.gather(labels))) + _LEAST_PROBABILITY
     estimate = fit.estimate.at_new_poses().as_one_class().replicate(sample.mean(priors))
     estimate = estimate.with_state(inlier=ones, noise_variance=ones, robust_weight=ones)
-    fit = iterate(e_step(sample, estimate, priors), _STEPS - 1, priors=priors)
-    fit = iterate(fit, 1)
-    return screen(iterate(fit, _SCREENINGS, lambda fit: m_step(screen(fit))))
+    fit = iterate(e_step(sample, estimate, priors), _STEPS - 1, _rescaling_m_step, priors)
+    fit = iterate(fit, 1, _rescaling_m_step)
+    return screen(iterate(fit, _SCREENINGS, lambda fit: _rescaling_m_step(screen(fit))))
+
+
+def _rescaling_m_step(fit: Fit) -> Estimate:
+    """Take an M step that brings the mean contrast of each class to 1: molecules differ in mass more than states do."""
+    contrasts = fit.mean(fit.responsibilities * fit.expectations.contrast[:, None])
+    scales = (contrasts + _LEAST_PROBABILITY) / (fit.mean(fit.responsibilities) + _LEAST_PROBABILITY)
+    estimate = m_step(fit)
+    return estimate.blend(np.diag(scales / fit.mean_contrast), estimate.model.shares)
 
 
 def _are_same_poses(rotations: np.ndarray, others: np.ndarray) -> bool:

@@ -17,14 +17,18 @@ from ..mixture.e_step import Fit, e_step, score
 from ..mixture.estimate import Estimate
 from ..mixture.gain import Gain, gain_over
 from ..mixture.m_step import m_step
+from ..mixture.poses import search_all_poses
 from ..mixture.refinement import iterate
 from ..mixture.sample import FOLDS
 from ..mixture.split import with_mean
 from .junk_classes import z_over_junk
 from .level import calibrated_level
+from .views import view_null
 
+_UNMODELLED = 0.1  # of what artefacts gain: their volumes are only a sketch of a real fault, which gains this much more
 _FOLD_ALLOWANCE = 1  # standard errors: this test is a second one, and its maps have a fifth fewer particles
 _CHECKING_STEPS = 2  # the first can overshoot
+_MOST_SEARCHED = 200  # particles: a class that was taken for junk is so unlike the others that these show it
 _PAIRS_FOR_EACH_CLASS = 2  # only pairs whose maps are close can be the weakest
 
 
@@ -89,7 +93,10 @@ def _artefact_null(fit: Fit) -> np.ndarray:
     twins = fit.estimate.blend(np.repeat(one_map, model.classes, 0), model.shares)
     differences = model.class_maps - twins.model.consensus
     artefacts = artefact_part(sample, twins.model.consensus, differences)
-    return score(sample, twins.with_model(maps=twins.model.maps + artefacts)).log_likelihood
+    null = score(sample, twins.with_model(maps=twins.model.maps + artefacts))
+    of_one_map = merged_null(fit, list(range(model.classes)))
+    credit = _UNMODELLED * (gain_over(null, of_one_map).nats > 0)
+    return null.log_likelihood + credit * (null.log_likelihood - of_one_map)
 
 
 def gain_over_one_map(fit: Fit) -> Gain:
@@ -145,16 +152,30 @@ def earlier_classes(earlier: Fit) -> Null:
     return Null("the earlier classes", z_of)
 
 
+def _z_over_other_poses(candidate: Candidate) -> float:
+    """Return the z of the last class, on some of its particles, over the best of all poses in the other classes."""
+    fit, last = candidate.fit, candidate.fit.model.classes - 1
+    members = (fit.labels == last) & ~fit.junk
+    members[members] = np.arange(members.sum()) % (fit.sample.count(members) // _MOST_SEARCHED + 1) == 0
+    sample, estimate = fit.sample.take(members), fit.estimate.take(members)
+    others = score(sample, estimate.keep(list(range(last))).at_new_poses())
+    return gain_over(score(sample, estimate), search_all_poses(others, np.ones(len(sample), bool))[1]).z
+
+
 def _z_over_junk(candidate: Candidate) -> float | None:
     least = float(candidate.over_junk.min())
     return least if np.isfinite(least) else None
 
 
 JUNK = Null("junk", _z_over_junk)
+OTHER_POSES = Null("other poses", _z_over_other_poses)
 MERGED_PAIR = Null("a merged pair", lambda candidate: candidate.weakest_pair.gain.z)
 _ONE_MAP = MERGED_PAIR._replace(name="one map")
 _ON_FOLDS = Null("one map on folds", _z_on_folds)
-# Mixtures with as many classes as the candidate, and no states. Every new class meets these.
-NUISANCE_NULLS = (Null("artefacts", lambda candidate: gain_over(candidate.fit, _artefact_null(candidate.fit)).z),)
+# Models with as much freedom as the candidate, and no states. Every new class meets these.
+NUISANCE_NULLS = (
+    Null("views", lambda one: gain_over(one.fit, view_null(one.fit, one.weakest_pair.classes)).z),
+    Null("artefacts", lambda one: gain_over(one.fit, _artefact_null(one.fit)).z),
+)
 
 OF_A_SPLIT = (_ONE_MAP, *NUISANCE_NULLS, _ON_FOLDS)

@@ -19,7 +19,7 @@ from .evidence import LEAST_MEMBERS
 from .junk import screen
 from .junk_classes import class_from_junk
 from .molecules import classes_from_labels
-from .null_models import NUISANCE_NULLS, earlier_classes, gain_over_one_map
+from .null_models import NUISANCE_NULLS, OTHER_POSES, Candidate, earlier_classes, gain_over_one_map
 from .realignment import realign, restore_poses
 from .states import MOST_ROUNDS, Ending, States
 from .turned_copies import drop_turned_copies
@@ -42,9 +42,11 @@ class Search:
         The (N,) `frames` number the molecules, if these were told apart when the poses were found.
         """
         states = None if frames is None else self._start_from_molecules(consensus, frames, most_classes)
-        if states is None:
-            states = States(self._realign(consensus) or consensus)
-        return self._finish(self._add_classes_from_junk(states, most_classes), most_classes)
+        # The junk is searched before it is realigned: at some pose, a longer molecule passes for a part of itself.
+        states = self._add_classes_from_junk(states or States(consensus), most_classes)
+        if states.classes == 1:
+            states = replace(states, fit=self._realign(consensus) or consensus)
+        return self._finish(states, most_classes)
 
     def resume(self, states: States, most_classes: int) -> States | None:
         """Return more states than a search in fewer particles has found, or None if no class divides."""
@@ -71,7 +73,11 @@ class Search:
             if states.fit.sample.count(new) < LEAST_MEMBERS:
                 break
             trial = class_from_junk(states.fit)
-            fit = trial and self._confirm_unlike_classes(Route.JUNK, trial, states.fit)
+            if trial is None:
+                return replace(states, searched_junk=junk)
+            if not self.divider.judge.accept(Route.JUNK, Candidate(trial), [OTHER_POSES]).accepted:
+                break  # once these are realigned, the junk may show another class
+            fit = self._confirm_unlike_classes(Route.RETEST, trial, states.fit)
             if fit is None:
                 return replace(states, searched_junk=junk)
             states = replace(states.advance(fit), searched_junk=None)
@@ -94,6 +100,12 @@ class Search:
         self.divider.judge.note(f"  {count:,} particles that fitted badly have a new pose")
         return screen(refine(moved, 1))
 
+    def _drop_turned_copies(self, fit: Fit) -> Fit | None:
+        fewer = None if self.fixed_frame else drop_turned_copies(fit)
+        if fewer:
+            self.divider.judge.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
+        return fewer
+
     def _divide_once(self, states: States) -> States:
         if states.classes == 1:
             return self.divider.divide_first(states.fit)
@@ -106,7 +118,7 @@ class Search:
             states = self._grow_and_search_junk(states, most_classes)
             if states.classes == 1:
                 return states
-            fewer = None if self.fixed_frame else drop_turned_copies(states.fit)
+            fewer = self._drop_turned_copies(states.fit)
             if fewer is None:
                 moved = self._realign(states.fit)
                 if moved is None:
@@ -114,7 +126,6 @@ class Search:
                 fewer = self.divider.judge.settle(Route.RETEST, moved).fit
                 if fewer.model.classes == states.classes:
                     return replace(states, fit=moved, gain=gain_over_one_map(moved))
-            self.divider.judge.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
             states = states.advance(fewer).end(Ending.EVIDENCE)
         return states
 
@@ -145,7 +156,6 @@ class Search:
             fit = last.fit
             if fit.model.classes > 1:
                 fit = self.divider.judge.settle(Route.RETEST, refine_and_screen(fit)).fit
-            self.divider.judge.note(f"  some of what varies has no valley, which leaves {shares_in_words(fit)}")
             states = replace(States.of(fit), may_hide_states=last.is_close, searched_junk=states.searched_junk)
             if states.classes >= most_classes:
                 return states.end(Ending.LIMIT)
@@ -165,7 +175,10 @@ class Search:
                 ending = Ending.LIMIT
                 break
             if self.continuum and not (was_doubted or last) and self.continuum.doubts(states.fit):
-                last, was_doubted = self.continuum.absorb(states.fit, exhausted=False), True
+                fewer = self._drop_turned_copies(states.fit)  # or else factors would be learned for wrong poses
+                if fewer:
+                    return states, Absorption(fewer, is_final=False)
+                last, was_doubted = self._absorb(states.fit, exhausted=False), True
                 if last.fit:
                     return states, last
             better, attempts = self.divider.divide_any(states.fit, draws, attempts)
@@ -177,4 +190,13 @@ class Search:
         exhausted = ending == Ending.EVIDENCE
         if not self.continuum or (last and (last.is_final or not exhausted)):
             return states.end(ending), Absorption()
-        return states.end(ending), self.continuum.absorb(states.fit, exhausted)
+        return states.end(ending), self._absorb(states.fit, exhausted)
+
+    def _absorb(self, fit: Fit, exhausted: bool) -> Absorption:
+        assert self.continuum
+        absorption = self.continuum.absorb(fit, exhausted)
+        if absorption.fit:
+            self.divider.judge.note(
+                f"  some of what varies has no valley, which leaves {shares_in_words(absorption.fit)}"
+            )
+        return absorption

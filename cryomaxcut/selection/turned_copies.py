@@ -8,6 +8,7 @@ from ..alignment.near_symmetry import near_symmetries
 from ..imaging.poses import Poses
 from ..mixture.e_step import Fit, e_step, score
 from ..mixture.em import fit_weights, relative_likelihoods
+from ..mixture.poses import fit_class_poses
 from ..mixture.refinement import converge
 from .junk import screen
 
@@ -43,7 +44,9 @@ def drop_turned_copies(fit: Fit) -> Fit | None:
             kept = others
     if kept.all():
         return None
-    return screen(converge(_turn_particles(fit, kept, poses, scores)))
+    fewer = _turn_particles(fit, kept, poses, scores)
+    # About an axis of a round molecule, the few turns that were tried only bring each pose near the right one.
+    return screen(converge(fit_class_poses(fewer) if sample.refine_poses else fewer))
 
 
 def _turn_particles(fit: Fit, kept: np.ndarray, poses: list[Poses], scores: np.ndarray) -> Fit:

@@ -16,16 +16,38 @@ _SOLID = 0.15  # of the peak: fainter voxels do not count toward the molecule's 
 _WITHIN_RADIUS = 0.98  # of the mass
 _MOST_RADIUS = 0.45  # a map that fills its box must still leave a place for neighbours
 _DOMAIN_MASS = 0.15  # of the molecule's
+_RIDGE = 0.02  # of the densest sampling: it silences what no slice has reached
 
 
 def slices(volume: np.ndarray, rotations: np.ndarray, pixels: Disc) -> np.ndarray:
     """(n, P) unitary Fourier coefficients of the projections of a [z, y, x] `volume`."""
     import finufft
 
-    points = rotations[:, :, :2] @ pixels.points * (2 * np.pi / len(volume))
-    z, y, x = (points[:, axis].astype(np.float32).ravel() for axis in (2, 1, 0))
+    z, y, x = _points(rotations, pixels, len(volume))
     values = finufft.nufft3d2(z, y, x, volume.astype(np.complex64, order="C"), eps=1e-3, isign=-1)
     return values.reshape(-1, len(pixels)) / len(volume)
+
+
+def reconstruct(weighted: np.ndarray, weights: np.ndarray, rotations: np.ndarray, pixels: Disc, box: int) -> np.ndarray:
+    """The volume whose `slices`, times the (n, P) `weights`, are about the `weighted` values."""
+    import finufft
+
+    (z, y, x), shape = _points(rotations, pixels, box), (box,) * 3
+    window = np.prod(1 - np.abs(np.indices(shape) - box // 2) / (box / 2), 0)  # it keeps the density positive
+    sums, spread = (
+        finufft.nufft3d1(z, y, x, values.astype(np.complex64).ravel(), shape, eps=1e-3, isign=1).real
+        for values in (weighted, weights)
+    )
+    density = np.fft.fftn(np.fft.ifftshift(spread * window)).real
+    volume = np.fft.ifftn(np.fft.fftn(sums) / (density + _RIDGE * density.max())).real.astype(np.float32)
+    seen = slices(volume, rotations, pixels)
+    return volume * np.float32(np.vdot(seen, weighted).real / np.vdot(seen, seen * weights).real)
+
+
+def _points(rotations: np.ndarray, pixels: Disc, box: int) -> list[np.ndarray]:
+    """The z, y and x of the slices' pixels, in radians."""
+    points = rotations[:, :, :2] @ pixels.points * (2 * np.pi / box)
+    return [points[:, axis].astype(np.float32).ravel() for axis in (2, 1, 0)]
 
 
 @dataclass(frozen=True)

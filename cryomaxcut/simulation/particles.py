@@ -24,14 +24,14 @@ _MICROGRAPH_PARTICLES = 50
 _THICKNESS = (0.6, 1.4)  # of the ice, over its mean
 # Ice of the mean thickness more takes this much contrast, by inelastic scattering, and blurs by this B-factor (Å²).
 _ICE_ATTENUATION, _ICE_B_FACTOR = 0.4, 100.0
-_FAULTS, _ICE, _MOTION, _BELT, _PICKS, _NEIGHBOURS, _ALIGNMENT = range(1, 8)  # random streams
+_FAULTS, _ICE, _MOTION, _BELT, _PICKS, _NEIGHBOURS, _ALIGNMENT, _LAYER = range(1, 9)  # random streams
 
 
 class Simulation:
     """The truth about each particle, and their images.
 
     `labels` count from 0, and mean nothing where `junk_kinds` is not empty. `poses` are the true ones. `given_poses`
-    are those of a refinement; for junk and `misaligned` particles they are known once `images` has yielded them.
+    are those of a refinement; for junk, for `misaligned` particles and in a layer, once `images` has yielded them.
     `motions` (n, domains) is in degrees, and `thickness` is that of the ice of the particle's entry in `micrographs`.
     """
 
@@ -80,11 +80,18 @@ class Simulation:
             molecules = self._molecules(rows)
             scale = scale or self._scale(self._seen(rows, molecules))
             images = self._seen(rows, self._scenes(rows, molecules)) * np.float32(scale) + self._noise(rows)
-            lost = self.junk[rows] | self.misaligned[rows]
-            if lost.any():
-                aligner = aligner or Aligner(scale * np.average(self.maps, 0, self.recipe.shares))
-                self._align(aligner, rows[lost], images[lost])
+            refined = self.junk[rows] | self.misaligned[rows] | bool(self.recipe.layer)
+            if refined.any():
+                aligner = aligner or self._aligner(scale, rows, images)
+                self._align(aligner, rows[refined], images[refined])
             yield images
+
+    def _aligner(self, scale: float, rows: np.ndarray, images: np.ndarray) -> Aligner:
+        """That of the mean map or, in a layer, of the map that a refinement makes of these crowded `images`."""
+        aligner = Aligner(scale * np.average(self.maps, 0, self.recipe.shares))
+        if not self.recipe.layer:
+            return aligner
+        return aligner.refined_on(images, self._transfer(rows, aligner.pixels), self.poses[rows], self.molecule.radius)
 
     def _scale(self, clean: np.ndarray) -> float:
         if not clean.any():
@@ -113,9 +120,10 @@ class Simulation:
             rng = self._stream(_PICKS, rows[0])
             picks = [self._picker.junk(kind, rng) for kind in self.junk_kinds[rows[junk]]]
             scenes[junk] = transform(np.array(picks, np.float32), self._pixels)
-        if self.recipe.neighbours:
-            rng = self._stream(_NEIGHBOURS, rows[0])
-            others = np.array([self._picker.neighbours(self.recipe.neighbours, rng) for _ in rows])
+        crowds = ((Picker.neighbours, self.recipe.neighbours, _NEIGHBOURS), (Picker.layer, self.recipe.layer, _LAYER))
+        for draw, amount, purpose in (crowd for crowd in crowds if crowd[1]):
+            rng = self._stream(purpose, rows[0])
+            others = np.array([draw(self._picker, amount, rng) for _ in rows])
             # They are cut off at the edge of the box itself, so the particle's shift must not move them.
             scenes += centred(transform(others, self._pixels), self._pixels, self.poses.shifts[rows])
         return scenes

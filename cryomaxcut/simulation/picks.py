@@ -8,6 +8,9 @@ import numpy as np
 
 JUNK_KINDS = ("empty", "ice", "edge", "broken", "overlap")
 _CONTACT = 1.8  # radii between neighbours' centres: few molecules are round, so they come closer than 2
+_IN_CONTACT = 6  # places around a particle of a close-packed layer
+_JITTER = 0.06  # of the distance of contact, by which a neighbour strays from its place
+_PATCHES = 2  # how evenly a layer is filled: with so few, some particles are alone and some are surrounded
 _CRYSTALS = 4  # in a lump of ice
 _EDGE_GRAIN = 0.4  # the roughness of the film, over its density
 
@@ -27,6 +30,16 @@ class Picker:
             while np.hypot(*place) < _CONTACT * self.radius:
                 place = rng.uniform(-reach, reach, 2)
             image += self._another(place, rng)
+        return image
+
+    def layer(self, density: float, rng: np.random.Generator) -> np.ndarray:
+        """The particles that touch this one in a patchy, close-packed layer, which fill that share of their places."""
+        image, turn = np.zeros_like(self.views[0]), rng.random()
+        local = rng.beta(_PATCHES * density, _PATCHES * (1 - density)) if density < 1 else 1
+        for site in np.flatnonzero(rng.random(_IN_CONTACT) < local):
+            angle = 2 * np.pi * (site + turn) / _IN_CONTACT
+            place = np.array([np.sin(angle), np.cos(angle)]) + rng.normal(0, _JITTER, 2)
+            image += self._another(np.clip(place * _CONTACT * self.radius, -1, 1), rng)
         return image
 
     def junk(self, kind: str, rng: np.random.Generator) -> np.ndarray:

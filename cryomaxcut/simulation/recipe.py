@@ -33,6 +33,7 @@ class Recipe:
     misaligned: float = 0.0  # share of the picks that are particles, and get the best pose far from the true one
     motion_degrees: Sequence[float] = ()  # one domain for each, which swings evenly over that range
     belt: float = 0.0  # mass of a disordered belt around the z axis, over that of the molecule
+    layer: float = 0.0  # share of the six places in contact with a particle that are taken; all poses are then refined
 
     def check(self, states: int) -> None:
         """Raises `InputError` unless this is a recipe for so many `states`."""
@@ -68,6 +69,7 @@ class Recipe:
                 0 <= self.neighbours <= _MOST_NEIGHBOURS,
                 f"The number of neighbours is {self.neighbours}; it must be from 0 to {_MOST_NEIGHBOURS}.",
             ),
+            (0 <= self.layer <= 1, f"The density of the layer is {self.layer}; it must be from 0 to 1."),
             (0 <= self.ice < 1, f"The share of ice in the noise is {self.ice}; it must be at least 0 and below 1."),
             (
                 self.junk >= 0 and self.misaligned >= 0 and self.junk + self.misaligned <= 1,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..imaging.molecule import density_at_edge
 from ..mixture.model import Model
 from ..selection.continua import UnresolvedPair
 from ..selection.decision import Decision
@@ -27,6 +28,7 @@ class SearchFacts(NamedTuple):
     follows_contrast: float  # the share of the classes' differences that is a multiple of the consensus
     pose_error_degrees: float
     pose_error_angstrom: float
+    density_at_edge: float = 0.0  # of the box, over the map's peak
 
     @staticmethod
     def of(job: Job, states: States, of_whole_box: Model | None = None) -> SearchFacts:
@@ -37,6 +39,9 @@ class SearchFacts(NamedTuple):
         differences, consensus = model.differences.reshape(model.classes, -1), model.consensus.ravel()
         energies = float(np.sum(differences**2) * (consensus @ consensus))
         along_consensus = np.sum((differences @ consensus) ** 2) / max(energies, 1e-30)
+        views = states.fit.poses.rotations[:, :, 2]
+        at_edge = density_at_edge(sample.lattice, model.consensus, sample.mean(views[:, :, None] * views[:, None]))
+        has_own_edge = not (sample.is_cut_out or states.ending == Ending.POSES)
         return SearchFacts(
             states=model.classes,
             z=round(states.gain.z, 2),
@@ -47,6 +52,7 @@ class SearchFacts(NamedTuple):
             follows_contrast=round(float(along_consensus), 3),
             pose_error_degrees=round(float(np.degrees(np.sqrt(3 * turn_variance))), 1),
             pose_error_angstrom=round(float(np.sqrt(shift_variance) * box_angstrom), 1),
+            density_at_edge=round(at_edge, 2) if has_own_edge else 0.0,
         )
 
 

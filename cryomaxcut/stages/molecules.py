@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..alignment.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Reference
 from ..alignment.centring import Centring, ring_shifts
+from ..alignment.search import best_of
 from ..imaging.lattice import Lattice
 from ..imaging.spectra import Spectra
 from ..mixture.e_step import Fit
 from ..mixture.sample import Sample
 from ..mixture.whitening import WHITE_POWER, OpticsGroups
-from ..selection.molecules import MapComparison, suspect_pools
+from ..selection.decision import Judge, Route
+from ..selection.molecules import MapComparison, least_usual
+from ..selection.null_models import JUNK, MERGED_PAIR, NUISANCE_NULLS, Candidate
 from .consensus import fit_consensus
 from .job import Job
 
@@ -34,8 +39,10 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
     if np.mean(junk) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
         molecules = [aligner.refine(images.take(~junk), fit.poses[~junk])]
         fit = _consensus(comparison, molecules[0])
-    while len(molecules) < job.options.most_classes:
-        more = _add_molecule(job, comparison, fit, molecules)
+    searched: set[Reference] = set()
+    most = 1 if job.options.method == "paper" else job.options.most_classes  # its test needs only one map's poses
+    while len(molecules) < most:
+        more = _add_molecule(job, comparison, fit, molecules, searched)
         if more is None:
             break
         fit, molecules = more
@@ -43,14 +50,24 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
 
 
 def _add_molecule(
-    job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference]
+    job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference], searched: set[Reference]
 ) -> tuple[Fit, list[Reference]] | None:
-    """Give what fits no map so far a map of its own, and return the first that makes a coherent class."""
-    for pool in suspect_pools(fit.state):
+    """Give what fits no map so far a map of its own, and return the first that is accepted as a further molecule.
+
+    The junk is tried first, and then the images of each map. One that holds no other is added to those `searched`.
+    """
+    judge = Judge(job.decisions, job.progress.note)
+    labels = np.unique(best_of(comparison.match(molecules))[1])
+    pools = [(None, fit.state.inlier < 0.5), *((molecules[one], least_usual(fit, k)) for k, one in enumerate(labels))]
+    for molecule, pool in pools:
+        if molecule in searched or pool.sum() < LEAST_IMAGES:
+            continue
         job.progress.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
         more = comparison.add_molecule(fit, pool, molecules)
-        if more:
+        if more and judge.accept(Route.MOLECULES, Candidate(more[0]), (JUNK, MERGED_PAIR, *NUISANCE_NULLS)).accepted:
             return more
+        if molecule:
+            searched.add(molecule)
     return None
 
 
@@ -59,7 +76,8 @@ def _consensus(comparison: MapComparison, molecule: Reference) -> Fit:
     lattice, count, aligner = Lattice(molecule.radius), len(comparison.images), comparison.aligner
     spectra, signs = comparison.images.take(slice(None), len(lattice.disc)), aligner.rng.choice([-1.0, 1.0], count)
     (match,) = comparison.match([molecule])
-    sample = Sample(spectra, match.poses, np.arange(count), signs, lattice, aligner.executor, refine_poses=True)
+    sample = Sample(spectra, match.poses, np.arange(count), signs, lattice, aligner.executor)
+    sample = replace(sample, refine_poses=True, has_found_poses=True)
     return fit_consensus(sample, lattice.sphere, OpticsGroups(np.zeros(count, int), 1))[0]
 
 

@@ -28,7 +28,6 @@ from .solution import Solution
 from .subset import Subset, first_radius
 
 _MATCHING_ROUNDS = 2
-_LEAST_FOR_MOTIONS = 300  # images without angles: the poses that fewer give err so much that all seems to move
 
 
 def search_subset(job: Job, subset: Subset, poses: Poses, frames: np.ndarray, poses_fit: bool = True) -> Solution:
@@ -85,9 +84,7 @@ def new_search(job: Job, fit: Fit, most_volumes: int, rng: np.random.Generator, 
     references = fit_references(fit, references_on(job, sample)).responsibilities if job.references else None
     proposers = Proposers(maximum_cut(rng, job.options.solver == "exact"), rng, references, sparing)
     divider = Divider(proposers, near, Judge(job.decisions, job.progress.note))
-    continuum = None
-    if job.has_poses or sample.total >= _LEAST_FOR_MOTIONS:
-        continuum = ContinuumTest(near, most_volumes, job.rng(Stream.FACTORS))
+    continuum = ContinuumTest(near, most_volumes, job.rng(Stream.FACTORS))
     return Search(divider, bool(job.mask) or sample.folds is not None, continuum)
 
 

@@ -53,7 +53,8 @@ def read_subset(job: Job) -> Subset:
 def new_sample(job: Job, rows: np.ndarray, spectra: Blocks, poses: Poses, lattice: Lattice, in_folds: bool) -> Sample:
     """Return the sample of some `rows` of the input. It is `in_folds` if some of them are copies of one image."""
     signs = 2.0 * job.random_groups(Stream.PROBE_SIGNS, 2)[rows] - 1
-    sample = Sample(spectra, poses, rows, signs, lattice, job.executor, subtracted=job.particles.has_originals)
+    sample = Sample(spectra, poses, rows, signs, lattice, job.executor)
+    sample = replace(sample, has_found_poses=not job.has_poses, subtracted=job.particles.has_originals)
     if not in_folds:
         return sample
     return replace(sample, folds=job.random_groups(Stream.FOLDS, FOLDS)[rows], image_ids=job.particles.image_ids[rows])

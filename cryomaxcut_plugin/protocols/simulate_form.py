@@ -15,6 +15,13 @@ FAULTS = (
         "The mean number of other particles that reach into the box. A crowded micrograph has 1 to 3.",
     ),
     (
+        "layer",
+        "--layer",
+        "Density of a close-packed layer",
+        "From 0 to 1: the share of the six places in contact with a particle that are taken. "
+        "The poses are then refined on the crowded images.",
+    ),
+    (
         "ice",
         "--ice",
         "Share of ice in the noise",

@@ -46,3 +46,9 @@ def test_a_wider_search_for_shifts_is_not_led_astray_by_a_dense_part_of_one_stat
     values, truth = transform(data.images(), pixels), data.simulation.poses.shifts
     near, far = (np.std(estimate_shifts(values, pixels, reach, executor) - truth) for reach in (0.05, 0.25))
     assert far < 1.1 * near
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_one_state_is_one_though_each_class_has_poses_with_errors_of_its_own(seed, tmp_path):
+    data = make_data(tmp_path, states=1, particles=400, snr=0.1, pixel_size_angstrom=5, seed=seed)
+    assert not data.classify(2, tmp_path / "out", method="paper").heterogeneous

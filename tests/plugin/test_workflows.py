@@ -47,7 +47,7 @@ def test_between_two_runs_of_relion(project, tmp_path):
         project, project.newProtocol(ProtImportVolumes, filesPath=str(tmp_path / "true_map_1.mrc"), samplingRate=8)
     )
     shared = dict(doGpu=False, numberOfThreads=1, maskDiameterA=200, initialLowPassFilterA=30, offsetSearchRangePix=2)
-    shared["extraParams"] = "--random_seed 1"
+    shared["extraParams"] = "--random_seed 1 --skip_gridding"
     # Local searches only: these are too few particles for RELION to find the angles from nothing.
     refined = project.newProtocol(
         ProtRelionRefine3D,
@@ -55,6 +55,7 @@ def test_between_two_runs_of_relion(project, tmp_path):
         angularSamplingDeg=2,
         localSearchAutoSamplingDeg=2,
         copyAlignment=True,
+        useFinerSamplingFaster=True,
         **shared,
     )
     point(refined.inputParticles, in_two_optics_groups(import_star(project, data.star)), "outputGrouped")

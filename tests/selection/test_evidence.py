@@ -53,7 +53,7 @@ def test_a_faint_split_is_checked_on_folds(tmp_path):
     halves = bisection.bisect(whole.sample, whole.estimate, data.labels, hold_mean=True)
     usual = decide_split(halves)
     assert usual.accepted
-    assert list(usual.nulls) == ["one map", "artefacts", "one map on folds"]
+    assert list(usual.nulls) == ["one map", "views", "artefacts", "one map on folds"]
     assert usual.nulls["one map"] == round(gain_over_one_map(halves).z, 2)
     assert usual.nulls["one map on folds"] == pytest.approx(usual.nulls["one map"], rel=0.3)
 

@@ -38,8 +38,9 @@ def turned(volume):
 
 
 @pytest.mark.parametrize("molecule", [phantom_states(BOX, 1)[0], symmetric_molecule("D2", 1, BOX)], ids=["C1", "D2"])
-def test_a_molecule_in_another_frame_is_a_repeat(molecule):
-    comparison, (first, second), _ = compared(molecule, turned(molecule))
+@pytest.mark.parametrize("hand", [1, -1])
+def test_a_molecule_in_another_frame_or_hand_is_a_repeat(molecule, hand):
+    comparison, (first, second), _ = compared(molecule, turned(np.roll(molecule[::hand], hand < 0, 0)))
     assert comparison.is_repeat(second, [first])
     assert not comparison.is_unlike(second, [first])
 

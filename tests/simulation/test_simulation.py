@@ -39,6 +39,14 @@ def test_neighbours_crowd_the_edge_and_leave_the_centre():
     assert many[DISTANCE > 0.45].mean() / few[DISTANCE > 0.45].mean() == pytest.approx(3, rel=0.3)
 
 
+def test_a_layer_is_patchy_and_lies_in_contact():
+    (simulation, images), alone = simulated(layer=0.6), simulated()[1]
+    crowding = images - alone
+    assert crowding[:, DISTANCE > 0.45].std(1).mean() > 3 * crowding[:, DISTANCE < 0.15].std(1).mean()
+    assert 0.03 < np.mean(crowding.max((1, 2)) < 0.1) < 0.25  # the share of those that are alone
+    assert 0.1 < np.mean(angles_between(simulation.given_poses.rotations, simulation.poses.rotations)) < 10
+
+
 def test_ice_has_its_share_of_the_noise_and_differs_between_micrographs():
     simulation, images = simulated(particles=1000, snr=1e-6, ice=0.5, ctf=True)
     assert images.var() == pytest.approx(1, abs=0.02)
@@ -164,6 +172,7 @@ def test_the_command_keeps_models_aligned_and_writes_the_truth(tmp_path):
     [
         ([], {"junk": 0.7, "misaligned": 0.4}, "at most 1 together"),
         ([], {"ice": 1}, "below 1"),
+        ([], {"layer": 1.5}, "from 0 to 1"),
         ([], {"neighbours": float("nan")}, "from 0 to 10"),
         ([], {"motion_degrees": [10] * 4}, "At most 3 domains"),
         ([], {"belt": -1}, "0 or more"),
