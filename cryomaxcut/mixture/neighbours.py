@@ -2,8 +2,8 @@
 
 Any map with density out there would fit some of it, and so pass for a state. The residual is therefore weighted, ring
 by ring and band by band, by the noise at the molecule's rim over the noise there: equation 9 of docs/methods.md.
-How crowded a particle is shows as rings around it, which every pose sees alike: those are taken out altogether.
 Without neighbours every weight is 1, so that a ligand outside the molecule's envelope counts in full.
+The `rings` around each particle are shrunk first.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import j0, j1
 
 from ..imaging.disc import centred, to_images, transform
 from ..imaging.lattice import Lattice
@@ -20,11 +19,11 @@ from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
 from ..runtime.executor import Executor
 from .e_step import Fit
+from .rings import crowding_part, fit_rings, rings_beyond
 
 # The rim, in units of the molecule's radius. Further in lie the states, and fitting the pose has lowered the noise.
 _RIM = (0.75, 1.1)
 _RING_WIDTH = 0.025  # of the box
-_RIDGE = 1e-3  # for rings that lie closer than the shells resolve
 _MEASURED_ON = 3000  # particles
 _CHUNK = 64  # images that stay in the cache
 
@@ -38,6 +37,7 @@ class NeighbourWeights:
     weights: np.ndarray  # (bands, n, n)
     noise: np.ndarray  # (P,) its variance at the rim, over that of the whole box
     rings: np.ndarray  # (Q, P) the spectra of rings around the molecule
+    crowding: np.ndarray  # (Q, Q): see `crowding_part`
 
     def apply(self, spectra: Spectra, poses: Poses, executor: Executor) -> None:
         """Weight the residuals of `spectra` in place."""
@@ -46,8 +46,9 @@ class NeighbourWeights:
         def work(start: int) -> None:
             rows = slice(start, start + _CHUNK)
             values, ctf = centred(spectra.values[rows], pixels, poses.shifts[rows]), spectra.ctf[rows, : len(pixels)]
-            residuals, crowding = _fit_rings(values, ctf, slices_at(poses.rotations[rows])[0], self.rings)
-            bands = _bands(self.lattice, residuals)
+            residuals, amounts, _ = fit_rings(values, ctf, slices_at(poses.rotations[rows])[0], self.rings)
+            crowding = amounts @ self.crowding @ self.rings * ctf
+            bands = _bands(self.lattice, residuals - crowding)
             clutter = crowding + transform(np.einsum("byx,bnyx->nyx", 1 - self.weights, bands), pixels)
             spectra.values[rows, : len(pixels)] -= centred(clutter, pixels, -poses.shifts[rows])
 
@@ -64,6 +65,7 @@ class NoiseProfile:
     at_rim: np.ndarray  # (bands, 1)
     excess: float  # of the variance beyond the rim over that at the rim, less 1
     excess_error: float  # its standard error
+    ring_moments: np.ndarray  # (2, Q, Q): the arguments of `crowding_part`
 
     def weights(self) -> NeighbourWeights:
         """Return the weights of equation 9."""
@@ -75,7 +77,8 @@ class NoiseProfile:
         weights = np.where(distance < _RIM[0] * edge, 1, np.minimum(self.at_rim / profile, 1)).astype(np.float32)
         noise = np.minimum(self.at_rim[:, 0] / self.variance.mean(1), 1) @ lattice.disc_bands
         weights = weights.reshape(-1, lattice.size, lattice.size)
-        return NeighbourWeights(lattice, self.consensus, weights, noise, _rings_beyond(lattice, edge))
+        rings, crowding = rings_beyond(lattice, edge), crowding_part(*self.ring_moments)
+        return NeighbourWeights(lattice, self.consensus, weights, noise, rings, crowding)
 
 
 def measure_noise_profile(fit: Fit) -> NoiseProfile | None:
@@ -88,51 +91,31 @@ def measure_noise_profile(fit: Fit) -> NoiseProfile | None:
     outside = distance > _RIM[1] * edge
     if not rim.any() or sample.total < 2:
         return None
-    slices_at = lattice.slicer(consensus[None], sample.executor)
+    slices_at, rings = lattice.slicer(consensus[None], sample.executor), rings_beyond(lattice, edge)
     outside_less_rim = (outside / outside.sum() - rim / rim.sum()).astype(np.float32)
 
-    def measure(start: int) -> tuple[np.ndarray, np.ndarray]:
+    def measure(start: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = slice(start, start + _CHUNK)
         images = sample.in_memory.take(rows)
         values, (slices,) = centred(images.values, lattice.disc, poses.shifts[rows]), slices_at(poses.rotations[rows])
-        bands = _bands(lattice, _fit_rings(values, images.ctf, slices, np.zeros((0, len(lattice.disc)), np.float32))[0])
+        _, amounts, errors = fit_rings(values, images.ctf, slices, rings)
+        bands = _bands(lattice, fit_rings(values, images.ctf, slices, rings[:0]).residuals)
         squares = bands.reshape(len(bands), -1, lattice.size**2) ** 2
-        return squares.sum(1, dtype=float), squares @ outside_less_rim
+        return squares.sum(1, dtype=float), squares @ outside_less_rim, np.array([amounts.T @ amounts, errors.sum(0)])
 
-    sums, differences = zip(*sample.executor.map(measure, range(0, max(len(sample), 1), _CHUNK)))
+    sums, differences, moments = zip(*sample.executor.map(measure, range(0, max(len(sample), 1), _CHUNK)))
     variance = sample.mean(np.array(sums))
     at_rim = variance[:, rim].mean(1, keepdims=True) + 1e-30
     excess = np.mean(np.hstack(differences) / at_rim, 0)
     mean, square = sample.mean(np.c_[excess, excess**2])
-    return NoiseProfile(lattice, consensus, variance, at_rim, mean, np.sqrt(square / sample.total))
+    return NoiseProfile(
+        lattice, consensus, variance, at_rim, mean, np.sqrt(square / sample.total), sample.mean(np.array(moments))
+    )
 
 
 def _distances(lattice: Lattice) -> np.ndarray:
     """Return the (n²,) distance of each pixel from the centre of an image."""
     return lattice.distance[lattice.size // 2].ravel()
-
-
-def _rings_beyond(lattice: Lattice, edge: float) -> np.ndarray:
-    """Return the (Q, P) spectra of thin rings, a voxel apart, from the radius `edge` to the side of the box.
-
-    The last is all that lies beyond them. An image has no mean, so that is the negative of a disc.
-    """
-    radii = np.arange(edge, 0.5 + 0.5 / lattice.size, 1 / lattice.size)
-    phases = 2 * np.pi * np.outer(radii, np.hypot(*lattice.disc.points))
-    return np.r_[j0(phases), j1(phases[-1:]) / phases[-1:]].astype(np.float32)
-
-
-def _fit_rings(
-    values: np.ndarray, ctf: np.ndarray, slices: np.ndarray, rings: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fit the centred (N, P) `values` with their `slices` and the `rings`. Return what is left, and the rings."""
-    templates = np.concatenate([slices[:, None], np.broadcast_to(rings, (len(slices), *rings.shape))], 1) * ctf[:, None]
-    real = templates.view(np.float32)
-    grams = real @ real.transpose(0, 2, 1)
-    grams += np.eye(len(rings) + 1, dtype=np.float32) * (_RIDGE * grams + np.float32(1e-9))
-    amounts = np.linalg.solve(grams, real @ values.view(np.float32)[:, :, None])[:, :, 0]
-    crowding = amounts[:, 1:] @ rings * ctf
-    return values - amounts[:, :1] * templates[:, 0] - crowding, crowding
 
 
 def _bands(lattice: Lattice, values: np.ndarray) -> np.ndarray:

@@ -144,9 +144,7 @@ class Search:
         for _ in range(_MOST_ABSORPTIONS):
             if states.classes == 1:
                 divided = self.divider.divide_first(states.fit)
-                states = replace(states, fit=divided.fit, gain=divided.gain, history=divided.history).end(
-                    divided.ending
-                )
+                states = replace(divided, may_hide_states=states.may_hide_states, searched_junk=states.searched_junk)
                 last = None
             if states.classes == 1:
                 return states
