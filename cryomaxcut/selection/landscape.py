@@ -98,4 +98,5 @@ def _kind(site: Site, clusters: int, lead: float, places: Places) -> Kind:
     lead += 2 * max(clusters - _FEW_STATES, 0)
     if lead > _SWING_LEAD:
         return Kind.MOTION
-    return Kind.UNDECIDED if lead > -1 and conserves_density(site.spread, places) else Kind.STATES
+    least_lead = -1 if conserves_density(site.spread, places) else 0
+    return Kind.UNDECIDED if lead > least_lead else Kind.STATES

@@ -173,7 +173,8 @@ class Search:
                 ending = Ending.LIMIT
                 break
             if self.continuum and not (was_doubted or last) and self.continuum.doubts(states.fit):
-                fewer = self._drop_turned_copies(states.fit)  # or else factors would be learned for wrong poses
+                # The first factors must not be learned for wrong poses.
+                fewer = None if states.fit.model.rank else self._drop_turned_copies(states.fit)
                 if fewer:
                     return states, Absorption(fewer, is_final=False)
                 last, was_doubted = self._absorb(states.fit, exhausted=False), True
