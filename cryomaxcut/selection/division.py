@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import SearchError
 from ..mixture.e_step import Fit, e_step, score
+from ..mixture.estimate import Estimate
 from ..mixture.gain import Gain, gain_over
 from ..mixture.m_step import update_nuisances
 from ..mixture.refinement import converge
+from ..mixture.sample import Sample
 from ..mixture.split import Split
 from .candidates import Parent, Proposer, Proposers
 from .decision import Judge, Route, shares_in_words
@@ -103,10 +106,15 @@ class Divider:
         """Try the first proposer on each class that is new, and the next ones while no division is kept."""
         labels = _draw_labels(fit, draws)
         attempts = [_recall(fit, membership, earlier) for membership in fit.responsibilities.T]
+
+        @lru_cache(maxsize=fit.model.classes if fit.sample.is_in_memory else 0)  # together they are one more copy
+        def parent_of(label: int) -> Parent | None:
+            return self._parent(fit, label, (labels == label) & ~fit.junk)
+
         for tried in range(len(self.proposers.in_order)):
             for label, attempt in enumerate(attempts):
                 if attempt.tried == tried and attempt.split is None:
-                    attempts[label] = self._attempt(fit, label, (labels == label) & ~fit.junk, attempt)
+                    attempts[label] = self._attempt(parent_of(label), attempt)
             better, attempts = self._best_division(fit, attempts)
             if better:
                 break
@@ -123,30 +131,36 @@ class Divider:
         self.judge.note("  joining the two classes that overlap most, to divide them anew")
         merged = e_step(fit.sample, fit.estimate.merge(pair))
         last = merged.model.classes - 1
-        members = (_draw_labels(merged, draws) == last) & ~merged.junk
+        parent = self._parent(merged, last, (_draw_labels(merged, draws) == last) & ~merged.junk)
         attempt = Attempt(merged.responsibilities[:, last])
         to_beat = _CLEARLY_MORE * gain_over(fit, merged_null(fit, pair)).nats
         for _ in self.proposers.in_order:
-            attempt = self._attempt(merged, last, members, attempt)
+            attempt = self._attempt(parent, attempt)
             if attempt.split and attempt.gain.nats > to_beat:
-                trial = refine_and_screen(e_step(fit.sample, attempt.split.apply(merged.estimate, last)))
+                trial = refine_and_screen(fit.sample, attempt.split.apply(merged.estimate, last))
                 settled = self.judge.settle(Route.REDIVISION, trial, [earlier_classes(fit)])
                 return settled.fit if settled.accepted else None
         return None
 
-    def _attempt(self, fit: Fit, label: int, members: np.ndarray, attempt: Attempt) -> Attempt:
-        """Return the `attempt` after the next proposer has been tried on the `members` of class `label`."""
-        route, proposer = self.proposers.in_order[attempt.tried]
-        attempt = replace(attempt, tried=attempt.tried + 1)
+    def _parent(self, fit: Fit, label: int, members: np.ndarray) -> Parent | None:
+        """Return class `label` on its own `members`, or None if they are too few to divide."""
         if fit.sample.count(members) < LEAST_MEMBERS:
-            return attempt
+            return None
         sample = fit.sample.take(members)
         whole = fit.estimate.keep([label]).take(members).with_pose_errors(sample)
         whole = whole.with_model(region=self.near * fit.model.ordered)
         # The mixture's nuisances were those of its mean map.
         whole = whole.with_model(nuisances=update_nuisances(score(sample, whole)))
-        halves, gain, accepted, failed = self._test(route, proposer, Parent(sample, whole, members, fit.model))
-        split = Split.of(halves.estimate, members) if halves and accepted else None
+        return Parent(sample, whole, members, fit.model)
+
+    def _attempt(self, parent: Parent | None, attempt: Attempt) -> Attempt:
+        """Return the `attempt` after the next proposer has been tried on a `parent`."""
+        route, proposer = self.proposers.in_order[attempt.tried]
+        attempt = replace(attempt, tried=attempt.tried + 1)
+        if parent is None or parent.members is None:
+            return attempt
+        halves, gain, accepted, failed = self._test(route, proposer, parent)
+        split = Split.of(halves.estimate, parent.members) if halves and accepted else None
         return replace(attempt, split=split, gain=gain, failed=attempt.failed or failed)
 
     def _test(self, route: Route, proposer: Proposer, parent: Parent) -> _Tested:
@@ -168,7 +182,7 @@ class Divider:
         attempts = list(attempts)
         for parent in sorted(splits, key=lambda parent: -attempts[parent].gain.nats):
             divided = splits[parent].apply(fit.estimate, parent).with_pose_errors(fit.sample)
-            trial = refine_and_screen(e_step(fit.sample, divided))
+            trial = refine_and_screen(fit.sample, divided)
             settled = self.judge.settle(Route.DIVISION, trial, [earlier_classes(fit)])
             if settled.accepted or (settled.fit.model.classes > 1 and self._sets_junk_apart(settled.fit, fit)):
                 return Round(settled.fit, attempts[:parent] + attempts[parent + 1 :])
@@ -184,9 +198,9 @@ class Divider:
         return True
 
 
-def refine_and_screen(fit: Fit) -> Fit:
+def refine_and_screen(sample: Sample, estimate: Estimate) -> Fit:
     """Return a new mixture as the judge is to see it: with its own choice of poses and junk, at convergence."""
-    return screen(converge(restore_poses(fit) or fit))
+    return screen(converge(restore_poses(sample, estimate)))
 
 
 def _draw_labels(fit: Fit, draws: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ _FITTED_NATS, _FAR_LESS = 18, 1 / 4
 # Lumps of ice can be turned until they resemble each other, but each keeps a shape of its own. This bounds that, over
 # the shape that a class shares. Lumps of four crystals leave 0.35 and more, and a second molecule 0.05.
 _MOST_UNSHARED = 0.2
-_HALVINGS = 4  # so a class is found if it is about a tenth of the junk
+_HALVINGS, LEAST_SHARE_OF_JUNK = 4, 0.1  # a class is found in so many if it is about this share of the junk
 _ROUNDS = 2  # of a map and its poses, in each halving. The next goes on from those poses
 _LEAST_SHARE = 1e-9
 

@@ -29,34 +29,32 @@ def realign(fit: Fit) -> Fit | None:
     better = log_likelihood > fit.log_likelihood + _CLEARLY_BETTER
     if not sample.count(better):
         return None
-    trial = score(*_move(fit, poses, better))
+    trial = score(*_move(sample, fit.estimate, poses, better))
     kept = better & (Screening.of(trial).inlier(trial) > 0.5)
     if not sample.count(kept):
         return None
-    moved, estimate = _move(fit, poses, kept)
+    moved, estimate = _move(sample, fit.estimate, poses, kept)
     return e_step(replace(moved, given_poses=sample.given_poses or sample.poses), estimate)
 
 
-def restore_poses(fit: Fit) -> Fit | None:
-    """Return the fit with the given poses of realigned particles whose new ones are no longer clearly better, or None.
+def restore_poses(sample: Sample, estimate: Estimate) -> Fit:
+    """Take an E step, at the given poses of realigned particles whose new ones are no longer clearly better.
 
     A particle whose state had no class yet may have found a pose at which it looks like another state.
     """
-    sample, given = fit.sample, fit.sample.given_poses
-    if given is None:
-        return None
+    given = sample.given_poses or sample.poses
     moved = angles_between(sample.poses.rotations, given.rotations) > REALIGNED_DEGREES
     if not sample.count(moved):
-        return None
-    estimate = fit.estimate.take(moved).at_new_poses()
-    at_given = score(sample.take(moved).at_poses(given[moved]), estimate).log_likelihood
+        return e_step(sample, estimate)
+    few, of_few = sample.take(moved), estimate.take(moved)
+    at_given = score(few.at_poses(given[moved]), of_few.at_new_poses()).log_likelihood
     returning = moved.copy()
-    returning[moved] = fit.log_likelihood[moved] < at_given + _CLEARLY_BETTER
-    return e_step(*_move(fit, given, returning)) if sample.count(returning) else None
+    returning[moved] = score(few, of_few).log_likelihood < at_given + _CLEARLY_BETTER
+    return e_step(*_move(sample, estimate, given, returning)) if sample.count(returning) else e_step(sample, estimate)
 
 
-def _move(fit: Fit, poses: Poses, chosen: np.ndarray) -> tuple[Sample, Estimate]:
+def _move(sample: Sample, estimate: Estimate, poses: Poses, chosen: np.ndarray) -> tuple[Sample, Estimate]:
     """Return the sample and the estimate with the `chosen` particles at `poses`, as if they were new and not junk."""
-    sample = fit.sample.at_poses(fit.sample.poses.with_rows(chosen, poses[chosen]))
-    fresh = fit.estimate.take(~chosen).expand(~chosen)
-    return sample, fresh.with_state(noise_variance=fit.state.noise_variance)
+    moved = sample.at_poses(sample.poses.with_rows(chosen, poses[chosen]))
+    fresh = estimate.take(~chosen).expand(~chosen)
+    return moved, fresh.with_state(noise_variance=estimate.state.noise_variance)

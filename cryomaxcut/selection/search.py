@@ -17,7 +17,7 @@ from .decision import Route, shares_in_words
 from .division import Attempt, Divider, refine_and_screen
 from .evidence import LEAST_MEMBERS
 from .junk import screen
-from .junk_classes import class_from_junk
+from .junk_classes import LEAST_SHARE_OF_JUNK, class_from_junk
 from .molecules import classes_from_labels
 from .null_models import NUISANCE_NULLS, OTHER_POSES, Candidate, earlier_classes, gain_over_one_map
 from .realignment import realign, restore_poses
@@ -70,7 +70,7 @@ class Search:
         while states.classes < most_classes:
             junk = (states.fit.state.inlier < 0.5) & (states.fit.state.inlier_bound > 0.5)
             new = junk if states.searched_junk is None else junk & ~states.searched_junk
-            if states.fit.sample.count(new) < LEAST_MEMBERS:
+            if states.fit.sample.count(new) < max(LEAST_MEMBERS, LEAST_SHARE_OF_JUNK * states.fit.sample.count(junk)):
                 break
             trial = class_from_junk(states.fit)
             if trial is None:
@@ -86,8 +86,9 @@ class Search:
     def _confirm_unlike_classes(self, route: Route, trial: Fit, earlier: Fit) -> Fit | None:
         """Give each class poses of its own, and return the fit if it then has more than the `earlier` classes."""
         if trial.sample.refine_poses:
-            trial = screen(fit_class_poses(restore_poses(trial) or trial))
-        trial = refine_and_screen(self._realign(trial) or trial)
+            trial = screen(fit_class_poses(restore_poses(trial.sample, trial.estimate)))
+        trial = self._realign(trial) or trial
+        trial = refine_and_screen(trial.sample, trial.estimate)
         fit, accepted = self.divider.judge.settle(route, trial, [earlier_classes(earlier), *NUISANCE_NULLS])
         return fit if accepted and fit.model.classes > earlier.model.classes else None
 
@@ -153,7 +154,7 @@ class Search:
                 return states
             fit = last.fit
             if fit.model.classes > 1:
-                fit = self.divider.judge.settle(Route.RETEST, refine_and_screen(fit)).fit
+                fit = self.divider.judge.settle(Route.RETEST, refine_and_screen(fit.sample, fit.estimate)).fit
             states = replace(States.of(fit), may_hide_states=last.is_close, searched_junk=states.searched_junk)
             if states.classes >= most_classes:
                 return states.end(Ending.LIMIT)
