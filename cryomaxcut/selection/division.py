@@ -18,9 +18,9 @@ from ..mixture.sample import Sample
 from ..mixture.split import Split
 from .candidates import Parent, Proposer, Proposers
 from .decision import Judge, Route, shares_in_words
-from .evidence import LEAST_MEMBERS
+from .evidence import LEAST_MEMBERS, is_significant
 from .junk import screen
-from .null_models import OF_A_SPLIT, Candidate, earlier_classes, merged_null
+from .null_models import OF_A_SPLIT, Candidate, earlier_classes, gain_over_one_map, merged_null
 from .realignment import restore_poses
 from .states import MOST_ROUNDS, Ending, States
 
@@ -119,6 +119,12 @@ class Divider:
             if better:
                 break
         return Round(better, attempts)
+
+    def is_uneven(self, fit: Fit, label: int) -> bool:
+        """Return whether the first proposer's halves of class `label` beat one map, whether or not they are states."""
+        parent = self._parent(fit, label, (fit.labels == label) & ~fit.junk)
+        halves = parent and self.proposers.in_order[0][1](parent).halves
+        return bool(halves and is_significant(gain_over_one_map(halves)))
 
     def redivide(self, fit: Fit, draws: np.ndarray) -> Fit | None:
         """Return a clearly better optimum, if merging the two classes that overlap most and dividing again finds one.

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Iterator
 
 import numpy as np
 
 from ..alignment.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Reference
 from ..alignment.centring import Centring, ring_shifts
-from ..alignment.search import best_of
 from ..imaging.lattice import Lattice
 from ..imaging.spectra import Spectra
 from ..mixture.e_step import Fit
 from ..mixture.sample import Sample
 from ..mixture.whitening import WHITE_POWER, OpticsGroups
+from ..selection.candidates import Proposers, maximum_cut
 from ..selection.decision import Judge, Route
+from ..selection.division import Divider
 from ..selection.molecules import MapComparison, least_usual
 from ..selection.null_models import JUNK, MERGED_PAIR, NUISANCE_NULLS, Candidate
 from .consensus import fit_consensus
@@ -39,7 +41,7 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
     if np.mean(junk) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
         molecules = [aligner.refine(images.take(~junk), fit.poses[~junk])]
         fit = _consensus(comparison, molecules[0])
-    searched: set[Reference] = set()
+    searched = np.zeros(len(images), bool)
     most = 1 if job.options.method == "paper" else job.options.most_classes  # its test needs only one map's poses
     while len(molecules) < most:
         more = _add_molecule(job, comparison, fit, molecules, searched)
@@ -50,25 +52,36 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
 
 
 def _add_molecule(
-    job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference], searched: set[Reference]
+    job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference], searched: np.ndarray
 ) -> tuple[Fit, list[Reference]] | None:
     """Give what fits no map so far a map of its own, and return the first that is accepted as a further molecule.
 
-    The junk is tried first, and then the images of each map. One that holds no other is added to those `searched`.
+    The junk is tried first, and then the images of each map. Those that give none are marked in `searched`.
     """
     judge = Judge(job.decisions, job.progress.note)
-    labels = np.unique(best_of(comparison.match(molecules))[1])
-    pools = [(None, fit.state.inlier < 0.5), *((molecules[one], least_usual(fit, k)) for k, one in enumerate(labels))]
-    for molecule, pool in pools:
-        if molecule in searched or pool.sum() < LEAST_IMAGES:
+    for pool in _pools(fit, comparison.aligner.rng):
+        if np.sum(pool & ~searched) < LEAST_IMAGES:
             continue
         job.progress.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
         more = comparison.add_molecule(fit, pool, molecules)
         if more and judge.accept(Route.MOLECULES, Candidate(more[0]), (JUNK, MERGED_PAIR, *NUISANCE_NULLS)).accepted:
             return more
-        if molecule:
-            searched.add(molecule)
+        searched |= pool
     return None
+
+
+def _pools(fit: Fit, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield booleans for the junk, and for the least usual images of each class that a cut can divide.
+
+    Even at wrong poses, another molecule's images differ from the rest. A cut costs far less than a map.
+    """
+    yield fit.state.inlier < 0.5
+    proposers = Proposers(maximum_cut(rng, exact=False), rng)
+    divider = Divider(proposers, fit.sample.lattice.sphere, Judge())
+    for label in np.argsort(-fit.model.shares).tolist():
+        pool = least_usual(fit, label)
+        if pool.sum() >= LEAST_IMAGES and divider.is_uneven(fit, label):
+            yield pool
 
 
 def _consensus(comparison: MapComparison, molecule: Reference) -> Fit:
