@@ -44,7 +44,8 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
         metavar="MAP",
         help="start the classes from these maps, of any box and pixel size",
     )
-    add("--sym", dest="symmetry", metavar="GROUP", help="Cn, Dn, T, O or I, as in RELION (default C1)")
+    add("--sym", dest="symmetry", metavar="GROUP", help="of the refinement: Cn, Dn, T, O or I (default C1)")
+    add("--impose-symmetry", action="store_true", help="give every class that symmetry, not only what it supports")
     add("--min-probability", type=float, metavar="P", help="send particles less sure than this to unsure.star")
     add("--seed", type=int, metavar="S", help="default 0")
     add(

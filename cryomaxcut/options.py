@@ -61,6 +61,8 @@ class Options:
     map_pixel_angstrom: float | None = None
     # Of the whole complex, with which differences are given in kDa.
     molecular_mass_kda: float | None = None
+    # Whether every class gets the whole `symmetry`. Else each keeps the part of it that its particles support.
+    impose_symmetry: bool = False
 
     def __post_init__(self) -> None:
         for problem in self._problems():

@@ -39,6 +39,7 @@ from .stages.classification import Classification
 from .stages.contrast_sign import with_one_sign
 from .stages.ctf_check import with_checked_ctf
 from .stages.job import Job
+from .stages.symmetry_check import with_checked_symmetry
 from .version import __version__
 
 _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
@@ -160,7 +161,7 @@ def _input_key(particles: ParticleSet, options: Options) -> str:
 def _check_and_classify(job: Job) -> tuple[Job, Classification]:
     """Classify, and check the CTF's convention as soon as there are poses."""
     if job.has_poses:
-        job = with_checked_ctf(job, job.rows, job.particles.poses(job.rows))
+        job = with_checked_symmetry(with_checked_ctf(job, job.rows, job.particles.poses(job.rows)))
         return job, _classify(job)
     classification = _classify(job)
     return with_checked_ctf(job, classification.rows, classification.poses), classification

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 import sqlite3
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Callable, Iterable, Sequence
 
@@ -17,7 +17,7 @@ from pwem.objects import Class3D, ParticleFlex, SetOfParticles, SetOfParticlesFl
 from pyworkflow.object import Float, Integer
 
 MATRIX = "_transform._matrix"
-OF_ONE_RUN = re.compile(r"_cmc(Motion|Probability)\d+")  # of which another run has more or fewer
+OF_ONE_RUN = re.compile(r"_cmc(Motion|Probability)\d+|_cmcSubunit\w*")  # of which another run has more or fewer
 
 
 def _uri(path: str) -> str:
@@ -56,10 +56,15 @@ class Selection:
     example: Any  # one particle of that set
     ids: Sequence[int]
     changes: dict[str, Sequence]
+    new_ids: Sequence[int] | None = None  # if they are not to keep theirs
 
     @staticmethod
     def of(items: Any, ids: Sequence[int], changes: dict[str, Sequence]) -> Selection:
         return Selection(items.getFileName(), _prefix(items), items.getFirstItem().clone(), ids, changes)
+
+    def renumbered(self) -> Selection:
+        """Return the same with ids from 1, so that a particle can be there several times."""
+        return replace(self, new_ids=range(1, len(self.ids) + 1))
 
 
 def _start(target: SetOfParticles, selections: Sequence[Selection]) -> Callable[[], None]:
@@ -96,18 +101,18 @@ def _fill(file: str, prefix: str, selections: Sequence[Selection]) -> None:
             origins.update({label: f"c.v{index}" for index, label in enumerate(selection.changes)})
             database.execute(
                 "CREATE TEMP TABLE changes (id INTEGER PRIMARY "
-                f"KEY{''.join(f', v{i}' for i in range(len(selection.changes)))})"
+                f"KEY, old INTEGER{''.join(f', v{i}' for i in range(len(selection.changes)))})"
             )
             database.executemany(
-                f"INSERT INTO changes VALUES (?{', ?' * len(selection.changes)})",
-                zip(selection.ids, *selection.changes.values()),
+                f"INSERT INTO changes VALUES (?, ?{', ?' * len(selection.changes)})",
+                zip(selection.new_ids or selection.ids, selection.ids, *selection.changes.values()),
             )
             database.execute(
                 f"INSERT INTO main.{prefix}Objects (id, enabled, label, comment, creation, "
                 f"{', '.join(columns.values())}) "
-                "SELECT s.id, 1, s.label, s.comment, datetime('now'), "
+                "SELECT c.id, 1, s.label, s.comment, datetime('now'), "
                 f"{', '.join(origins.get(label, '?') for label in columns)} "
-                f"FROM changes c JOIN source.{selection.prefix}Objects s ON s.id = c.id",
+                f"FROM changes c JOIN source.{selection.prefix}Objects s ON s.id = c.old",
                 [example[label] for label in columns if label not in origins],
             )
             database.execute("DROP TABLE changes")

@@ -162,6 +162,42 @@ def symmetric_molecule(group, seed, box=32):
     return np.einsum("bz,by,bx->zyx", z, y, x).astype("f4")
 
 
+def at_sites(volume, group, pattern):
+    """The sum of the copies of a `volume` under the elements of `group`, each with its amount in a `pattern`."""
+    centre = np.full(3, len(volume) // 2)
+    turns = ((amount, g[::-1, ::-1]) for amount, g in zip(pattern, operators(group)) if amount)
+    return sum((amount * affine_transform(volume, g, centre - g @ centre) for amount, g in turns), 0 * volume)
+
+
+def refined_in(group, folder, maps, **recipe):
+    """Particles of some `maps`, each at any of the poses that the `group` makes equal."""
+    data = make_data(folder, maps=maps, pixel_size_angstrom=6, **recipe)
+    (optics, table), elements = data.tables(), operators(group)
+    turns = np.random.default_rng(recipe.get("seed", 0)).integers(len(elements), size=len(table))
+    set_rotations(table, elements[turns] @ rotations_of(table))
+    save_star(data.star, [optics, table])
+    return data
+
+
+def ligand_maps(group, patterns, molecule=0, density=0.6):
+    """A symmetric molecule for each of some `patterns`, with a ligand at the sites that it marks."""
+    core = symmetric_molecule(group, molecule)
+    ligand = density * core.max() * ball(32, (0.17, 0.12, -0.08), 0.055)
+    return [core + at_sites(ligand, group, pattern) for pattern in patterns]
+
+
+def binding_case(group, occupancy, coupling, rng):
+    """Patterns of a group's sites and their shares. Two neighbours on a ring that agree gain `coupling` nats."""
+    sites = len(operators(group))
+    patterns = (np.arange(2**sites)[:, None] >> np.arange(sites)) & 1
+    agreeing = np.sum(patterns == np.roll(patterns, 1, 1), 1)
+    shares = np.exp(patterns.sum(1) * np.log(occupancy / (1 - occupancy)) + coupling * agreeing)
+    codes = np.min([np.roll(patterns, turn, 1) @ 2 ** np.arange(sites) for turn in range(sites)], 0)
+    kinds, which = np.unique(codes, return_inverse=True)
+    counts = rng.multinomial(10**4, np.bincount(which, shares) / shares.sum())
+    return patterns[kinds[counts > 0]], counts[counts > 0] / counts.sum()
+
+
 def crowded_case(rng, number, states=1):
     """Arguments of `make_data` for a dense layer, and the symmetry to give. The molecule and that go by `number`."""
     group, seed = ("C1", "D7", "O")[number % 3], int(rng.integers(10**6))

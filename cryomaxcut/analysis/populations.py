@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..continuum.latent import Latent, Span
 from ..mixture.e_step import Fit, score
@@ -40,6 +41,12 @@ class Populations(NamedTuple):
     def blended(self, matrix: np.ndarray) -> Populations:
         """Return those of classes that each hold these (classes, K) parts of the states."""
         return Populations(matrix @ self.shares, matrix @ self.covariance @ matrix.T)
+
+    def divided(self, parts: list[Populations]) -> Populations:
+        """Return those of the `parts` of each class in turn, whose errors are independent of the classes' own."""
+        coarse = self.blended(block_diag(*(part.shares[:, None] for part in parts)))
+        within = block_diag(*(share**2 * part.covariance for share, part in zip(self.shares, parts)))
+        return Populations(coarse.shares, coarse.covariance + within)
 
     def table(self) -> np.ndarray:
         """Return (K, 3): each share and its 95% interval, which is even about the share's log odds."""

@@ -14,6 +14,7 @@ import numpy as np
 from ..kernels.latent import integrate
 from ..mixture.e_step import Fit
 from ..mixture.model import Model
+from ..runtime.executor import Executor
 
 _DISTINCT = 1e-3  # of its energy, what a volume must have beyond the others to add a dimension
 _LEAST_WEIGHT = 0.01  # a particle with less is not worth its time
@@ -42,6 +43,10 @@ class Latent:
     def count(self) -> float:
         """The number of particles, by weight."""
         return float(self.weights.sum())
+
+    def gathered(self, executor: Executor) -> Latent:
+        """Return the particles of all ranks."""
+        return Latent(executor.gather(self.overlap), executor.gather(self.precision), executor.gather(self.weights))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the weighted mean of (N, ...) values."""
@@ -120,8 +125,7 @@ class Span:
 
     def gather(self, fit: Fit) -> Latent:
         """Return the particles of all ranks."""
-        local, gather = self.measure(fit), fit.sample.executor.gather
-        return Latent(gather(local.overlap), gather(local.precision), gather(local.weights))
+        return self.measure(fit).gathered(fit.sample.executor)
 
     def volumes(self, model: Model) -> np.ndarray:
         """Return the (d, n, n, n) volumes of the axes."""

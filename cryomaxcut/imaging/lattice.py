@@ -165,13 +165,20 @@ class Lattice:
 
     def symmetrised(self, volumes: np.ndarray, executor: Executor) -> np.ndarray:
         """The *sum* of the copies of `volumes` under the point group."""
-        if len(self.symmetry) == 1:
-            return volumes
+        return volumes if len(self.symmetry) == 1 else self.turned(volumes, self.symmetry, executor)
+
+    @cached_property
+    def without_symmetry(self) -> Lattice:
+        """The same lattice, for volumes that have none."""
+        return self if len(self.symmetry) == 1 else Lattice(self.radius, None, self.padding)
+
+    def turned(self, volumes: np.ndarray, rotations: np.ndarray, executor: Executor) -> np.ndarray:
+        """The sum of the copies of `volumes` whose slice at R is theirs at g R, for each g of the `rotations`."""
         inside, points = self._sphere_points
         grid = self.grid_of(volumes * self.sphere, executor)
         total = np.zeros((len(grid), len(points), LANES), np.complex64)
         values, ones = np.empty(total.shape[1:], np.complex64), np.ones(len(points), np.float32)
-        for rotation in self.symmetry.astype(np.float32):
+        for rotation in rotations.astype(np.float32):
             turned = points @ rotation.T
             mate = turned[:, 0] < 0
             turned[mate] *= -1

@@ -10,6 +10,7 @@ _BLUR_SHELL = 16  # a blur of 1 takes away the whole amplitude of this shell
 _NEARLY_ALL = 0.93  # of the map's power; its projections lie closer in
 _SOLVENT = (0.41, 0.48)  # of the box, from its centre
 _EDGE, _EDGE_BLUR = (0.46, 0.5), 0.03  # the same
+_STRONGEST_PLACES = 0.25  # of the peak variance
 _IMAGE_RADII = (0.1, 0.42)  # of the box: a map of noise still gets a circle with pixels within and without
 
 
@@ -91,6 +92,12 @@ def densest_place(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
     """(z, y, x) in fractions of the box: the centre of the map's strongest density."""
     weights = ((volume - _solvent_level(lattice, volume)) * lattice.sphere).astype(float) ** 4 + 1e-300
     return np.array([np.sum(weights * axis) for axis in np.ix_(*[lattice.axis] * 3)]) / weights.sum()
+
+
+def strongest_place(deviation: np.ndarray) -> list[float]:
+    """(z, y, x) in fractions of the box, from its corner: the middle of where a map of a deviation is strongest."""
+    weights = np.maximum(deviation**2 - _STRONGEST_PLACES * np.max(deviation**2), 0) + 1e-30
+    return [round(float(np.average(axis, weights=weights)) / len(weights), 3) for axis in np.indices(weights.shape)]
 
 
 def _gradient(lattice: Lattice, volume: np.ndarray) -> np.ndarray:

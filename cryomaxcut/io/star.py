@@ -139,8 +139,13 @@ def write_star(file: IO[bytes], tables: Iterable[Table], comments: Iterable[str]
             file.writelines(b"_%s %s\n" % (name, tokens[0]) for name, tokens in zip(names, table.columns.values()))
             continue
         file.write(b"loop_\n" + b"".join(b"_%s #%d\n" % (name, i) for i, name in enumerate(names, 1)))
-        for start in range(0, len(table), _ROWS_WRITTEN_TOGETHER):
-            file.write(_lines(table.take(slice(start, start + _ROWS_WRITTEN_TOGETHER))))
+        write_rows(file, table)
+
+
+def write_rows(file: IO[bytes], table: Table) -> None:
+    """Add the rows of a `table` to a file whose last block has the same columns."""
+    for start in range(0, len(table), _ROWS_WRITTEN_TOGETHER):
+        file.write(_lines(table.take(slice(start, start + _ROWS_WRITTEN_TOGETHER))))
 
 
 def _lines(table: Table) -> bytes:

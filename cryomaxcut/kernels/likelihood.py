@@ -237,6 +237,43 @@ def _lane_weights(mix: np.ndarray, probe: np.ndarray, block: int, weights: np.nd
 
 
 @kernel
+def blend_rows(
+    shared: Shared, particles: Particles, order: np.ndarray, blends: np.ndarray, gradient: np.ndarray
+) -> None:
+    """Back-project L blends of each particle's slices and its image, less what its nuisances explain of them.
+
+    `blends` is (N, L, R + K + 1), and `gradient` a grid of L lanes.
+    """
+    grid, points, pixels, precision, _, idle, factors, _, _ = shared
+    count, fixed, floats = points.shape[1], len(precision) - factors, particles.values.view(np.float32)
+    voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
+    image, out = np.empty(2 * count, np.float32), np.empty((count, VOXEL), np.float32)
+    templates, products = np.empty((len(grid), count, VOXEL), np.float32), np.empty((LANES + 1, VOXEL), np.float32)
+    weights, size = np.zeros((len(grid) * LANES + 1, VOXEL), np.float32), fixed + blends.shape[2]
+    gram = np.empty((size, size))
+    for i in order:
+        locate(particles.rotations[i], points, grid.shape[1], voxel, place)
+        centre_row(floats[i], pixels, particles.shifts[i], place[3], image)
+        for block in range(len(grid)):
+            gather(grid[block], voxel, place, particles.ctf[i], templates[block])
+        inner_products(templates, image, products, gram)
+        gram *= 1 / particles.noise[i]
+        _integrate(gram, precision, particles.moved[i, idle:], 0, fixed)
+        for block in range(len(gradient)):
+            weights[:] = 0
+            for lane in range(min(LANES, blends.shape[1] - block * LANES)):
+                blend = blends[i, block * LANES + lane]
+                for t in range(len(blend)):
+                    weights[fixed + t if t < len(blend) - 1 else -1, 2 * lane] = blend[t]
+                    for q in range(fixed):
+                        weights[q, 2 * lane] -= gram[q, fixed + t] * blend[t]
+                for t in range(len(weights)):
+                    weights[t, 2 * lane + 1] = weights[t, 2 * lane]
+            combine(templates, image, weights, out)
+            spread(gradient[block], voxel, place, particles.ctf[i], out)
+
+
+@kernel
 def e_step_rows(
     shared: Shared, particles: Particles, order: np.ndarray, expectations: Expectations, sums: Sums
 ) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import SearchError
 from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
-from ..kernels.likelihood import FREE_CONTRAST, Expectations, Particles, Shared, Sums, e_step_rows
+from ..kernels.likelihood import FREE_CONTRAST, Expectations, Particles, Shared, Sums, blend_rows, e_step_rows
 from .estimate import Estimate
 from .model import Model
 from .nuisances import POSE_STEPS
@@ -171,6 +171,30 @@ def stream_residuals(sample: Sample, estimate: Estimate, sink: ResidualSink, pla
     `plain` ones have no weights, and each image has the contrast that suits it.
     """
     _visit_particles(sample, estimate.without_folds(), _Request(sink=sink, plain=plain))
+
+
+def blended_gradients(sample: Sample, estimate: Estimate, blends: np.ndarray) -> np.ndarray:
+    """Return (folds, L, n, n, n) sums of (N, L, R + K + 1) `blends` of each particle's slices and its image.
+
+    They are the gradients of factors whose amounts have a prior that the E step does not know. The sample is in memory.
+    """
+    model, lattice, executor, spectra = estimate.model, sample.lattice, sample.executor, sample.in_memory
+    particles = Particles(spectra.values, spectra.ctf, *_particle_columns(sample, estimate, _Request()))
+    nuisances, order = model.nuisances.volumes(lattice, model.consensus), sample.view_order(slice(0, len(sample)))
+    blends = np.ascontiguousarray(blends, float)
+
+    def of_fold(fold: int) -> np.ndarray:
+        shared = _shared(sample, model, np.concatenate([nuisances, model.factors[fold], model.maps[fold]]), False)
+
+        def back_project(rows: np.ndarray) -> np.ndarray:
+            grid = lattice.new_grid(blends.shape[1])
+            blend_rows(shared, particles, rows, blends, grid)
+            return lattice.drain(grid, blends.shape[1])
+
+        members = order[np.asarray(sample.folds == fold)[order]]
+        return executor.sum(sum(executor.map(back_project, np.array_split(members, executor.parts))))
+
+    return np.array([of_fold(fold) for fold in range(model.folds)])
 
 
 def _visit_particles(

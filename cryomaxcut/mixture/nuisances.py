@@ -39,6 +39,7 @@ class Nuisances:
     variances: np.ndarray  # (5 + count,) of each family: radians², box², then in units of the volume
     contrast_variance: float
     free_poses: bool = False  # whether poses are left to the images, whatever their variances
+    held: int = 0  # so many of the last `learned` keep their variances, which are wider than the particles' spread
 
     @staticmethod
     def none(size: int) -> Nuisances:
@@ -102,7 +103,17 @@ class Nuisances:
 
     def without_learned(self) -> Nuisances:
         """Return the pose and the distortions alone."""
-        return replace(self, learned=self.learned[:0], variances=self.variances[: len(_MOST_VARIANCES)])
+        return replace(self, learned=self.learned[:0], variances=self.variances[: len(_MOST_VARIANCES)], held=0)
+
+    def holding(self, volumes: np.ndarray, variances: np.ndarray) -> Nuisances:
+        """Return the nuisances with these `volumes` in the place of any that are `held`. No class gains along them."""
+        kept = len(self.learned) - self.held
+        variances = np.r_[self.variances[: len(_MOST_VARIANCES) + kept], variances]
+        return replace(self, learned=np.r_[self.learned[:kept], volumes], variances=variances, held=len(volumes))
+
+    def released(self) -> Nuisances:
+        """Return the nuisances without those that are `held`."""
+        return self.holding(self.learned[:0], self.variances[:0])
 
     def extend(self, sample: Sample, volumes: np.ndarray) -> Nuisances:
         """Return the nuisances with a family for each of `volumes`, whose slice starts as strong as a pixel's noise."""
@@ -128,12 +139,14 @@ class Nuisances:
         score = np.diag(members.T @ moments[0] @ members)
         information = members.T @ moments[1] @ members
         information += np.diag(1e-6 * np.diag(information) + 1e-12)
-        new = self.variances + np.linalg.solve(information, score)
+        free, new = len(score) - self.held, self.variances.copy()
+        new[:free] += np.linalg.solve(information[:free, :free], score[:free])
         standard_errors = new * np.sqrt(np.diag(information) / 2)
         new = np.where(standard_errors > _HARD_THRESHOLD, new, 0)
         new[: len(_MOST_VARIANCES)] = np.minimum(new[: len(_MOST_VARIANCES)], _MOST_VARIANCES)
         if self.free_poses:
             new[:2] = self.variances[:2]
+        new[len(new) - self.held :] = self.variances[len(new) - self.held :]
         return np.maximum(new, _NO_VARIANCE)
 
     def _update_contrast_variance(self, sample: Sample, expectations: Expectations, inlier: np.ndarray) -> float:

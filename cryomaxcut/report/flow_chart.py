@@ -82,17 +82,17 @@ def _cards(results: Results, middle: float, top: float) -> tuple[list[str], floa
         row, rail = entries[first : first + _MOST_COLUMNS], top + _ARROW / 2
         route += f" H{margin} V{rail}" * bool(first)
         for place, (entry, picture) in enumerate(zip(row, pictures[first:])):
-            centre, lines = middle + (place - (len(row) - 1) / 2) * _COLUMN, _card_lines(entry)
+            centre, lines = middle + (place - (len(row) - 1) / 2) * _COLUMN, _card_lines(entry, results.has_symmetry)
             parts.append(_arrow(f"{route} H{centre} V{rail + _ARROW}"))
             parts.append(_box(centre, rail + _ARROW, _CARD_WIDTH, lines, picture))
-        top = rail + _ARROW + max(_height(_card_lines(entry)) for entry in row) + _PICTURE
+        top = rail + _ARROW + max(_height(_card_lines(entry, False)) for entry in row) + _PICTURE
     return parts, top + _PADDING
 
 
-def _card_lines(entry: dict[str, Any]) -> list[str]:
+def _card_lines(entry: dict[str, Any], with_symmetry: bool) -> list[str]:
     share, _, interval = wording.population(entry).partition(" ")
     lines = [f"Class {entry['number']}", f"{wording.kept(entry):,} particles", share, interval]
-    return [*filter(None, lines), f"{wording.resolution(entry):.1f} Å"]
+    return [*filter(None, lines), f"{wording.resolution(entry):.1f} Å" + f", {entry.get('symmetry')}" * with_symmetry]
 
 
 def _height(lines: list[str]) -> int:

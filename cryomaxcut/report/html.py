@@ -96,18 +96,49 @@ def _figure(results: Results, index: int) -> str:
 
 def _class_table(results: Results) -> str:
     columns: dict[str, Callable[[dict], str]] = {
-        "Class": lambda entry: f'<span style="color:{colour(entry["number"])}">&#9632;</span> {entry["number"]}',
+        "Class": lambda entry: _badge(entry["number"]),
         "Particles": lambda entry: f"{wording.kept(entry):,}",
         "Population (95% interval)": wording.population,
         "Resolution": lambda entry: f"{wording.resolution(entry):.1f} Å",
+        "Symmetry": lambda entry: wording.symmetry(entry) * results.has_symmetry,
         "B factor": lambda entry: f"{entry['b_factor']:.0f} Å²" if results.has_finished_maps else "",
         "Mean probability": lambda entry: f"{entry['mean_probability']:.2f}",
         "Map": lambda entry: escape(entry.get("filtered_map", entry["map"])),
     }
-    columns = {title: cell for title, cell in columns.items() if any(map(cell, results.classes))}
+    return _table(columns, results.classes)
+
+
+def _table(columns: dict[str, Callable[[dict], str]], entries: list[dict]) -> str:
+    """Return a row for each of the `entries`, with those of the `columns` that have any text."""
+    columns = {title: cell for title, cell in columns.items() if any(map(cell, entries))}
     head = "".join(f"<th>{title}</th>" for title in columns)
-    rows = ("".join(f"<td>{cell(entry)}</td>" for cell in columns.values()) for entry in results.classes)
+    rows = ("".join(f"<td>{cell(entry)}</td>" for cell in columns.values()) for entry in entries)
     return "<table>" + "".join(f"<tr>{cells}</tr>" for cells in (head, *rows)) + "</table>"
+
+
+def _badge(number: int) -> str:
+    return f'<span style="color:{colour(number)}">&#9632;</span> {number}'
+
+
+def _pattern_table(results: Results) -> str:
+    if not (results.subunits and results.subunits["patterns"]):
+        return ""
+    columns: dict[str, Callable[[dict], str]] = {
+        "Pattern": lambda entry: entry["pattern"],
+        "Population (95% interval)": lambda entry: wording.population(entry) if entry["population"] else "not found",
+        "If the sites were independent": lambda entry: f"{entry['if_independent']:.1%}",
+        "In class": lambda entry: _badge(entry["class"]) * bool(entry["population"]),
+    }
+    places = "; ".join(
+        "({:.0f}, {:.0f}, {:.0f}) Å".format(*change["place_angstrom"])
+        for change in results.subunits["changes"]
+        if change["nature"] == "states"
+    )
+    note = (
+        "A 1 is a site that has the change. Patterns that the symmetry turns into each other are counted together. "
+        f"The first site lies at {places}. Each subunit has a row in {results.subunits['star']}."
+    )
+    return f'<h2>Subunits</h2>{_table(columns, results.subunits["patterns"])}<p class="note">{note}</p>'
 
 
 def _notes(results: Results) -> list[str]:
@@ -151,6 +182,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
             *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
             _class_table(results),
             *_notes(results),
+            _pattern_table(results),
             '<div class="figures">',
             *mapper(partial(_figure, results), range(1 + len(_views(results)))),
             f'</div>{_supplement(results)}<h2>The run</h2><table class="facts">',

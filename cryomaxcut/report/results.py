@@ -65,6 +65,16 @@ class Results:
         """The entries of summary.json for the motions, strongest first."""
         return self.summary.get("motions", [])
 
+    @property
+    def has_symmetry(self) -> bool:
+        """Whether a symmetry was given, and the classes say how much of it they have. Older results do not."""
+        return self.summary["options"]["symmetry"].upper() != "C1" and "symmetry" in self.summary["classes"][0]
+
+    @property
+    def subunits(self) -> dict[str, Any] | None:
+        """The entry of summary.json for what breaks the symmetry, if anything does."""
+        return self.summary.get("subunits")
+
     @cached_property
     def labels(self) -> np.ndarray:
         """rlnClassNumber of each row of particles.star."""
@@ -104,7 +114,10 @@ class Results:
             share = wording.population(entry) * (len(summary["classes"]) > 1)
             size = f"{wording.kept(entry):,} particles" + f", population {share}" * bool(share)
             words = f"{size}, {wording.resolution(entry):.1f} Å" if entry["map"] else "empty"
+            words += f", symmetry {wording.symmetry(entry)}" if self.has_symmetry and entry["map"] else ""
             lines.append(f"Class {entry['number']}: {words}")
+        if self.subunits and self.subunits["star"]:
+            lines.append(f"Each subunit has a row in {self.subunits['star']}, for a local refinement.")
         for motion in self.motions:
             number, state = motion["number"], f" of class {motion['class']}" * bool(motion["class"])
             lines.append(f"Motion {number}: the coordinate cmcMotion{number}, and {len(motion['steps'])} maps{state}")

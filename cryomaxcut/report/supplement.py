@@ -53,6 +53,7 @@ _COLUMNS = {
     "Mass change (kDa)": lambda entry: entry["mass_change_kda"],
     "Differences from the first class": wording.differences,
     "Map": lambda entry: entry["sharpened_map"],
+    "Symmetry": wording.symmetry,
 }
 
 
@@ -64,6 +65,7 @@ def methods_paragraph(results: Results, citation: str = _CITATION) -> str:
 
 def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
     options, counts, symmetry = summary["options"], summary["particles"], summary["options"]["symmetry"].upper()
+    is_relaxed = symmetry != "C1" and not options.get("impose_symmetry", True)
     poses = "refined from those of the input" if summary["poses_changed"] else "those of the input"
     number = "found from the data" if options["classes"] == "auto" else f"limited to {options['classes']}"
     sentences = [
@@ -72,7 +74,8 @@ def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
         f"maximum cut of their common-lines graph {citation}.",
         _METHODS[summary["method"]],
         f"Poses were {'found from the images' if summary['ab_initio'] else poses}, "
-        f"{'no' if symmetry == 'C1' else symmetry} symmetry was imposed, and the number of classes was {number}.",
+        f"{'no' if symmetry == 'C1' else symmetry} symmetry was {'relaxed' if is_relaxed else 'imposed'}, and the "
+        f"number of classes was {number}.",
     ]
     if options["mask"]:
         sentences.append("Only differences within a focus mask were used.")
@@ -94,6 +97,8 @@ def _on_classes(results: Results) -> list[str]:
     if entries:
         counts = _listed([f"{wording.kept(entry):,}" for entry in entries])
         sentences.append(f"The {'classes hold' if len(entries) > 1 else 'class holds'} {counts} particles.")
+    if entries and results.has_symmetry:
+        sentences.append(f"Maps were reconstructed in {_listed([entry['symmetry'] for entry in entries])}.")
     if summary["evidence"]["supported_classes"] > 1 and entries and all(map(wording.population, entries)):
         sentences.append(
             "Populations were estimated as the shares of a mixture fitted to the particles' likelihoods, and are, with "

@@ -34,6 +34,12 @@ def population(entry: dict[str, Any]) -> str:
     return share if low == high else f"{share} ({100 * low:.{digits}f} to {high:.{digits}%})"
 
 
+def symmetry(entry: dict[str, Any]) -> str:
+    """Return the symmetry of a class, with its file if RELION's name for it would mean other axes."""
+    name, file = entry.get("symmetry") or "", entry.get("symmetry_file")
+    return f"{name} ({file})" if file else name
+
+
 def differences(entry: dict[str, Any]) -> str:
     """Return the `differences` of a class or a motion, or nothing if they were not sought."""
     changes = entry.get("differences")

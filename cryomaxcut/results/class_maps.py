@@ -71,7 +71,7 @@ def reconstruct_class(maker: MapMaker, members: np.ndarray, number: int) -> Reco
     if saved:
         return Reconstructed(**saved)
     members = usable(job, classification, members)
-    maps = maker.maps(members, with_halves=True)
+    maps = maker.maps(members, number - 1, with_halves=True)
     if maps is None:
         return None
 

@@ -18,6 +18,7 @@ from .diagnostics import write_diagnostics
 from .facts import Facts
 from .map_maker import MapMaker
 from .summary import class_entry, population_keys, summarise
+from .symmetry import stage_symmetry, subunits_entry
 from .verdict import Verdict
 from .warnings import warnings_about
 
@@ -58,6 +59,7 @@ def finish_results(
     classes = [
         {
             **class_entry(job, one, len(sure), made.classes.get(one.number)),
+            **(stage_symmetry(job, classification, one.number) if one.number in made.classes else {}),
             **finished.facts.get(one.number, {}),
             **(changes_of_classes.get(one.number, {}) if verdict.heterogeneous else {}),
             **population,
@@ -73,8 +75,10 @@ def finish_results(
         "warnings": warnings_about(job, facts, verdict, [one.fsc for one in made.classes.values()]),
         "classes": classes,
         "motions": motions,
+        "subunits": subunits_entry(job, classification),
         "stacks": [astuple(place) for place in places],
     }
     files = [name for number in made.classes for name in (*map_names(number), *finished_names(number).values())]
+    files += [entry["symmetry_file"] for entry in classes if entry["symmetry_file"]]
     files += [step["map"] for motion in motions for step in motion["steps"]]
     return summary, files + write_diagnostics(job, classification, finished, made.series)

@@ -15,6 +15,7 @@ from ..runtime.resources import BLOCK
 from ..stages.classification import Classification
 from ..stages.job import Job
 from .format import SHOWN_BLUR
+from .symmetry import group_of
 
 _SHOWN_PIXELS = 128
 _BATCH_PIXELS = 1 << 22  # Fourier pixels that are inserted together, in the order of their views
@@ -46,8 +47,11 @@ class MapMaker:
         self._batch = max(job.reader.chunk, _BATCH_PIXELS // len(self._pixels))
         self._is_local, self._thread = np.isin(classification.rows, job.local_rows), local()
 
-    def maps(self, members: np.ndarray, with_halves: bool) -> list[np.ndarray] | None:
-        """Return the map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them."""
+    def maps(self, members: np.ndarray, label: int, with_halves: bool) -> list[np.ndarray] | None:
+        """Return the map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them.
+
+        They have the symmetry of the class with this `label`.
+        """
         job, executor, box = self.job, self.job.executor, self.job.plan.map_box
         self._sums.clear()
         # Images were normalised one by one; their usual deviation restores the input's units. Any pixel size gives
@@ -56,7 +60,7 @@ class MapMaker:
         self._sums.sum_over_ranks()
         if not executor.is_root:
             return None
-        halves = self._sums.complete(job.symmetry)
+        halves = self._sums.complete(group_of(job, self.classification, label).rotations)
         half_maps = [half.volume(box, executor) for half in halves if with_halves]
         whole = self._sums.merge().volume(box, executor)
         return [np.multiply(volume, scale, out=volume) for volume in (whole, *half_maps)]

@@ -35,7 +35,7 @@ def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
         return saved
     frames, coarse, place = [], [], classification.findings.motions[number - 1].place
     for step, name in enumerate(names):
-        for volume in maker.maps(members & (steps == step), with_halves=False) or []:
+        for volume in maker.maps(members & (steps == step), state, with_halves=False) or []:
             write_map(folder.staging / name, volume, job.map_pixel_angstrom)
             frames.append(_slabs(shown(job, classification, volume), place))
             if step in (0, len(names) - 1):

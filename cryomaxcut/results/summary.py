@@ -23,6 +23,8 @@ from .verdict import Verdict
 
 _OF_A_MAP = (
     "map",
+    "symmetry",
+    "symmetry_file",
     "resolution_angstrom",
     "masked_resolution_angstrom",
     "b_factor",

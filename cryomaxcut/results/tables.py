@@ -12,11 +12,13 @@ from ..io.cryosparc_columns import with_declared, with_poses_of
 from ..io.optics import INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
 from ..io.particles import ParticleSet
 from ..io.places_of_stacks import Place
-from ..io.star import Table, write_star
+from ..io.star import Table, write_rows, write_star
 from ..stages.classification import Classification
 from ..stages.job import Job
+from .symmetry import SUBUNITS, expanded_table, subunit_turns
 
-_OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability)\d+")
+_OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability)\d+|cmcSubunit\w*")
+_EXPANDED_TOGETHER = 5000  # particles
 _OF_A_BODY = re.compile(r"images_body_\d+")  # RELION's multi-body refinement: such a block has a row for each particle
 
 
@@ -53,6 +55,9 @@ def write_tables(job: Job, classification: Classification, sure: np.ndarray, pla
         if chosen.any() or stem == "particles":
             part = table if chosen.all() else table.take(chosen)
             names += _write(job, stem, part, rows[chosen], places, classification.findings.poses.changed)
+    if len(subunit_turns(job, classification)) > 1:
+        kept = np.flatnonzero(sure & ~junk)
+        names.append(_write_subunits(job, classification, table.take(kept), order[kept], places))
     if len(aside := np.setdiff1d(np.arange(len(job.particles)), rows)):
         names += _write(job, "set_aside", job.particles.table.take(aside), aside, places, False)
     return names
@@ -105,6 +110,23 @@ def _write(job: Job, stem: str, table: Table, rows: np.ndarray, places: list[Pla
     dataset.write(star.with_suffix(".cs"))
     dataset.write_group(star.with_suffix(".csg"), f"{stem}.cs")
     return [star.name, f"{stem}.cs", f"{stem}.csg"]
+
+
+def _write_subunits(
+    job: Job, classification: Classification, table: Table, chosen: np.ndarray, places: list[Place]
+) -> str:
+    """Write the symmetry expansion of the `chosen` particles, whose rows the `table` has. Returns the file's name."""
+    particles, star = job.particles, job.folder.staging / f"{SUBUNITS}.star"
+    parts = (slice(start, start + _EXPANDED_TOGETHER) for start in range(0, max(len(table), 1), _EXPANDED_TOGETHER))
+    expanded = (expanded_table(job, classification, table.take(part), chosen[part]) for part in parts)
+    others = [
+        block for block in particles.tables if "rlnImageName" not in block and not _OF_A_BODY.fullmatch(block.name)
+    ]
+    with open(star, "wb") as file:
+        write_star(file, [*others, next(expanded)], [place.comment() for place in places])
+        for part in expanded:
+            write_rows(file, part)
+    return star.name
 
 
 def _blocks(particles: ParticleSet, table: Table, rows: np.ndarray) -> Iterator[Table]:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Iterator
 
 from ..analysis.confounders import DEFOCUS, DOUBTFUL_STACKS
 from ..selection.input_faults import fault_behind_classes
+from ..selection.pattern_states import Coupling
 from ..selection.states import Ending
+from ..subunits.changes import Nature
 from .facts import Facts
 
 _THIN = 0.5  # of class 1's density. Junk that the noise hid has up to 0.44, and assembly intermediates 0.75 or more
@@ -32,6 +35,7 @@ class Verdict:
         """Return the verdict. There is none on states if what was found is better put down to a fault in the input."""
         search = facts.findings.search
         heterogeneous = search.states > 1 or bool(facts.findings.motions)
+        heterogeneous |= _subunits_move(facts) and len(facts.classes) == 1
         follows = max(facts.confounders.get(name, 0) for name in (DOUBTFUL_STACKS, DEFOCUS)) * pixel_size_in_doubt
         densities = [one.density for one in facts.classes if one.density is not None]
         fault = fault_behind_classes(follows, densities, search.subtracted) if heterogeneous else None
@@ -48,7 +52,7 @@ class Verdict:
 
 def _in_words(facts: Facts) -> str:
     findings = facts.findings
-    sentences = [_on_states(facts), _on_thin_classes(facts), _on_motions(facts)]
+    sentences = [_on_states(facts), _on_thin_classes(facts), _on_motions(facts), *_on_subunits(facts)]
     if findings.classes_are_steps:
         sentences.append(f"The {len(facts.classes)} classes are steps along motion 1, in order, and not states.")
     if findings.unresolved_pairs:
@@ -69,6 +73,8 @@ def _on_states(facts: Facts) -> str:
     findings, search = facts.findings, facts.findings.search
     if search.states == 1 and findings.motions:
         return "One state, which moves."
+    if search.states == 1 and _subunits_move(facts):
+        return "One state, whose subunits move."
     if search.states == 1:
         return "No evidence of more than one state: classes predict unseen particles no better than a single map does."
     strength = "Strong" if search.z > _STRONG_Z else "Moderate"
@@ -78,6 +84,31 @@ def _on_states(facts: Facts) -> str:
         f"than a single map does, by {search.z:.0f} standard errors. About {facts.expected_accuracy:.0%} "
         "of the particles are expected to be in the right class."
     )
+
+
+def _subunits_move(facts: Facts) -> bool:
+    return any(change.nature == Nature.MOTION for change in facts.findings.changes)
+
+
+def _on_subunits(facts: Facts) -> Iterator[str]:
+    changes = facts.findings.changes
+    ordered = {number: change for number, change in enumerate(changes, 1) if change.nature != Nature.DISORDER}
+    for number, change in ordered.items():
+        subject = "A change" if len(ordered) == 1 else f"Change {number}"
+        if change.nature == Nature.MOTION:
+            yield f"{subject} breaks the symmetry: each of {change.sites} sites moves continuously."
+        else:
+            yield f"{subject} breaks the symmetry: {change.occupancy:.0%} of its {change.sites} sites have it."
+        if change.nature == Nature.STATES and not change.has_valley:
+            yield "It is too faint for a gap to show between the sites with it and those without."
+        if change.nature == Nature.UNCLASSIFIED:
+            yield "The classes do not follow it, since there would be too many patterns."
+        elif change.coupling == Coupling.INDEPENDENT:
+            yield "There is no evidence that its sites depend on each other."
+        elif change.coupling and facts.findings.search.states > 1:
+            yield f"Its sites are {change.coupling} (Hill coefficient {change.hill_coefficient:.2f})."
+    if len(ordered) < len(changes) and not _subunits_move(facts):
+        yield "Each subunit also varies a little on its own, which makes no states."
 
 
 def _on_thin_classes(facts: Facts) -> str:
@@ -92,7 +123,8 @@ def _on_thin_classes(facts: Facts) -> str:
 def _on_motions(facts: Facts) -> str:
     motions = facts.findings.motions
     if not motions:
-        return "" if facts.options.method == "paper" or facts.findings.unresolved_pairs else "No motion was found."
+        is_open = facts.options.method == "paper" or facts.findings.unresolved_pairs or _subunits_move(facts)
+        return "" if is_open else "No motion was found."
     errors = " and ".join(f"{motion.z:.0f}" for motion in motions)
     some = f"are {len(motions)} continuous motions, which predict"
     one = "is 1 continuous motion, which predicts"

@@ -27,7 +27,7 @@ from .wells import class_valleys, groups_of
 _MORE_ROUNDS = 2  # of factors. The strong ones fill the graph's eigenvectors, and hide the weak ones
 # The first eigenvalue over the eighth, from which factors are tried: when nothing else speaks of a continuum, and when
 # something does. Noise reaches 1.1 to 1.3, and a variance of a quarter of the noise's 1.5.
-_WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.15
+WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.15
 _TRIED, _AT_ONCE = 1.1, 6  # times the eighth eigenvalue, and how many; a factor of noise costs only time
 
 
@@ -112,7 +112,7 @@ class ContinuumTest:
 
         If the search is `exhausted`, the residuals are known to hold no further class.
         """
-        wider = None if exhausted else self._add_factors(fit, _WORTH_A_LOOK)
+        wider = None if exhausted else self.add_factors(fit, WORTH_A_LOOK)
         if wider is None and all(valley.is_plain for valley in class_valleys(fit)):
             return Absorption()
         judged = _Judged.of(wider or fit)
@@ -138,13 +138,13 @@ class ContinuumTest:
     def _add_weaker_factors(self, fit: Fit) -> Fit | None:
         widest = None
         for _ in range(_MORE_ROUNDS):
-            wider = self._add_factors(widest or fit, _WORTH_A_TRY)
+            wider = self.add_factors(widest or fit, _WORTH_A_TRY)
             if wider is None:
                 break
             widest = wider
         return widest
 
-    def _add_factors(self, fit: Fit, stands_out: float) -> Fit | None:
+    def add_factors(self, fit: Fit, stands_out: float) -> Fit | None:
         """Return the fit with factors for what its residuals still share, or None if there is no evidence for any.
 
         Nothing is tried unless the graph's first eigenvalue `stands_out` so many times from its eighth.

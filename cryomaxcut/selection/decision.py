@@ -24,6 +24,7 @@ class Route(str, Enum):
     REDIVISION = "redivision"
     JUNK = "junk"
     MOLECULES = "molecules"
+    SUBUNITS = "subunits"  # those of a symmetric molecule that have a change, and those that lack it
     RETEST = "retest"  # classes that were accepted, after the poses or the factors have changed
 
 

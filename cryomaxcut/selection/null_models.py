@@ -170,7 +170,7 @@ def _z_over_junk(candidate: Candidate) -> float | None:
 JUNK = Null("junk", _z_over_junk)
 OTHER_POSES = Null("other poses", _z_over_other_poses)
 MERGED_PAIR = Null("a merged pair", lambda candidate: candidate.weakest_pair.gain.z)
-_ONE_MAP = MERGED_PAIR._replace(name="one map")
+ONE_MAP = MERGED_PAIR._replace(name="one map")
 _ON_FOLDS = Null("one map on folds", _z_on_folds)
 # Models with as much freedom as the candidate, and no states. Every new class meets these.
 NUISANCE_NULLS = (
@@ -178,4 +178,4 @@ NUISANCE_NULLS = (
     Null("artefacts", lambda one: gain_over(one.fit, _artefact_null(one.fit)).z),
 )
 
-OF_A_SPLIT = (_ONE_MAP, *NUISANCE_NULLS, _ON_FOLDS)
+OF_A_SPLIT = (ONE_MAP, *NUISANCE_NULLS, _ON_FOLDS)

@@ -9,6 +9,7 @@ from typing import Callable, NamedTuple
 import numpy as np
 
 from ..imaging.disc import Disc, centred, to_images
+from ..imaging.groups import Group
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, random_rotations
 from ..mixture.sample import Sample
@@ -52,12 +53,27 @@ _Predictor = Callable[[Poses, Lattice], _Trial]
 
 
 def check_poses(
-    sample: Sample, halves: np.ndarray, symmetry: str, may_mend: bool, rng: np.random.Generator
+    sample: Sample, halves: np.ndarray, symmetry: str, may_mend: bool, rng: np.random.Generator, may_break: bool = False
 ) -> PoseCheck:
-    """Compare the poses of a `sample` in memory with other readings of them. The booleans `halves` make the maps."""
+    """Compare the poses of a `sample` in memory with other readings of them. The booleans `halves` make the maps.
+
+    If a class `may_break` the symmetry, so may a part of the map.
+    """
     predict = partial(_predict, sample, halves, random_rotations(int(np.sum(~halves)), rng))
     given = predict(sample.poses, sample.lattice)
-    return _broken_symmetry(sample, predict, given, symmetry) or _diagnose(sample, predict, given, may_mend)
+    broken = _broken_symmetry(sample, predict, given, symmetry)
+    return broken if broken and not (may_break and broken.poses_fit) else _diagnose(sample, predict, given, may_mend)
+
+
+def fitting_setting(
+    sample: Sample, halves: np.ndarray, settings: dict[str, Group], rng: np.random.Generator
+) -> str | None:
+    """Return the name of the one of some other `settings` of the sample's group that fits best, if it fits better."""
+    predict = partial(_predict, sample, halves, random_rotations(int(np.sum(~halves)), rng), sample.poses)
+    given = predict(sample.lattice)
+    others = {name: predict(Lattice(sample.lattice.radius, group.rotations)) for name, group in settings.items()}
+    name, best = max(others.items(), key=lambda entry: entry[1].nats.sum())
+    return name if _is_positive(best.nats - given.nats) else None
 
 
 def _broken_symmetry(sample: Sample, predict: _Predictor, imposed: _Trial, name: str) -> PoseCheck | None:
@@ -69,7 +85,7 @@ def _broken_symmetry(sample: Sample, predict: _Predictor, imposed: _Trial, name:
         return None
     problem = (
         f"The poses were not refined in {name}: a map without that symmetry fits the images better, and what breaks it "
-        "can pass for states. Check the group and its axes (I1 to I4 differ in theirs), or use C1."
+        "can pass for states. Check the group and its axes, or use C1."
     )
     return PoseCheck(free.explained < _WRONG_SYMMETRY * imposed.explained, problem=problem)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..continuum.motions import Motion
 from ..mixture.e_step import Fit
+from ..subunits.changes import Subunits
 from .states import States
 
 _WORTH_WIDENING_AGAIN = 1.4  # times the gain before the last widening
@@ -21,9 +22,10 @@ class Merit:
     motions: int
 
     @staticmethod
-    def of(states: States, motions: list[Motion]) -> Merit:
-        """Return the summed gain of the `states`, if there are several, and of the `motions`."""
+    def of(states: States, motions: list[Motion], subunits: Subunits | None = None) -> Merit:
+        """Return the summed gain of the `states`, if there are several, of the `motions` and of the `subunits`."""
         of_states = states.gain.nats if states.classes > 1 else 0.0
+        of_states += subunits.nats if subunits else 0.0
         return Merit(of_states + sum(motion.gain.nats for motion in motions), len(motions))
 
     def beats(self, coarser: Merit) -> bool:
@@ -35,6 +37,6 @@ class Merit:
         return self.nats >= (_WORTH_IT_FOR_A_MOTION if self.motions else _WORTH_WIDENING_AGAIN) * coarser.nats
 
 
-def is_certain(fit: Fit) -> bool:
+def is_certain(fit: Fit, subunits: Subunits | None = None) -> bool:
     """Return whether the particles' classes are too sure to gain from anything."""
-    return bool(fit.mean(fit.responsibilities.max(1)) > _CERTAIN)
+    return bool(fit.mean(fit.responsibilities.max(1)) * (subunits.certainty if subunits else 1) > _CERTAIN)

@@ -6,14 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..analysis.populations import populations_of
+from ..analysis.populations import Populations, populations_of
 from ..continuum.density import landscape_density
 from ..continuum.motions import Motion, Variation
 from ..continuum.places import Places
+from ..imaging.molecule import strongest_place
 from ..imaging.poses import angles_between
 from ..mixture.e_step import Fit, score
+from ..mixture.gain import Gain
 from ..mixture.references import correlate_references
-from ..selection.continua import unresolved_pairs
+from ..selection.continua import UnresolvedPair, unresolved_pairs
 from ..selection.realignment import REALIGNED_DEGREES
 from .classification import Classification, deviation_map, equal_steps, weight_blocks
 from .findings import Findings, MotionFacts, PoseFacts, ReferenceFacts, SearchFacts
@@ -21,15 +23,51 @@ from .job import Job
 from .last_cut import last_cut
 from .regions import references_on
 from .solution import Solution
+from .subunit_facts import change_facts, pattern_facts, state_populations
+from .subunits import Relaxation
 
 _WEIGHT_BLOCKS = 16
-_STRONGEST_PLACES = 0.25  # of a motion's peak variance: the voxels whose middle is its place
 
 
 def assign_particles(
     job: Job, solution: Solution, full: Fit | None, frames: np.ndarray, pose_problem: str | None
 ) -> Classification:
     """Return the classification of the `full` data set or, if that is None, of a subset that holds every particle."""
+    fit = full or solution.fit
+    poses = _pose_facts(job, fit, frames, pose_problem)
+    if solution.subunits is None:
+        return _assign(job, solution, full, poses)
+    relaxation = Relaxation(job, fit, solution.subunits)
+    if relaxation.pattern_fits:
+        classification = _assign_to_patterns(relaxation, solution, poses._replace(changed=True), full is None)
+    else:
+        classification = _assign(job, solution, full, poses)
+    findings = replace(classification.findings, changes=change_facts(relaxation), patterns=pattern_facts(relaxation))
+    return replace(classification, findings=findings, sites=job.executor.gather(relaxation.assigned.sites))
+
+
+def _assign_to_patterns(
+    relaxation: Relaxation, solution: Solution, poses: PoseFacts, is_everything: bool
+) -> Classification:
+    """Return the classification into states that need not have the whole symmetry."""
+    full, states, gain = relaxation.as_classes(), solution.states, relaxation.gain
+    subset = full if is_everything else relaxation.as_classes(np.isin(full.sample.rows, solution.fit.sample.rows))
+    if states.classes > 1:
+        gain = Gain(gain.nats + states.gain.nats, max(gain.z, states.gain.z))
+    if len(relaxation.states) > 1:
+        states = replace(states, gain=gain, history=(*states.history, gain.nats / full.sample.total))
+    posed, populations = replace(solution, states=replace(states, fit=subset)), state_populations(relaxation)
+    classification = _assign(relaxation.job, posed, None if is_everything else full, poses, populations)
+    # The patterns are told apart site by site, so only symmetric classes can be unresolved.
+    largest = np.argmax(relaxation.membership.any(2) * populations.shares[:, None], 0).tolist()
+    pairs = tuple(UnresolvedPair(largest[a], largest[b], doubt) for a, b, doubt in unresolved_pairs(solution.fit))
+    findings = replace(classification.findings, unresolved_pairs=pairs)
+    return replace(classification, findings=findings, symmetries=relaxation.symmetries)
+
+
+def _assign(
+    job: Job, solution: Solution, full: Fit | None, poses: PoseFacts, populations: Populations | None = None
+) -> Classification:
     gather, cut = job.executor.gather, last_cut(job, solution)
     if full is None:
         fit, labels, coordinates = solution.fit, cut.labels, cut.cut.coordinates
@@ -39,10 +77,10 @@ def assign_particles(
     of_whole_box = solution.focus_box.whole.model if solution.focus_box else None
     findings = Findings(
         search=SearchFacts.of(job, replace(solution.states, fit=fit), of_whole_box),
-        poses=_pose_facts(job, fit, frames, pose_problem),
+        poses=poses,
         graph=cut.facts,
         decisions=tuple(job.decisions),
-        unresolved_pairs=tuple(unresolved_pairs(solution.fit)),
+        unresolved_pairs=() if populations else tuple(unresolved_pairs(solution.fit)),
         may_hide_states=solution.states.may_hide_states,
         references=_reference_facts(job, fit),
     )
@@ -51,7 +89,7 @@ def assign_particles(
     classification = Classification(
         rows=gather(fit.sample.rows),
         labels=labels,
-        probabilities=np.repeat(gather(fit.responsibilities.astype(np.float32)), copies, 1) / copies,
+        probabilities=np.repeat(gather((full or fit).responsibilities.astype(np.float32)), copies, 1) / copies,
         junk=gather(fit.junk),
         coordinates=coordinates,
         rotations=gather(fit.poses.rotations),
@@ -62,7 +100,7 @@ def assign_particles(
         findings=findings,
     )
     if fit.model.classes > 1:
-        populations = populations_of(fit, job.particles.image_ids[fit.sample.rows])
+        populations = populations or populations_of(fit, job.particles.image_ids[fit.sample.rows])
         classification = replace(classification, populations=populations.table())
     density = landscape_density(solution.fit)
     if density:
@@ -120,6 +158,5 @@ def _add_variation(classification: Classification, variation: Variation, fit: Fi
 
 
 def _motion_facts(motion: Motion, deviation: np.ndarray) -> MotionFacts:
-    weights = np.maximum(deviation**2 - _STRONGEST_PLACES * np.max(deviation**2), 0) + 1e-30
-    place = [round(float(np.average(axis, weights=weights)) / len(weights), 3) for axis in np.indices(weights.shape)]
+    place = strongest_place(deviation)
     return MotionFacts(round(motion.gain.z, 2), round(motion.gain.nats, 1), round(motion.variance, 3), place)

@@ -34,6 +34,9 @@ class Classification:
     landscape: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the three arrays of a `Density`, or empty
     landscape_limits: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     landscape_classes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    # (classes, order) booleans: the subgroup of each class. If there are none, each has the whole group.
+    symmetries: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
+    sites: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # `Assigned.sites`, if there are any
 
     @property
     def probability(self) -> np.ndarray:
@@ -47,9 +50,11 @@ class Classification:
 
     def largest_first(self, classes: int, counted: np.ndarray) -> Classification:
         """Return so many `classes`, ordered by how many of the booleans `counted` each has. Steps keep their order."""
-        findings = self.findings
+        findings, symmetries = self.findings, self.symmetries
+        if len(symmetries):  # the classes that one state is cut into all have its symmetry
+            symmetries = np.pad(symmetries, ((0, classes - len(symmetries)), (0, 0)), "edge")
         if findings.classes_are_steps:
-            return self
+            return replace(self, symmetries=symmetries)
         by_size = np.argsort(-np.bincount(self.labels[counted], minlength=classes), kind="stable")
         rank = np.argsort(by_size)
         pairs = sorted(
@@ -59,6 +64,7 @@ class Classification:
         references = [
             one if one.label is None else one._replace(label=int(rank[one.label])) for one in findings.references
         ]
+        patterns = tuple(one._replace(label=int(rank[one.label])) for one in findings.patterns)
         empty = classes - self.probabilities.shape[1]
         populations = self.populations
         if len(populations):
@@ -69,7 +75,8 @@ class Classification:
         blocks = np.argsort(rank[self.block_labels], kind="stable")
         return replace(
             self,
-            findings=replace(findings, unresolved_pairs=tuple(pairs), references=tuple(references)),
+            findings=replace(findings, unresolved_pairs=tuple(pairs), references=tuple(references), patterns=patterns),
+            symmetries=symmetries[by_size] if len(symmetries) else symmetries,
             labels=rank[self.labels],
             probabilities=np.pad(self.probabilities, ((0, 0), (0, empty)))[:, by_size],
             populations=populations,

@@ -94,6 +94,33 @@ class ReferenceFacts(NamedTuple):
     correlation: float
 
 
+class ChangeFacts(NamedTuple):
+    """The facts of one change that breaks the symmetry. Only one that makes states has all."""
+
+    nature: str  # a value of `Nature`
+    sites: int
+    stabiliser: list[int]  # the elements of the group that leave its first site in place
+    z: float
+    place: list[float]  # of that site, as in `MotionFacts`
+    has_valley: bool  # between the sites with it and those without
+    occupancy: float | None = None
+    occupancy_interval: list[float] | None = None
+    coupling: str | None = None  # a value of `Coupling`
+    coupling_z: float | None = None
+    hill_coefficient: float | None = None
+
+
+class PatternFacts(NamedTuple):
+    """The facts of one kind of pattern of the sites."""
+
+    pattern: str
+    counts: list[int]  # of the sites that have each change
+    label: int  # of the class that takes it
+    population: float
+    population_interval: list[float] | None  # None if it was found to be absent
+    if_independent: float  # the population that independent sites would give it
+
+
 @dataclass(frozen=True)
 class Findings:
     """All facts of one classification. Classes are given by their labels, from 0."""
@@ -108,6 +135,8 @@ class Findings:
     unresolved_pairs: tuple[UnresolvedPair, ...] = ()
     may_hide_states: bool = False  # see `States.may_hide_states`
     references: tuple[ReferenceFacts, ...] = ()
+    changes: tuple[ChangeFacts, ...] = ()
+    patterns: tuple[PatternFacts, ...] = ()
     bytes_exchanged: int = 0  # between the ranks
 
     def to_json(self) -> str:
@@ -127,5 +156,7 @@ class Findings:
             unresolved_pairs=tuple(map(UnresolvedPair._make, fields["unresolved_pairs"])),
             decisions=tuple(map(Decision._make, fields["decisions"])),
             references=tuple(map(ReferenceFacts._make, fields["references"])),
+            changes=tuple(map(ChangeFacts._make, fields.get("changes", ()))),
+            patterns=tuple(map(PatternFacts._make, fields.get("patterns", ()))),
         )
         return Findings(**fields)

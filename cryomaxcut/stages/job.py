@@ -46,6 +46,7 @@ class Stream(IntEnum):
     CTF_CHECK = 15
     RANDOM_ANGLES = 16
     RANDOM_PHASES = 17
+    SUBUNITS = 18
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,11 @@ class Job:
     def has_poses(self) -> bool:
         """Whether the input's angles are used."""
         return self.particles.rotations is not None
+
+    @property
+    def relaxes_symmetry(self) -> bool:
+        """Whether the poses are known only up to a symmetry that a class need not have."""
+        return len(self.symmetry) > 1 and not self.options.impose_symmetry
 
     @property
     def map_pixel_angstrom(self) -> float:

@@ -11,9 +11,11 @@ from ..mixture.refinement import refine
 from ..mixture.whitening import Whitening
 from ..selection.nuisances import needs_free_poses
 from ..selection.resolution import Merit, is_certain
+from ..selection.symmetry_breaking import relearn
+from ..subunits.changes import Nature
 from .fine_map import FineMapper, fine_whitening
 from .job import Job
-from .regions import region_on
+from .regions import near_region, region_on
 from .solution import Solution
 from .subset import Subset
 
@@ -27,7 +29,7 @@ def extend_resolution(job: Job, subset: Subset, solution: Solution) -> Solution:
     solution = _free_poses(solution)
     while radius := _next_radius(job, solution):
         wider = _widen(job, subset, solution, radius)
-        before, after = Merit.of(solution.states, solution.motions), Merit.of(wider.states, wider.motions)
+        before, after = (Merit.of(one.states, one.motions, one.subunits) for one in (solution, wider))
         if not after.beats(before):
             break
         solution = wider
@@ -76,13 +78,16 @@ def _widen(job: Job, subset: Subset, solution: Solution, radius: int) -> Solutio
         fit = relearn_factors(fit.sample, fit.estimate, solution.variation.next_harmonics(states.fit)[:, :room])
     else:
         fit = refine(fit, WIDENING_STEPS)
+    subunits = solution.subunits
+    if subunits and subunits.of_nature(Nature.STATES).changes and states.classes == 1 and not fit.model.rank:
+        fit, subunits = relearn(fit, subunits, near_region(job, fit))
     states = states.advance(fit) if states.classes > 1 else replace(states, fit=fit)
-    return replace(solution, states=states, whitening=whitening)
+    return replace(solution, states=states, whitening=whitening, subunits=subunits)
 
 
 def _next_radius(job: Job, solution: Solution) -> int | None:
     fit = solution.fit
-    if solution.focus_box or (is_certain(fit) and not solution.motions):
+    if solution.focus_box or (is_certain(fit, solution.subunits) and not solution.motions):
         return None
     now, volumes = fit.sample.lattice.radius, fit.model.classes + fit.model.rank
     least = round(_LEAST_WIDENING * now) if solution.motions else now

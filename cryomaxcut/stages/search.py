@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..imaging.groups import Group
 from ..imaging.poses import Poses
 from ..mixture.e_step import Fit
 from ..mixture.references import fit_references
 from ..mixture.refinement import refine
+from ..mixture.sample import FOLDS
 from ..runtime.durations import CLASSES, CONSENSUS
 from ..runtime.resources import USUAL_RADIUS
 from ..selection.candidates import Proposers, maximum_cut
@@ -18,6 +20,8 @@ from ..selection.nuisances import add_outside_nuisances
 from ..selection.realignment import realign
 from ..selection.search import Search
 from ..selection.states import States
+from ..selection.symmetry_breaking import SymmetryTest
+from ..subunits.changes import Subunits
 from .consensus import subset_consensus
 from .focus_box import cut_out_subset, focus_window
 from .initial_poses import match_to_classes
@@ -51,16 +55,17 @@ def search_subset(job: Job, subset: Subset, poses: Poses, frames: np.ndarray, po
         focus_box, consensus = cut_out_subset(job, subset, realign(consensus) or consensus, whitening, window)
 
     job.progress.stage(CLASSES)
+    consensus, subunits = _break_symmetry(job, consensus)
     states = _run_search(job, consensus, frames[in_subset], rng)
     may_need_detail = job.mask and not window and not is_resolution_given
-    if may_need_detail and states.classes == 1 and not states.fit.model.rank:
+    if may_need_detail and states.classes == 1 and not (states.fit.model.rank or subunits):
         finer = supported_radius(job, states.fit, whitening)
         if finer:
             wider, wider_whitening = add_shells(job, subset, states.fit, whitening, finer)
             more = _run_search(job, refine(wider, WIDENING_STEPS), frames[in_subset], rng)
             if more.classes > 1:
                 states, whitening = more, wider_whitening
-    return Solution(states, whitening, poses.with_rows(in_subset, states.fit.sample.poses), focus_box)
+    return Solution(states, whitening, poses.with_rows(in_subset, states.fit.sample.poses), focus_box, subunits)
 
 
 def search_with_matched_poses(job: Job, subset: Subset, solution: Solution, frames: np.ndarray) -> Solution:
@@ -86,6 +91,16 @@ def new_search(job: Job, fit: Fit, most_volumes: int, rng: np.random.Generator, 
     divider = Divider(proposers, near, Judge(job.decisions, job.progress.note))
     continuum = ContinuumTest(near, most_volumes, job.rng(Stream.FACTORS))
     return Search(divider, bool(job.mask) or sample.folds is not None, continuum)
+
+
+def _break_symmetry(job: Job, consensus: Fit) -> tuple[Fit, Subunits | None]:
+    """Return the consensus in which the search for symmetric states starts, and what breaks its symmetry."""
+    if not job.relaxes_symmetry:
+        return consensus, None
+    judge, wants_classes = Judge(job.decisions, job.progress.note), job.options.classes != "auto"
+    test = SymmetryTest(near_region(job, consensus), judge, job.rng(Stream.SUBUNITS), wants_classes)
+    consensus, subunits = test.run(consensus, Subunits(Group(job.symmetry), job.random_groups(Stream.FOLDS, FOLDS)))
+    return consensus, subunits if subunits.changes else None
 
 
 def _run_search(job: Job, consensus: Fit, frames: np.ndarray, rng: np.random.Generator) -> States:

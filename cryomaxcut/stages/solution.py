@@ -11,6 +11,7 @@ from ..mixture.e_step import Fit
 from ..mixture.whitening import Whitening
 from ..selection.motions import find_variation
 from ..selection.states import States
+from ..subunits.changes import Subunits
 from .focus_box import FocusBox
 
 
@@ -22,6 +23,7 @@ class Solution:
     whitening: Whitening
     poses: Poses  # for all of `job.local_rows`: those of the sample, and for the others, those from which it started
     focus_box: FocusBox | None = None  # if the sample spans a window
+    subunits: Subunits | None = None  # if anything breaks the symmetry. The fit then has it integrated out
 
     @property
     def fit(self) -> Fit:

@@ -43,11 +43,20 @@ class Subset:
 
 def read_subset(job: Job) -> Subset:
     """Draw the subset, with the copies of an image together and without duplicates, and read it."""
+    return _read(job, SUBSET, job.plan.radius)
+
+
+def read_first(job: Job) -> Subset:
+    """Read as few of those particles, and as few of their shells, as a check of the poses needs."""
+    return _read(job, _MOST_CHECKED, min(_CHECKED_RADIUS, job.plan.radius))
+
+
+def _read(job: Job, most: int, radius: int) -> Subset:
     count, images = len(job.particles), job.particles.image_ids.max() + 1
     draw = job.random_groups(Stream.SUBSET, count) * (count / images)
     draw[job.particles.duplicates] = np.inf
-    loaded = job.load_enough(job.local_rows[draw[job.local_rows] < SUBSET], job.plan.radius)
-    return Subset(loaded, job.plan.radius, draw[loaded.rows] < _FIRST_PARTICLES, bool(draw.max() < SUBSET))
+    loaded = job.load_enough(job.local_rows[draw[job.local_rows] < most], radius)
+    return Subset(loaded, radius, draw[loaded.rows] < _FIRST_PARTICLES, bool(draw.max() < most))
 
 
 def new_sample(job: Job, rows: np.ndarray, spectra: Blocks, poses: Poses, lattice: Lattice, in_folds: bool) -> Sample:
@@ -69,14 +78,21 @@ def first_radius(job: Job, subset: Subset, poses: Poses) -> int:
 
 
 def check_given_poses(job: Job, subset: Subset, poses: Poses, may_mend: bool) -> PoseCheck:
-    """Check the `poses` of the subset on a few particles, which every rank gets. Poses that we found pass."""
-    if not job.has_poses:
+    """Check the `poses` of the subset on a few particles. Poses that we found pass."""
+    checked = check_sample(job, subset, poses) if job.has_poses else None
+    if checked is None:
         return PoseCheck()
+    rng = job.rng(Stream.RANDOM_ANGLES)
+    return check_poses(*checked, job.options.symmetry, may_mend, rng, job.relaxes_symmetry)
+
+
+def check_sample(job: Job, subset: Subset, poses: Poses) -> tuple[Sample, np.ndarray] | None:
+    """Return a few of the subset, whitened and on every rank, and booleans for half of them; or None if too few."""
     gather, alone = job.executor.gather, job.executor.alone()
     chosen = np.flatnonzero(subset.first)[: -(-_MOST_CHECKED // job.executor.size)]
     rows = gather(subset.rows[chosen])
     if len(np.unique(job.particles.image_ids[rows])) < _LEAST_CHECKED:
-        return PoseCheck()
+        return None
     lattice = Lattice(min(_CHECKED_RADIUS, subset.radius), job.symmetry)
     local = subset.loaded.spectra.take(chosen, len(lattice.disc))
     spectra = Spectra(gather(local.values), gather(local.ctf))
@@ -84,5 +100,4 @@ def check_given_poses(job: Job, subset: Subset, poses: Poses, may_mend: bool) ->
     groups = job.optics_groups(rows)
     Whitening.of_total_power(spectra, lattice.disc, groups, alone).apply(spectra, groups, poses, alone)
     sample = Sample(spectra, poses, rows, np.ones(len(rows)), lattice, alone)
-    halves = job.random_groups(Stream.WORKING_HALVES, 2)[rows] == 0
-    return check_poses(sample, halves, job.options.symmetry, may_mend, job.rng(Stream.RANDOM_ANGLES))
+    return sample, job.random_groups(Stream.WORKING_HALVES, 2)[rows] == 0

@@ -42,6 +42,24 @@ def define_form(form: Any) -> None:
         "says so.",
     )
     form.addParam(
+        "symmetryGroup",
+        params.StringParam,
+        default="c1",
+        label="Symmetry of the refinement",
+        condition=residual,
+        help="The group that the angles were refined in: cn, dn, t, o or i. If its axes lie as in another program than "
+        "RELION, that is found out. For symmetry-expanded particles, keep c1.",
+    )
+    form.addParam(
+        "imposeSymmetry",
+        params.BooleanParam,
+        default=False,
+        label="Impose it on every class?",
+        condition=f"{residual} and symmetryGroup not in (None, '', 'c1', 'C1')",
+        help="With No, a state may break the symmetry, as when one domain is up or a ligand is in some sites. Each "
+        "class then keeps as much of it as its particles support, and each subunit's state is in *outputSubunits*.",
+    )
+    form.addParam(
         "focusMask",
         params.PointerParam,
         pointerClass="VolumeMask",
@@ -86,6 +104,7 @@ def define_form(form: Any) -> None:
         help="Press the wand for an estimate from the input and the present settings.",
     )
 
+    before_method = [name for name, _ in form.iterParams()]
     form.addParam(
         "method",
         params.EnumParam,
@@ -97,16 +116,6 @@ def define_form(form: Any) -> None:
         help="*Residual graph* is faster and more accurate, and takes millions of particles.\n*As published* follows "
         "Aizenbud and Shkolnisky: it detects the common line of every pair of images, takes at most "
         f"{MAX_PAPER_PARTICLES:,}, and assumes no symmetry. It suits 2D class averages and clean images.",
-    )
-    form.addParam(
-        "symmetryGroup",
-        params.StringParam,
-        default="c1",
-        label="Symmetry",
-        condition=residual,
-        **advanced,
-        help="The group that the angles were refined in, named and oriented as in RELION: cn, dn, t, o or i. Every "
-        "class gets this symmetry. For symmetry-expanded particles, keep c1.",
     )
     form.addParam(
         "minProbability",
@@ -221,6 +230,6 @@ def define_form(form: Any) -> None:
         **advanced,
         help="A fast local disk for particles that do not fit in memory. If empty, the run's own folder is used.",
     )
-    for name in ("autoClasses", "numberOfClasses", "focusMask", "referenceVolumes"):  # `method` comes later
+    for name in before_method:  # their conditions name a parameter that was not yet there
         form._analizeCondition(name, form.getParam(name))
     form.addParallelSection(threads=4, mpi=1)

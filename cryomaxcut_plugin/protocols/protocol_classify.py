@@ -42,6 +42,8 @@ _WORTH_A_WARNING_SECONDS = 600
 _HELICAL = "These are helical segments, and only single particles are supported."
 # The arguments with which Scipion makes a protocol that it then fills from a project, and from a workflow.
 _LOADING: tuple[set[str], ...] = (set(), {"project", "objLabel", "objComment"})
+# What a run or a workflow did that was saved without these choices.
+_BEFORE_THE_CHOICES = {"leaveOutJunk": False, "imposeSymmetry": True}
 
 
 class Outputs(Enum):
@@ -56,6 +58,7 @@ class Outputs(Enum):
     outputLocalResolution = SetOfVolumes
     outputMask_001 = VolumeMask
     outputFSCs = SetOfFSCs
+    outputSubunits = SetOfParticles
 
 
 class ProtMaxCutClassify3D(ProtClassify3D):
@@ -69,8 +72,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
     _possibleOutputs = Outputs
 
     def __init__(self, **kwargs: Any) -> None:
-        # A run or a workflow that was saved without this choice kept its junk in the classes.
-        super().__init__(**kwargs, **({"leaveOutJunk": False} if set(kwargs) in _LOADING else {}))
+        super().__init__(**kwargs, **(_BEFORE_THE_CHOICES if set(kwargs) in _LOADING else {}))
 
     def _defineParams(self, form: Any) -> None:
         define_form(form)
@@ -139,6 +141,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         }
         switches = {
             "--ab-initio": options.ab_initio,
+            "--impose-symmetry": options.impose_symmetry,
             "--no-refine-poses": not options.refine_poses,
             "--unequal-classes": not options.equal_pull,
             "--overwrite": True,
@@ -187,6 +190,10 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             flex = self._filled(SetOfParticlesFlex.create(self._getPath()), chosen, new_poses)
             flex.setFlexInfo(FlexInfo(outputs.PROGRAM))  # in the place of the input's, if that had one
             created[Outputs.outputParticlesFlex.name] = flex
+        if results.subunits and results.subunits["star"] and members:
+            subunits = read_particle_table(results.folder / results.subunits["star"])
+            chosen = [one.renumbered() for one in select(subunits, True, True)]
+            created["outputSubunits"] = self._particles("_subunits", chosen, True)
         for motion in results.motions:
             created[f"outputMotion_{motion['number']:03d}"] = map_outputs.motion_series(self, results, motion)
         others = {
@@ -268,6 +275,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             seed=self.randomSeed.get(),
             mask=Path(self._getExtraPath("mask.mrc")) if self._mask() else None,
             symmetry=self.symmetryGroup.get() or "C1",
+            impose_symmetry=self.imposeSymmetry.get(),
             solver="exact" if self.exactSolver.get() else "low-rank",
             refine_poses=self.refinePoses.get(),
             resolution_angstrom=self.resolution.get(),

@@ -64,7 +64,7 @@ def test_shifts_that_may_not_be_mended_give_no_verdict(data, tmp_path):
     check_no_verdict(results, "shifts are far off")
 
 
-@pytest.mark.parametrize(("true", "given"), [("I1", "I"), ("C3", "D3")])
+@pytest.mark.parametrize(("true", "given"), [("C5", "I"), ("C3", "D3")])
 def test_a_symmetry_that_the_poses_lack_gives_no_verdict(true, given, tmp_path):
     data = make_data(tmp_path, maps=[symmetric_molecule(true, 3)], particles=500, snr=0.5)
     check_no_verdict(data.classify("auto", tmp_path / "out", symmetry=given, threads=1), f"not refined in {given}")

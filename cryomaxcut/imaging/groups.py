@@ -1,0 +1,119 @@
+"""A point group as a table: its subgroups, their names, and the frames in which other programs put it.
+
+A subgroup is given as booleans, one for each element.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from .poses import angles_between, from_rotation_vectors
+from .symmetry import operators
+
+_POLYHEDRA = {12: ["T"], 24: ["O"], 60: ["I2", "I1", "I3", "I4"]}  # RELION's names, by the order of the group
+_SAME = 3 - 1e-6  # the inner product of a rotation with itself is 3
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some rotations that are closed under multiplication."""
+
+    rotations: np.ndarray  # (order, 3, 3), the identity first
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """The (order, order) number of each product g h."""
+        flat = self.rotations.reshape(len(self), 9)
+        return np.array([np.argmax((one @ self.rotations).reshape(-1, 9) @ flat.T, 1) for one in self.rotations])
+
+    @cached_property
+    def subgroups(self) -> list[np.ndarray]:
+        """All subgroups, largest first. Two elements generate any point group."""
+        cyclic = np.unique([self.generated_by([element]) for element in range(len(self))], axis=0)
+        joined = [self.generated_by(np.flatnonzero(first | second)) for first, second in combinations(cyclic, 2)]
+        return sorted(np.unique([*cyclic, *joined], axis=0), key=lambda members: -members.sum())
+
+    def generated_by(self, elements: np.ndarray | list[int]) -> np.ndarray:
+        """Return the smallest subgroup that holds these `elements`."""
+        members, count = np.unique(np.r_[0, elements]).astype(int), 0
+        while len(members) > count:
+            count, members = len(members), np.unique(self.products[np.ix_(members, members)])
+        return np.isin(np.arange(len(self)), members)
+
+    def cosets(self, subgroup: np.ndarray) -> np.ndarray:
+        """Return for each element g the number of its coset H g, from 0 for the `subgroup` H itself."""
+        return np.unique(self.products[subgroup].min(0), return_inverse=True)[1]
+
+    def part(self, subgroup: np.ndarray) -> Group:
+        """Return a `subgroup` as a group of its own."""
+        return Group(self.rotations[subgroup])
+
+    def equals(self, rotations: np.ndarray) -> bool:
+        """Return whether the group consists of just these `rotations`."""
+        overlaps = self.rotations.reshape(-1, 9) @ rotations.reshape(-1, 9).T
+        return len(rotations) == len(self) and bool(np.all(overlaps.max(1) > _SAME))
+
+    @cached_property
+    def name(self) -> str:
+        """RELION's name for such a group, which means this one only if it `is_standard`."""
+        highest = int(self._folds.max())
+        if len(self) in (highest, 2 * highest):
+            return f"{'C' if len(self) == highest else 'D'}{highest}"
+        names = _POLYHEDRA[len(self)]
+        return next((name for name in names if self.equals(operators(name))), names[0])
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether its axes lie where RELION has those of its `name`."""
+        return self.equals(operators(self.name))
+
+    def relion_definition(self) -> str:
+        """Return the text of a symmetry file, which RELION's `--sym` takes in the place of a name."""
+        generators: list[int] = []
+        for element in np.argsort(self._degrees, kind="stable").tolist():
+            if not self.generated_by(generators)[element]:
+                generators.append(element)
+        axes = Rotation.from_matrix(np.array(self.rotations)).as_rotvec()
+        axes = np.round(axes / np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), 1e-9), 12) + 0.0
+        return "".join("rot_axis {} {:.12f} {:.12f} {:.12f}\n".format(self._folds[g], *axes[g]) for g in generators)
+
+    @cached_property
+    def _degrees(self) -> np.ndarray:
+        return angles_between(self.rotations, np.broadcast_to(np.eye(3), self.rotations.shape))
+
+    @cached_property
+    def _folds(self) -> np.ndarray:
+        """The order of each element."""
+        return np.array([self.generated_by([element]).sum() for element in range(len(self))])
+
+
+def other_settings(group: Group) -> dict[str, Group]:
+    """Return the same group in the other frames that programs use, each under the words for it."""
+    name, settings = group.name, {}
+    if name[0] == "D":
+        fold = len(group) // 2
+        words = "a two-fold axis along Y, as in cryoSPARC" if fold % 2 else "X halfway between two two-fold axes"
+        settings[f"{name} with {words}"] = _turned(group.rotations, 90 / fold)
+    elif name == "T":
+        settings = {f"T turned by {turn}° about Z": _turned(group.rotations, turn) for turn in (30, 60, 90)}
+        cube = Group(operators("O"))
+        settings["T with its two-fold axes along X, Y and Z"] = cube.part(cube.subgroups[1])
+    elif name == "O":
+        settings["O turned by 45° about Z"] = _turned(group.rotations, 45)
+    elif name[0] == "I":
+        settings = {other: Group(operators(other)) for other in _POLYHEDRA[60]}
+        settings.update({f"{other} turned by 90° about Z": _turned(operators(other), 90) for other in ("I3", "I4")})
+    return {words: other for words, other in settings.items() if not group.equals(other.rotations)}
+
+
+def _turned(rotations: np.ndarray, degrees: float) -> Group:
+    (turn,) = from_rotation_vectors(np.array([[0, 0, np.radians(degrees)]]))
+    return Group(turn @ rotations @ turn.T)

@@ -1,0 +1,157 @@
+import subprocess
+
+import mrcfile
+import numpy as np
+import pytest
+from helpers import (
+    at_sites,
+    ball,
+    command,
+    correlation,
+    ligand_maps,
+    low_pass,
+    output_table,
+    refined_in,
+    require,
+    rotations_of,
+    save_star,
+    set_rotations,
+    symmetric,
+    symmetric_molecule,
+)
+
+import cryomaxcut
+from cryomaxcut.imaging.poses import from_euler
+from cryomaxcut.report.results import Results
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+COUNTS = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 1, 1]]
+
+
+def same_in_relion(results, entry, folder):
+    """The correlation of a class's map with that of relion_reconstruct from its table, in its symmetry."""
+    require("relion_reconstruct")
+    group = results.folder / entry["symmetry_file"] if entry["symmetry_file"] else entry["symmetry"]
+    table, out = results.folder / f"class{entry['number']:03d}.star", results.folder / "relion.mrc"
+    arguments = ["relion_reconstruct", "--i", table, "--o", out, "--ctf", "--sym", group, "--skip_gridding"]
+    subprocess.run(arguments, cwd=folder, check=True, capture_output=True)
+    inside = ball(32, (0, 0, 0), 0.4)
+    return correlation(*(inside * low_pass(mrcfile.read(path), 0.5) for path in (out, results.folder / entry["map"])))
+
+
+@pytest.fixture(scope="module")
+def trimer(tmp_path_factory):
+    """A ligand at three independent sites, each of which has it 40% of the time."""
+    maps, shares = ligand_maps("C3", COUNTS, density=0.8), (27, 54, 36, 8)
+    data = refined_in("C3", tmp_path_factory.mktemp("trimer"), maps, particles=1200, snr=0.5, shares=shares)
+    return data, data.classify("auto", data.folder / "out", symmetry="C3")
+
+
+def test_each_count_of_sites_is_a_class_with_its_own_symmetry(trimer):
+    data, results = trimer
+    assert data.accuracy(results) > 0.95
+    assert [entry["symmetry"] for entry in results.classes] == ["C1", "C1", "C3", "C3"]
+    assert [entry["population"] for entry in results.classes] == pytest.approx([0.432, 0.288, 0.216, 0.064], abs=0.03)
+    (change,) = results.subunits["changes"]
+    assert (change["sites"], change["coupling"]) == (3, "independent")
+    assert change["occupancy_interval"][0] < 0.4 < change["occupancy_interval"][1]
+    assert [(one["pattern"], one["class"]) for one in results.subunits["patterns"]] == [
+        ("000", 3),
+        ("100", 1),
+        ("110", 2),
+        ("111", 4),
+    ]
+
+
+def test_particles_are_written_at_the_poses_of_their_map(trimer):
+    data, results = trimer
+    core, one_site = data.simulation.maps[:2]
+    sites = np.array([at_sites(one_site - core, "C3", pattern) for pattern in np.eye(3)])
+    found = mrcfile.read(results.folder / results.classes[0]["map"])
+    fitted = np.linalg.lstsq(np.c_[core.ravel(), sites.reshape(3, -1).T, np.ones(core.size)], found.ravel(), None)[0]
+    assert np.sort(fitted[1:4] / fitted[0]) == pytest.approx([0, 0, 1], abs=0.2)
+    assert same_in_relion(results, results.classes[0], data.folder) > 0.98
+
+
+def test_the_expanded_table_gives_each_subunit_its_state(trimer):
+    data, results = trimer
+    table, particles = output_table(results, "subunits.star"), output_table(results)
+    kept = particles.numbers("cmcJunk") == 0
+    states = table.numbers("cmcSubunitState1").reshape(-1, 3)
+    assert np.mean(states.sum(1) == data.labels[kept]) > 0.95
+    # In the true frame, a particle with one ligand has it at one place. Its row must bring that to the same place.
+    rows = (states * (data.labels[kept] == 1)[:, None]).ravel() == 1
+    turns = rotations_of(table) @ np.repeat(data.simulation.poses.rotations[kept], 3, 0).transpose(0, 2, 1)
+    assert np.linalg.norm(turns[rows].mean(0)) > 0.95 * 3**0.5
+
+
+def test_the_symmetry_can_be_imposed(trimer, tmp_path):
+    results = trimer[0].classify(2, tmp_path, symmetry="C3", impose_symmetry=True)
+    assert {entry["symmetry"] for entry in results.classes} == {"C3"}
+    assert results.subunits is None
+
+
+def test_two_ranks_find_the_same_patterns(trimer, tmp_path):
+    require("mpirun", "mpi4py")
+    data, results = trimer
+    launcher = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", "2"]
+    done = command("classify", data.star, "-k", "auto", "--sym", "C3", "-o", tmp_path, launcher=launcher)
+    assert done.returncode == 0, done.stderr
+    assert np.mean(Results.load(tmp_path).labels == results.labels) > 0.97
+
+
+def test_a_cap_on_one_end_of_a_barrel_with_cryosparcs_axes(tmp_path):
+    core = symmetric_molecule("D5", 2)
+    maps = [core, core + core.max() * ball(32, (0, 0, 0.24), 0.08)]
+    data = refined_in("D5", tmp_path, maps, particles=700, snr=0.5, shares=(3, 2))
+    optics, table = data.tables()
+    set_rotations(table, from_euler(np.array([[90.0, 0, 0]])) @ rotations_of(table))
+    results = cryomaxcut.classify(save_star(data.star, [optics, table]), "auto", tmp_path / "out", symmetry="D5")
+    assert data.accuracy(results) > 0.98
+    assert any("two-fold axis along Y" in warning for warning in results.warnings)
+    assert [(one["symmetry"], one["symmetry_file"]) for one in results.classes] == [
+        ("D5", "class001.sym"),
+        ("C5", None),
+    ]
+    capped = mrcfile.read(results.folder / results.classes[1]["map"])
+    ends = sorted(np.sum(capped * ball(32, (0, 0, z), 0.06)) for z in (0.24, -0.24))
+    assert abs(ends[0]) < 0.25 * ends[1]
+    assert all(same_in_relion(results, entry, tmp_path) > 0.98 for entry in results.classes)
+
+
+def test_another_icosahedral_setting_is_found(tmp_path):
+    data = refined_in("I1", tmp_path, [symmetric_molecule("I1", 3)], particles=250, snr=0.5)
+    results = data.classify("auto", tmp_path / "out", symmetry="I")
+    assert [entry["symmetry"] for entry in results.classes] == ["I1"]
+    assert any("give --sym I1" in warning for warning in results.warnings)
+
+
+def test_rings_too_unlike_the_symmetric_map_are_states_and_not_junk(tmp_path):
+    core = symmetric_molecule("C4", 0)
+    lump = core.max() * ball(32, (0.3, 0.1, 0), 0.1)
+    maps = [core, core + symmetric(lump, "C2"), core + core.max() * ball(32, (0.1, 0.1, -0.2), 0.11)]
+    data = refined_in("C4", tmp_path, maps, particles=1000, snr=0.4, shares=(4, 3, 2))
+    results = data.classify("auto", tmp_path / "out", symmetry="C4")
+    assert [entry["symmetry"] for entry in results.classes] == ["C4", "C2", "C1"]
+    assert data.accuracy(results) > 0.98
+    assert results.summary["particles"]["junk"] < 20
+
+
+def test_a_symmetric_state_does_not_take_the_place_of_the_sites(tmp_path):
+    maps = ligand_maps("C2", [[0, 0], [1, 0], [1, 1]], density=0.8)
+    ring = 0.5 * maps[0].max() * symmetric(ball(32, (0.1, 0.1, -0.2), 0.08), "C2")
+    data = refined_in("C2", tmp_path, [*maps, *(one + ring for one in maps)], particles=1200, snr=0.5)
+    assert data.accuracy(data.classify("auto", tmp_path / "out", symmetry="C2")) > 0.93
+
+
+def test_subunits_that_swing_are_no_states(tmp_path):
+    rng, core = np.random.default_rng(1), symmetric_molecule("C2", 0)
+
+    def domain(angle):
+        return core.max() * ball(32, (0.28 * np.cos(angle) - 0.05, 0.15, 0.28 * np.sin(angle) - 0.1), 0.06)
+
+    maps = [core + sum(at_sites(domain(rng.uniform(-0.4, 0.4)), "C2", one) for one in np.eye(2)) for _ in range(150)]
+    results = refined_in("C2", tmp_path, maps, particles=1500, snr=0.3).classify("auto", tmp_path / "o", symmetry="C2")
+    assert results.summary["evidence"]["supported_classes"] == 1
+    assert results.subunits["changes"][0]["nature"] == "motion"
+    assert "cmcSubunitMotion1" in output_table(results, "subunits.star")
