@@ -6,7 +6,7 @@ import os
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Callable
+from typing import TYPE_CHECKING, Any, Callable, Sequence
 
 from .errors import InputError, SearchError
 from .options import Options
@@ -16,8 +16,13 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .report.results import Results
+    from .subsets import Selected
 
-__all__ = ["InputError", "Options", "SearchError", "classify"]
+__all__ = ["InputError", "Options", "SearchError", "apply", "classify", "select"]
+
+_PATHS = ("mask", "scratch", "datadir", "focus_result", "applied_result")
+# What belongs to a search, and so to the result that is applied.
+_OF_A_SEARCH = ("classes", "method", "mask", "sphere", "focus_result", "references", "symmetry", "impose_symmetry")
 
 
 def _paths(given: Any) -> tuple[Path, ...]:
@@ -35,13 +40,17 @@ def classify(
 ) -> Results:
     """Sort the particles of a STAR or .cs file into `classes` states (or "auto"), and write the folder `output`.
 
+    A list of files is classified together, and each is a condition.
     `options` are the fields of `Options`. `log` gets lines of progress, and `communicator` is an
     mpi4py communicator whose ranks all make this call. Raises `InputError` for bad input, and
     `SearchError` for a numerical fault.
     """
-    paths = {name: Path(options[name]) for name in ("mask", "scratch", "datadir") if options.get(name) is not None}
+    paths = {name: Path(options[name]) for name in _PATHS if options.get(name) is not None}
     lists = {name: _paths(options.get(name) or ()) for name in ("references", "passthrough")}
-    checked = Options(classes=classes, **{**options, **paths, **lists})
+    sphere = {"sphere": tuple(map(float, options["sphere"]))} if options.get("sphere") is not None else {}
+    checked, inputs = Options(classes=classes, **{**options, **paths, **lists, **sphere}), _paths(particles)
+    if not inputs:
+        raise InputError("No file of particles was given.")
     rank, ranks = (communicator.rank, communicator.size) if communicator else (0, 1)
     cores = min(checked.threads or available_cores(), available_cores()) * ranks
     if ranks > 1:  # every core is importing, so the report's helper waits until rank 0 alone reads the table
@@ -49,4 +58,37 @@ def classify(
     with closing(ReportWorker(1 if rank else cores)) as reporter:
         from .pipeline import run  # Scipion imports this package in every process, and must not load numba
 
-        return run(Path(particles), Path(output), checked, reporter, log, communicator)
+        return run(inputs, Path(output), checked, reporter, log, communicator)
+
+
+def apply(result: str | os.PathLike, particles: Any, output: str | os.PathLike, **options: Any) -> Results:
+    """Sort `particles` into the classes of the finished `result`, without a search. All else is as for `classify`."""
+    from .io.folder import read_summary
+
+    for name in filter(options.__contains__, _OF_A_SEARCH):
+        raise InputError(f"The option {name} is that of the result, and cannot be given when it is applied.")
+    summary = read_summary(Path(result))
+    classes, symmetry = len(summary["classes"]), summary["options"]["symmetry"]
+    options.setdefault("resolution_angstrom", summary["working_resolution_angstrom"])
+    options.setdefault("ab_initio", summary.get("molecules", 1) > 1)  # no one refinement has the frames of all
+    count: int | str = classes if classes > 1 else "auto"
+    return classify(particles, count, output, symmetry=symmetry, applied_result=result, **options)
+
+
+def select(
+    result: str | os.PathLike,
+    output: str | os.PathLike,
+    *,
+    classes: Sequence[int] = (),
+    motion: Sequence[float] | None = None,
+    probability: Sequence[float] | None = None,
+    keep_junk: bool = False,
+    onto: str | os.PathLike | None = None,
+    passthrough: Any = (),
+    overwrite: bool = False,
+) -> Selected:
+    """Write some particles of a `result` to the STAR or .cs file `output`. See docs/parameters.md."""
+    from .subsets import Choice, write_selection
+
+    choice, other = Choice(tuple(classes), motion, probability, keep_junk), None if onto is None else Path(onto)
+    return write_selection(Path(result), Path(output), choice, other, _paths(passthrough), overwrite)

@@ -18,6 +18,7 @@ MIN_BOX, MAX_BOX = 16, 4096
 MAX_PAPER_PARTICLES = 30_000
 MAX_EXACT_PARTICLES = 200
 MAX_THREADS = 4096
+MAX_CONDITIONS = 64
 PIXEL_SIZES = (0.05, 1000)  # Å: the least and the greatest that can be meant
 
 
@@ -63,6 +64,16 @@ class Options:
     molecular_mass_kda: float | None = None
     # Whether every class gets the whole `symmetry`. Else each keeps the part of it that its particles support.
     impose_symmetry: bool = False
+    # The column that names each particle's condition.
+    condition: str | None = None
+    # Whether class k is the state of reference k, and not the k-th largest.
+    keep_reference_order: bool = False
+    # A focus without a mask: x, y, z and radius in Å; or a result's folder, and what of it.
+    sphere: tuple[float, ...] | None = None
+    focus_result: Path | None = None
+    focus_on: str = "difference"
+    # The result into whose classes the particles are sorted. `cryomaxcut.apply` sets it.
+    applied_result: Path | None = None
 
     def __post_init__(self) -> None:
         for problem in self._problems():
@@ -72,6 +83,11 @@ class Options:
     def most_classes(self) -> int:
         """The upper limit on the number of states."""
         return MAX_AUTOMATIC_CLASSES if self.classes == "auto" else int(self.classes)
+
+    @property
+    def has_focus(self) -> bool:
+        """Whether the classes may differ only in a part of the box."""
+        return bool(self.mask or self.sphere or self.focus_result)
 
     def _problems(self) -> list[str]:
         paper = self.method == "paper"
@@ -102,7 +118,18 @@ class Options:
                 not paper or self.symmetry.strip().upper() == "C1",
                 f"The paper's method assumes no symmetry, and {self.symmetry} was asked for. Use the default method.",
             ),
-            (not paper or self.mask is None, "The paper's method takes no focus mask. Use the default method."),
+            (not paper or not self.has_focus, "The paper's method takes no focus mask. Use the default method."),
+            (
+                sum(map(bool, (self.mask, self.sphere, self.focus_result))) <= 1,
+                "Give one focus: a mask, a sphere or an earlier result.",
+            ),
+            (
+                not self.sphere
+                or (len(self.sphere) == 4 and all(map(math.isfinite, self.sphere)) and self.sphere[3] > 0),
+                "The sphere needs four numbers in Å: x, y and z of its centre, and a radius above 0.",
+            ),
+            (bool(self.focus_result) or self.focus_on == "difference", "What to focus on needs an earlier result."),
+            (not self.keep_reference_order or bool(self.references), "Keeping the references' order needs references."),
             (not paper or not self.references, "The paper's method takes no references. Use the default method."),
             (
                 len(self.references) <= MAX_CLASSES,

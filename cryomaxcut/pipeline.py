@@ -8,20 +8,21 @@ import os
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Callable
+from typing import Any, Callable, Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
+from .io.focus import read_focus
 from .io.folder import SUMMARY, ResultFolder
 from .io.known_maps import read_known_map
-from .io.mask import read_mask
-from .io.particles import ParticleSet, read_particles
+from .io.known_result import KnownResult
+from .io.particles import ParticleSet, read_together
 from .io.places_of_stacks import places_of
 from .io.reader import Reader
-from .methods import paper, residual
+from .methods import known, paper, residual
 from .options import Options
 from .report.chimerax import write_script
 from .report.results import Results
@@ -46,7 +47,7 @@ _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contr
 
 
 def run(
-    star: Path,
+    inputs: Sequence[Path],
     output: Path,
     options: Options,
     reporter: ReportWorker,
@@ -58,7 +59,7 @@ def run(
     with closing(Executor(options.threads or cores, communicator)) as executor, threadpool_limits(1):
         progress = Progress(log if executor.is_root else None)
         progress.stage("Checking the input")
-        job = _prepare(star, output, options, executor, progress, memory_bytes)
+        job = _prepare(inputs, output, options, executor, progress, memory_bytes)
         was_refused = False
         try:
             if executor.from_root(lambda: _claim(job)):
@@ -78,6 +79,7 @@ def _claim(job: Job) -> bool:
     particles, options = job.particles, job.options
     inputs = [*particles.files, *(file.path for file in particles.stacks.files), *options.references]
     inputs += [options.mask] if options.mask else []
+    inputs += [folder / SUMMARY for folder in (options.focus_result, options.applied_result) if folder]
     # These are written whatever is found. Any other file in the way is met when the result is published.
     names = ["particles.star", *["particles.cs", "particles.csg"] * (particles.dataset is not None), *map_names(1)]
     names += [*finished_names(1).values(), "difference.mrc", "diagnostics.npz", "report.html", SUMMARY]
@@ -92,20 +94,23 @@ def _shares(executor: Executor) -> tuple[int, int]:
 
 
 def _prepare(
-    star: Path, output: Path, options: Options, executor: Executor, progress: Progress, memory_bytes: int
+    inputs: Sequence[Path], output: Path, options: Options, executor: Executor, progress: Progress, memory_bytes: int
 ) -> Job:
     """Everything that can be refused is refused here, before any long work or any writing."""
-    symmetry, particles = operators(options.symmetry), _particles(star, options, executor, memory_bytes)
-    has_poses = particles.rotations is not None
-    if len(symmetry) > 1 and not has_poses:
+    symmetry, particles = operators(options.symmetry), _particles(inputs, options, executor, memory_bytes)
+    star, has_poses, result = inputs[0], particles.rotations is not None, None
+    if options.applied_result:
+        result = KnownResult.read(options.applied_result, particles.box, particles.box_angstrom)
+        symmetry = result.group.rotations
+    if len(symmetry) > 1 and not (has_poses or result):
         raise InputError(
             f"{star}: symmetry {options.symmetry} needs angles that were refined in that group, and none are used."
         )
-    if options.mask and not has_poses:
+    if options.has_focus and not has_poses:
         raise InputError(f"{star}: a focus mask needs angles in the mask's frame, and none are used.")
     if options.scratch and not (os.path.isdir(options.scratch) and os.access(options.scratch, os.W_OK)):
         raise InputError(f"{options.scratch}: is not a folder that scratch files can be written to.")
-    mask = read_mask(options.mask, particles.box, particles.box_angstrom) if options.mask else None
+    mask = read_focus(options, particles.box, particles.box_angstrom)
     references = [read_known_map(path, particles.box, particles.box_angstrom) for path in options.references]
     try:
         plan = resources.plan(
@@ -126,23 +131,24 @@ def _prepare(
         f"{len(particles):,} particles of {particles.box} px at {particles.pixel_size_angstrom:.3g} Å; expect about "
         f"{duration(plan.total_seconds)} and {plan.memory_bytes / resources.GB:.1f} GB"
     )
-    for path in (path for path in particles.files if path != star):
+    for path in (path for path in particles.files if path not in inputs):
         progress.note(f"  with the fields of {path}")
     input_key = executor.from_root(lambda: _input_key(particles, options))
-    maps = executor.from_root(lambda: [one.fingerprint() for one in (mask, *references) if one])
+    maps = executor.from_root(lambda: [one.fingerprint() for one in (mask, result, *references) if one])
     settings = json.dumps([input_key, plan.radius, result_options(options), maps])
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
     reader = Reader(particles, executor)
-    return Job(particles, options, symmetry, mask, references, plan, reader, executor, progress, folder, input_key)
+    job = Job(particles, options, symmetry, mask, references, plan, reader, executor, progress, folder, input_key)
+    return replace(job, known=result, symmetry_setting=result.summary.get("symmetry_setting") if result else None)
 
 
-def _particles(star: Path, options: Options, executor: Executor, memory_bytes: float) -> ParticleSet:
+def _particles(inputs: Sequence[Path], options: Options, executor: Executor, memory_bytes: float) -> ParticleSet:
     """Rank 0 alone parses the table, and keeps its text, which it will write again."""
     own: list[ParticleSet] = []
     memory_bytes = options.memory_gb * resources.GB if options.memory_gb else memory_bytes
 
     def read() -> ParticleSet:
-        own.append(read_particles(star, options, memory_bytes))
+        own.append(read_together(inputs, options, memory_bytes))
         return own[0].without_text()
 
     numbers = executor.from_root(read)
@@ -172,7 +178,7 @@ def _classify(job: Job) -> Classification:
     if saved:
         job.progress.note("Resuming with the classes that were found before.")
         return Classification.from_arrays(saved)
-    method = paper if job.options.method == "paper" else residual
+    method = known if job.known else paper if job.options.method == "paper" else residual
     try:
         classification = method.classify(job)
     except SearchError:
@@ -188,6 +194,8 @@ def _classify(job: Job) -> Classification:
 def _write_results(job: Job, classification: Classification, reporter: ReportWorker) -> None:
     options = job.options
     count = classification.findings.search.states if options.classes == "auto" else int(options.classes)
+    if labels := classification.findings.labels:
+        count = max(count, max(labels) + 1, len(job.references))
     sure = classification.probability >= options.min_probability
     classification = classification.largest_first(count, sure & ~classification.junk)
     reconstructions = reconstruct_all(job, classification, sure)

@@ -11,6 +11,46 @@ from subprocess import CalledProcessError
 from typing import Any, Iterable
 
 from cryomaxcut.io.locating import plain_name
+from cryomaxcut.options import Options
+
+
+def flags_of(options: Options) -> list[Any]:
+    """Return the command's words for some `options`. With a result to apply, those of the search are left out."""
+    values = {
+        "--min-probability": options.min_probability,
+        "--mass": options.molecular_mass_kda,
+        "--threads": options.threads,
+        "--memory": options.memory_gb,
+    }
+    of_search = {
+        "-k": options.classes,
+        "--method": options.method,
+        "--sym": options.symmetry,
+        "--seed": options.seed,
+        "--solver": options.solver,
+        "--iterations": options.iterations,
+        "--tolerance": options.tolerance,
+        "--mask": options.mask,
+        "--focus-from": options.focus_result,
+        "--focus-on": options.focus_on,
+        "--resolution": options.resolution_angstrom,
+        "--map-pixel": options.map_pixel_angstrom,
+        "--max-shift": options.max_shift_angstrom,
+        "--scratch": options.scratch,
+    }
+    switches = {
+        "--ab-initio": options.ab_initio,
+        "--impose-symmetry": options.impose_symmetry,
+        "--keep-reference-order": options.keep_reference_order,
+        "--no-refine-poses": not options.refine_poses,
+        "--unequal-classes": not options.equal_pull,
+        "--overwrite": True,
+    }
+    chosen = values if options.applied_result else {**of_search, **values}
+    words = [word for flag, value in chosen.items() if value is not None for word in (flag, value)]
+    words += [word for path in options.references for word in ("--reference", path)]
+    words += ["--sphere", *(f"{number:f}" for number in options.sphere)] if options.sphere else []
+    return words + [flag for flag, on in switches.items() if on]
 
 
 def run_command(protocol: Any, arguments: Iterable[Any], last_file: Path, **job: Any) -> None:

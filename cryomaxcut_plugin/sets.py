@@ -10,6 +10,7 @@ import re
 import sqlite3
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, Callable, Iterable, Sequence
 
@@ -62,9 +63,11 @@ class Selection:
     def of(items: Any, ids: Sequence[int], changes: dict[str, Sequence]) -> Selection:
         return Selection(items.getFileName(), _prefix(items), items.getFirstItem().clone(), ids, changes)
 
-    def renumbered(self) -> Selection:
-        """Return the same with ids from 1, so that a particle can be there several times."""
-        return replace(self, new_ids=range(1, len(self.ids) + 1))
+
+def renumbered(selections: Sequence[Selection]) -> list[Selection]:
+    """Return the same particles with ids from 1, so that each can be there several times."""
+    ends = accumulate(len(one.ids) for one in selections)
+    return [replace(one, new_ids=range(end - len(one.ids) + 1, end + 1)) for one, end in zip(selections, ends)]
 
 
 def _start(target: SetOfParticles, selections: Sequence[Selection]) -> Callable[[], None]:

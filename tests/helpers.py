@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import mrcfile
 import numpy as np
@@ -198,6 +199,19 @@ def binding_case(group, occupancy, coupling, rng):
     return patterns[kinds[counts > 0]], counts[counts > 0] / counts.sum()
 
 
+def two_conditions(folder, shares, particles=700, snr=0.15, molecule=0, seed=0, scale=1.02):
+    """Two sets of faint states, with these `shares` of the second. They differ in defocus, noise, ice and `scale`."""
+    maps, centre = phantom_states(32, 2, molecule), np.full(3, 16)
+    larger = [3 * affine_transform(one, np.eye(3) / scale, centre - centre / scale) for one in maps]
+    optics = [(maps, dict(snr=snr), 0), (larger, dict(snr=0.7 * snr, ice=0.3), 8000)]
+    sets = []
+    for number, ((own, faults, farther), share) in enumerate(zip(optics, shares)):
+        recipe = Recipe(particles, (1 - share, share), pixel_size_angstrom=8, seed=2 * seed + number, **faults)
+        with mock.patch("cryomaxcut.simulation.particles.DEFOCUS_ANGSTROM", (10000 + farther, 22000 + farther)):
+            sets.append(Data(folder / "ab"[number], simulate(own, folder / "ab"[number], recipe)))
+    return sets
+
+
 def crowded_case(rng, number, states=1):
     """Arguments of `make_data` for a dense layer, and the symmetry to give. The molecule and that go by `number`."""
     group, seed = ("C1", "D7", "O")[number % 3], int(rng.integers(10**6))
@@ -296,7 +310,7 @@ def write_model(path, places):
 def job_of(star, **options):
     """For tests of single stages. Nothing is written."""
     checked = cryomaxcut.Options(**options)
-    return pipeline._prepare(star, star.parent / "unused", checked, Executor(), Progress(), machine_memory())
+    return pipeline._prepare([star], star.parent / "unused", checked, Executor(), Progress(), machine_memory())
 
 
 def consensus_of(job, radius):

@@ -11,18 +11,35 @@ from ..io.particles import ParticleSet
 DEFOCUS, DOUBTFUL_STACKS = "defocus", "the stacks whose pixel size is in doubt"
 _MOST_CHECKED = 20_000  # particles
 _MOST_GROUPS = 200
+_MOST, _IN_A_CELL, _MOST_CELLS = 0.8, 10, 100  # of the views; and how they are counted, in cells of equal area
 
 
-def explained_share(features: np.ndarray, labels: np.ndarray) -> float:
-    """Return how much of the classes a linear fit to `features` explains, beyond three standard errors of chance."""
+def explained_share(features: np.ndarray, labels: np.ndarray, conditions: np.ndarray | None = None) -> float:
+    """Return how much of the classes a linear fit to `features` explains, beyond three standard errors of chance.
+
+    What differs between the (N,) `conditions` does not count.
+    """
     classes = np.eye(labels.max() + 1)[labels]
-    classes, features = classes - classes.mean(0), features - features.mean(0)
+    members = np.ones((len(labels), 1)) if conditions is None else conditions[:, None] == np.unique(conditions)
+    classes, features = (
+        array - members @ (members.T @ array / members.sum(0)[:, None]) for array in (classes, features)
+    )
     values, axes = np.linalg.eigh(features.T @ features)
     is_independent = values > max(1e-10 * values[-1], 1e-12)
     basis = features @ (axes / np.sqrt(np.maximum(values, 1e-300)))[:, is_independent]
     chance = (basis.shape[1] + 3 * np.sqrt(2 * basis.shape[1])) / len(labels)
     explained = np.sum((basis.T @ classes) ** 2) / max(np.sum(classes**2), 1e-30)
     return max(0.0, float(explained - chance))
+
+
+def covered_share(rotations: np.ndarray) -> float:
+    """Return the least share of all directions that holds the views of most of the `rotations`."""
+    views = rotations[:: max(1, len(rotations) // _MOST_CHECKED), :, 2]
+    views = views * np.where(views[:, 2:] < 0, -1, 1)
+    side = int(np.clip(np.sqrt(len(views) / _IN_A_CELL), 1, _MOST_CELLS**0.5))
+    azimuths = np.arctan2(views[:, 1], views[:, 0])
+    cells = np.sort(np.histogram2d(views[:, 2], azimuths, side, [(0, 1 + 1e-6), (-np.pi, np.pi)])[0].ravel())[::-1]
+    return float((np.searchsorted(np.cumsum(cells), _MOST * len(views)) + 1) / len(cells))
 
 
 def confounders(
@@ -46,4 +63,6 @@ def confounders(
     in_doubt = particles.pixel_size_in_doubt[rows].astype(float)
     if np.ptp(in_doubt):
         features[DOUBTFUL_STACKS] = in_doubt[:, None]
-    return {name: round(explained_share(values, labels[some]), 3) for name, values in features.items()}
+    conditions = particles.conditions.of_rows[rows]
+    within = {name: None if name == DOUBTFUL_STACKS else conditions for name in features}
+    return {name: round(explained_share(values, labels[some], within[name]), 3) for name, values in features.items()}

@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import softmax
 
 from ..continuum.latent import Latent, Span
 from ..mixture.e_step import Fit, score
+from ..mixture.em import fit_weights, relative_likelihoods
 
 _Z_95 = 1.96
 _MOST_PARTICLES, _MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
@@ -38,6 +40,17 @@ class Populations(NamedTuple):
         shares = counts / max(counts.sum(), 1)
         return Populations(shares, (np.diag(shares) - np.outer(shares, shares)) / max(counts.sum(), 1))
 
+    @staticmethod
+    def joined(parts: list[Populations]) -> Populations:
+        """Return those of several independent conditions in turn."""
+        return Populations(
+            np.concatenate([one.shares for one in parts]), block_diag(*(one.covariance for one in parts))
+        )
+
+    def pooled(self, sizes: np.ndarray) -> Populations:
+        """Return those of all particles, from those of conditions of these `sizes` in turn."""
+        return self.blended(np.kron((sizes + 1e-9) / (sizes + 1e-9).sum(), np.eye(len(self.shares) // len(sizes))))
+
     def blended(self, matrix: np.ndarray) -> Populations:
         """Return those of classes that each hold these (classes, K) parts of the states."""
         return Populations(matrix @ self.shares, matrix @ self.covariance @ matrix.T)
@@ -56,16 +69,23 @@ class Populations(NamedTuple):
         return odds / (1 + odds)
 
 
-def populations_of(fit: Fit, molecules: np.ndarray) -> Populations:
-    """Return the populations of a fit's classes. `molecules` numbers this rank's particles, equally for copies."""
-    model, executor = fit.model, fit.sample.executor
+def populations_of(
+    fit: Fit, molecules: np.ndarray, conditions: np.ndarray | None = None, count: int = 1
+) -> Populations:
+    """Return the populations of a fit's classes, in each of so many conditions in turn.
+
+    `molecules` numbers this rank's particles, equally for copies, and `conditions` has the condition of each.
+    """
+    model, executor, estimate = fit.model, fit.sample.executor, fit.estimate
     if model.classes == 1:
-        return Populations(np.ones(1), np.zeros((1, 1)))
-    most = min(_MOST_PARTICLES, _MOST_NUMBERS / (model.classes + model.rank) ** 2)
+        return Populations(np.ones(count), np.zeros((count, count)))
+    most = min(_MOST_PARTICLES, _MOST_NUMBERS / (model.classes + model.rank) / (model.classes + model.rank + count - 1))
     chosen = molecules % int(np.ceil(fit.sample.total / most)) == 0
     is_ready = chosen.all() and len(fit.expectations.grams) == len(chosen)
+    if count > 1 and not fit.sample.is_cut_out:  # what sets a whole data set apart would read as a shift of its states
+        estimate, is_ready = estimate.with_model(nuisances=model.nuisances.with_loose_optics()), False
     if not all(executor.each(bool(is_ready))):
-        fit = score(fit.sample.take(chosen), fit.estimate.take(chosen), grams=True)
+        fit = score(fit.sample.take(chosen), estimate.take(chosen), grams=True)
     span = Span.of(fit)
     latent, _ = span.gather(fit).given(span.factors)
     kept, weights = ~executor.gather(fit.junk), executor.gather(fit.state.robust_weight)
@@ -73,14 +93,34 @@ def populations_of(fit: Fit, molecules: np.ndarray) -> Populations:
     overlap, precision = latent.overlap * weights[:, None], latent.precision * weights[:, None, None]
     latent = Latent(overlap[kept], precision[kept], np.ones(kept.sum()))
     if not (latent.dimensions and kept.any()):
-        return Populations(model.shares, np.eye(model.classes))
-    return fitted_populations(latent, span.classes, model.shares, executor.gather(molecules[chosen])[kept])
+        return Populations(np.tile(model.shares, count), np.eye(count * model.classes))
+    members = None if conditions is None else np.eye(count)[executor.gather(conditions[chosen])[kept]]
+    return fitted_populations(latent, span.classes, model.shares, executor.gather(molecules[chosen])[kept], members)
 
 
-def fitted_populations(latent: Latent, places: np.ndarray, shares: np.ndarray, molecules: np.ndarray) -> Populations:
-    """Fit a mixture to the `latent` particles by Fisher scoring, from states at (K, d) `places` with these `shares`."""
-    mixture = _Mixture.of(latent, places)
-    parameters = np.r_[np.log(shares), places.ravel(), 0.0]
+def populations_of_likelihoods(fit: Fit, conditions: np.ndarray, count: int) -> Populations:
+    """Return the same from the fit's scores as they are. The errors then do not allow for those of the maps."""
+    likelihoods, gather = relative_likelihoods(fit.expectations.scores), fit.sample.executor.gather
+    likelihoods, conditions = gather(likelihoods[~fit.junk]), gather(conditions[~fit.junk])
+    parts = []
+    for own in (likelihoods[conditions == number] for number in range(count)):
+        shares = fit_weights(own, fit.model.shares, _MOST_STEPS * bool(len(own)), least=1e-9)
+        scores, slopes = own * shares / (own @ shares)[:, None] - shares, np.diag(shares) - np.outer(shares, shares)
+        information = scores.T @ scores + np.eye(len(shares)) / _LOGIT_DEVIATION**2
+        parts.append(Populations(shares, slopes @ np.linalg.solve(information, slopes)))
+    return Populations.joined(parts)
+
+
+def fitted_populations(
+    latent: Latent, places: np.ndarray, shares: np.ndarray, molecules: np.ndarray, members: np.ndarray | None = None
+) -> Populations:
+    """Fit a mixture to the `latent` particles by Fisher scoring, from states at (K, d) `places` with these `shares`.
+
+    The (N, C) `members` of each condition have shares and a noise of their own.
+    """
+    mixture = _Mixture.of(latent, places, np.ones((len(molecules), 1)) if members is None else members)
+    count = mixture.members.shape[1]
+    parameters = np.r_[np.tile(np.log(shares), count), places.ravel(), np.zeros(count)]
     fit = mixture.fit(parameters)
     for _ in range(_MOST_STEPS):
         scores = mixture.scores(parameters)
@@ -96,37 +136,37 @@ def fitted_populations(latent: Latent, places: np.ndarray, shares: np.ndarray, m
 
 @dataclass(frozen=True)
 class _Mixture:
-    """Its parameters are one vector: K logarithms of shares, K places of d numbers, and the noise's log variance."""
+    """Its parameters are one vector: C × K logarithms of shares, K places of d numbers, and C log variances."""
 
     latent: Latent
     energies: np.ndarray  # (N,) twice the log-likelihood of each particle's own best place
+    members: np.ndarray  # (N, C) of 0 and 1
     classes: int
     prior_mean: np.ndarray
     prior_precision: np.ndarray
 
     @staticmethod
-    def of(latent: Latent, places: np.ndarray) -> _Mixture:
-        steadied = latent.precision + _RIDGE * np.eye(latent.dimensions)
+    def of(latent: Latent, places: np.ndarray, members: np.ndarray) -> _Mixture:
+        steadied, count = latent.precision + _RIDGE * np.eye(latent.dimensions), members.shape[1]
         energies = np.sum(latent.overlap * np.linalg.solve(steadied, latent.overlap[..., None])[..., 0], 1)
-        mean = np.r_[np.zeros(len(places)), places.ravel(), 0]
-        deviations = np.repeat([_LOGIT_DEVIATION, _PLACE_DEVIATION, _NOISE_DEVIATION], [len(places), places.size, 1])
-        return _Mixture(latent, energies, len(places), mean, deviations**-2.0)
+        mean = np.r_[np.zeros(count * len(places)), places.ravel(), np.zeros(count)]
+        sizes = [count * len(places), places.size, count]
+        deviations = np.repeat([_LOGIT_DEVIATION, _PLACE_DEVIATION, _NOISE_DEVIATION], sizes)
+        return _Mixture(latent, energies, members, len(places), mean, deviations**-2.0)
 
-    def _parts(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the shares, the places and the noise's variance."""
-        logits = parameters[: self.classes]
-        shares = np.exp(logits - np.logaddexp.reduce(logits))
-        return (
-            shares,
-            parameters[self.classes : -1].reshape(self.classes, -1),
-            float(np.exp(np.clip(parameters[-1], -9, 9))),
-        )
+    def _parts(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the (C, K) shares, the places, and the (N, 1) variance of each particle's noise."""
+        count = self.members.shape[1]
+        logits, places, noise = np.split(parameters, [count * self.classes, -count])
+        variances = self.members @ np.exp(np.clip(noise, -9, 9))[:, None]
+        return softmax(logits.reshape(count, -1), 1), places.reshape(self.classes, -1), variances
 
     def _joint(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (N, K) log probabilities of each particle in each class, and its squared distances over the noise."""
         shares, places, noise = self._parts(parameters)
         distances = (self.energies[:, None] - 2 * self.latent.scores(places)) / noise
-        return np.log(shares + 1e-300) - 0.5 * (distances + self.latent.dimensions * np.log(noise)), distances
+        priors = self.members @ np.log(shares + 1e-300)
+        return priors - 0.5 * (distances + self.latent.dimensions * np.log(noise)), distances
 
     def fit(self, parameters: np.ndarray) -> float:
         """Return the logarithm of the posterior density."""
@@ -137,16 +177,17 @@ class _Mixture:
         """Return (N, parameters): the gradient of each particle's log-likelihood."""
         (shares, places, noise), (joint, distances) = self._parts(parameters), self._joint(parameters)
         posterior = np.exp(joint - np.logaddexp.reduce(joint, axis=1, keepdims=True))
-        by_places = posterior[:, :, None] * self.latent.pulls(places) / noise
-        by_noise = 0.5 * (np.sum(posterior * distances, 1) - self.latent.dimensions)
-        return np.c_[posterior - shares, by_places.reshape(len(posterior), -1), by_noise]
+        by_logits = self.members[:, :, None] * (posterior - self.members @ shares)[:, None]
+        by_places = (posterior / noise)[:, :, None] * self.latent.pulls(places)
+        by_noise = 0.5 * (np.sum(posterior * distances, 1, keepdims=True) - self.latent.dimensions) * self.members
+        return np.c_[by_logits.reshape(len(posterior), -1), by_places.reshape(len(posterior), -1), by_noise]
 
     def populations(self, parameters: np.ndarray, molecules: np.ndarray) -> Populations:
         """Return the shares, with errors that count the copies of one of the `molecules` as one observation."""
         shares, scores, prior = self._parts(parameters)[0], self.scores(parameters), np.diag(self.prior_precision)
         order = np.argsort(molecules, kind="stable")
         summed = np.add.reduceat(scores[order], np.unique(molecules[order], return_index=True)[1])
-        by_logits = np.zeros((len(parameters), self.classes))
-        by_logits[: self.classes] = np.diag(shares) - np.outer(shares, shares)
+        by_logits = np.zeros((len(parameters), shares.size))
+        by_logits[: shares.size] = block_diag(*(np.diag(own) - np.outer(own, own) for own in shares))
         influence = np.linalg.solve(scores.T @ scores + prior, by_logits)
-        return Populations(shares, influence.T @ (summed.T @ summed + prior) @ influence)
+        return Populations(shares.ravel(), influence.T @ (summed.T @ summed + prior) @ influence)

@@ -20,7 +20,7 @@ from ..errors import InputError
 from .atomic import replacing
 from .work_folder import WorkFolder, find_work_folder
 
-SUMMARY = "summary.json"
+SUMMARY, FORMAT_VERSION = "summary.json", 1
 _WITHDRAWN = "withdrawn_files.json"
 _FILE_NAME = re.compile(r"\w+\.\w+")
 
@@ -115,6 +115,19 @@ class ResultFolder:
             os.replace(self.staging / name, self.path / name)
         (self._work.path / _WITHDRAWN).unlink()
         self._work.remove_runs()
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Raises `InputError` unless the `folder` holds a finished result that this release can read."""
+    path = folder / SUMMARY
+    try:
+        summary = json.loads(path.read_text())
+        version = summary["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder}: holds no finished result ({error}).") from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: has format version {version}, which needs a newer cryomaxcut.")
+    return summary
 
 
 def withdraw_result(folder: Path) -> None:

@@ -60,6 +60,7 @@ class Locator:
     table: Path
     datadir: Path | None
     places: dict[str, Place]  # where an earlier run, which wrote the table, found them
+    known: dict[str, Path] = field(default_factory=dict)  # those that were found for the tables that this one joins
     _guessed: dict[str, Path] = field(default_factory=dict)
     _folders_of: dict[str, Path | None] = field(default_factory=dict)
 
@@ -74,7 +75,7 @@ class Locator:
         name_of: dict[Path, PurePosixPath] = {}
         for name, path in found.items():
             other = name_of.setdefault(path, _written(name))
-            if other != _written(name) and not _may_be_one(other, _written(name), path):
+            if other != _written(name) and name not in self.known and not _may_be_one(other, _written(name), path):
                 raise InputError(
                     f"{self.table}: the stacks '{_shown(other)}' and '{_shown(_written(name))}' would both be {path}. "
                     "Give the folder that holds both paths with --datadir."
@@ -91,6 +92,8 @@ class Locator:
         ]
 
     def _find(self, name: str) -> Path:
+        if name in self.known:
+            return self.known[name]
         spellings = _spellings(_written(name))
         tails = [tail for spelling in spellings for tail in _tails(spelling)]
         if self.datadir and (given := _first_file(one for tail in tails for one in _suffixes(self.datadir / tail))):

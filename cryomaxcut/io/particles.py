@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Sequence
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from ..imaging.aberrations import Aberrations
 from ..imaging.ctf import Ctf
 from ..imaging.poses import Poses, from_euler, to_euler
 from ..options import MAX_BOX, MIN_BOX, Options
+from .conditions import Conditions, read_conditions
 from .copies import find_copies
 from .cryosparc import Dataset
+from .joining import CONDITION, join
 from .locating import Locator
 from .microscope import read_microscope
 from .optics import (
@@ -32,7 +35,7 @@ from .other_data import refuse_tilt_series, refuse_tomography_and_helices
 from .same_place import ImageComparer, Places, pairs_at_one_place
 from .stacks import Stacks, find_stacks
 from .star import Table, is_blank
-from .table_file import read_table_file
+from .table_file import TableFile, read_table_file
 
 _COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 
@@ -54,7 +57,7 @@ class ParticleSet:
     rotations: np.ndarray | None
     shifts: np.ndarray | None  # fractions of the reference box, once the magnification is undone
     shifts_known: bool  # those of a 2D alignment are only a start: each 2D class has a centre of its own
-    groups: np.ndarray  # optics groups, from 0
+    groups: np.ndarray  # from 0: each has noise and contrast of its own. They are the optics groups of each condition
     halves: np.ndarray | None  # 0 or 1
     image_ids: np.ndarray  # equal for rows that show the same molecule
     duplicates: np.ndarray  # booleans: the rows that only repeat another; not the copies of a symmetry expansion
@@ -67,6 +70,8 @@ class ParticleSet:
     dataset: Dataset | None  # the same rows, if they came from cryoSPARC
     files: list[Path]  # that the tables were read from
     warnings: list[str]
+    conditions: Conditions
+    further_paths: tuple[Path, ...] = ()  # of the inputs after the first
 
     def __len__(self) -> int:
         return len(self.image_ids)
@@ -82,7 +87,7 @@ class ParticleSet:
     @property
     def optics(self) -> Table | None:
         """The table of optics groups, if the dialect has one."""
-        return _optics(self.tables)
+        return optics_of(self.tables)
 
     def poses(self, rows: np.ndarray) -> Poses:
         if self.rotations is None:
@@ -108,7 +113,7 @@ class ParticleSet:
                 table.set(SHIFTS_PIXELS[axis], shifts / self.pixel_sizes[rows])
 
 
-def _optics(tables: list[Table]) -> Table | None:
+def optics_of(tables: list[Table]) -> Table | None:
     return next(
         (
             table
@@ -123,12 +128,33 @@ def read_particles(path: Path, options: Options, memory_bytes: float = math.inf)
     """Read and check a table, which must be parsed within `memory_bytes`, and find its stacks."""
     warnings: list[str] = []
     file = read_table_file(path, options.passthrough, warnings, memory_bytes)
-    table, columns = file.particles, Columns(file.particles, _optics(file.tables))
+    return _particle_set(file, Locator(path, options.datadir, file.places), options, warnings)
+
+
+def read_together(paths: Sequence[Path], options: Options, memory_bytes: float = math.inf) -> ParticleSet:
+    """Read one table, or several as one. Each is then a condition, unless the `options` name a column for that."""
+    if len(paths) == 1:
+        return read_particles(paths[0], options, memory_bytes)
+    if options.passthrough:
+        raise InputError("With several inputs, each passthrough file must lie beside its own, or be named in a .csg.")
+    sets = [read_particles(path, replace(options, condition=None), memory_bytes / len(paths)) for path in paths]
+    warnings = [f"{one.path.name}: {warning}" for one in sets for warning in one.warnings]
+    file, stacks = join(sets, warnings)
+    options = replace(options, condition=options.condition or CONDITION, pixel_size_angstrom=None)
+    joined = _particle_set(file, Locator(paths[0], None, {}, stacks), options, [])
+    warnings += [new for new in joined.warnings if not any(new in one.warnings for one in sets)]
+    joined = replace(joined, warnings=warnings, mended=sorted({what for one in (joined, *sets) for what in one.mended}))
+    return replace(joined, files=[path for one in sets for path in one.files], further_paths=tuple(paths[1:]))
+
+
+def _particle_set(file: TableFile, locator: Locator, options: Options, warnings: list[str]) -> ParticleSet:
+    path = locator.table
+    table, columns = file.particles, Columns(file.particles, optics_of(file.tables))
     _check_spelling(table)
     refuse_tomography_and_helices(file.tables, columns)
     rotations = _rotations(columns, options, warnings)
     refuse_tilt_series(columns, rotations)
-    locator = Locator(path, options.datadir, file.places)
+    conditions = read_conditions(columns, options.condition)
     stacks = find_stacks(table, locator)
     _check_boxes(columns, stacks)
     microscope = read_microscope(columns, stacks, options, warnings)
@@ -174,7 +200,7 @@ def read_particles(path: Path, options: Options, memory_bytes: float = math.inf)
         rotations=rotations,
         shifts=shifts,
         shifts_known=shifts is not None and not is_2d,
-        groups=np.unique(groups, return_inverse=True)[1],
+        groups=np.unique(np.unique(groups, return_inverse=True)[1] + 1j * conditions.of_rows, return_inverse=True)[1],
         halves=_halves(columns, image_ids, warnings),
         image_ids=image_ids,
         duplicates=duplicates,
@@ -187,6 +213,7 @@ def read_particles(path: Path, options: Options, memory_bytes: float = math.inf)
         dataset=file.dataset,
         files=file.dataset.files if file.dataset else [path],
         warnings=warnings + locator.warnings() + _on_blank_cells(columns),
+        conditions=conditions,
     )
 
 

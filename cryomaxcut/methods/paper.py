@@ -64,8 +64,7 @@ def classify(job: Job) -> Classification:
     graph, blocks, block_labels = describe_graph(job, lines, partition)
     search = SearchFacts.of(job, states)._replace(resolution_angstrom=round(particles.box_angstrom / radius, 2))
     have_changed = given is None or options.refine_poses or job.max_shift > 0
-    populations = populations_of(fit, particles.image_ids[loaded.rows]).blended(parts)
-    return Classification(
+    classification = Classification(
         rows=loaded.rows,
         labels=labels,
         probabilities=(fit.responsibilities @ parts.T).astype(np.float32),
@@ -77,8 +76,12 @@ def classify(job: Job) -> Classification:
         weight_blocks=blocks,
         block_labels=block_labels,
         findings=Findings(search, PoseFacts(have_changed, problem=check.problem), graph, tuple(job.decisions)),
-        populations=populations.table() if states.classes > 1 else np.zeros((0, 3)),
     )
+    if states.classes == 1:
+        return classification
+    conditions = particles.conditions.of_rows
+    populations = populations_of(fit, particles.image_ids[loaded.rows], conditions[loaded.rows], job.conditions)
+    return classification.with_populations(populations.blended(np.kron(np.eye(job.conditions), parts)), conditions)
 
 
 def _test_classes(

@@ -26,6 +26,7 @@ _ON_TRIAL = 2 * _NO_VARIANCE  # too small to matter, but the E step measures it
 # by; and a scale or a stretch is more than a microscope's error, and may be a state.
 _MOST_VARIANCES = np.array([np.radians(8), 0.04, 0.3, 0.02, 0.02]) ** 2
 FREE_POSE_DEVIATIONS = (np.radians(4), 0.015)  # far more than an image leaves open, and yet a derivative holds
+_LOOSE_BLUR_AND_SCALE = (2, 0.2)  # far more than an image leaves open
 _HARD_THRESHOLD = 4  # standard errors: the estimate of a variance that does not reach this is 0
 _FIRST_CONTRAST_VARIANCE = 0.1**2
 _CONTRAST_VARIANCES = (0.01**2, 0.3**2)  # the widest still leaves an empty image 3 deviations away
@@ -96,6 +97,12 @@ class Nuisances:
         variances = self.variances.copy()
         variances[_DISTORTION_FAMILIES] = np.maximum(variances[_DISTORTION_FAMILIES], _ON_TRIAL)
         return replace(self, variances=variances)
+
+    def with_loose_optics(self) -> Nuisances:
+        """Return the nuisances in which an image's blur, scale and contrast say next to nothing of its class."""
+        variances = self.variances.copy()
+        variances[_DISTORTION_FAMILIES[:2]] = np.square(_LOOSE_BLUR_AND_SCALE)
+        return replace(self, variances=variances, contrast_variance=_CONTRAST_VARIANCES[1])
 
     def with_loose_poses(self, radians: float, shift: float) -> Nuisances:
         """Return the nuisances with these deviations of the pose about each axis. `shift` is a fraction of the box."""

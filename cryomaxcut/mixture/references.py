@@ -10,6 +10,7 @@ from .m_step import update_shares
 from .sample import Sample
 
 _LEAST_WEIGHT = 0.01  # of a reference at first: a rare state hardly shows in the consensus
+RESEMBLES = 0.6  # another state of the molecule correlates by 0.8 or more, and a turned map by up to 0.4
 _ROUNDS = 3  # of the shares
 
 
@@ -19,10 +20,10 @@ def fit_references(fit: Fit, references: np.ndarray) -> Fit:
 
     sample, one = fit.sample, fit.estimate.as_one_class()
     consensus = one.model.consensus
-    volumes = _scale_to(sample, references, consensus)
+    volumes = scale_to(sample, references, consensus)
     if len(volumes) == 1:
         volumes = np.concatenate([volumes, consensus[None]])
-    flat = _whiten(sample, np.concatenate([volumes, consensus[None]])).astype(float)
+    flat = whiten(sample, np.concatenate([volumes, consensus[None]])).astype(float)
     twins = one.replicate(np.maximum(nnls(flat[:-1].T, flat[-1])[0], _LEAST_WEIGHT))
     mean = np.tensordot(twins.model.shares.astype(np.float32), volumes, 1)
     fit = score(sample, twins.with_model(maps=twins.model.maps + (volumes - mean) * one.model.region))
@@ -36,14 +37,14 @@ def correlate_references(fit: Fit, references: np.ndarray) -> np.ndarray:
     sample, lattice = fit.sample, fit.sample.lattice
     correlations = np.empty((len(references), fit.model.classes))
     for label, volume in enumerate(fit.model.class_maps):
-        volumes = np.concatenate([_scale_to(sample, references, volume), volume[None]])
-        flat = _whiten(sample, without_spherical_mean(lattice, volumes) * lattice.sphere)
+        volumes = np.concatenate([scale_to(sample, references, volume), volume[None]])
+        flat = whiten(sample, without_spherical_mean(lattice, volumes) * lattice.sphere)
         flat /= np.linalg.norm(flat, axis=1, keepdims=True) + 1e-30
         correlations[:, label] = flat[:-1] @ flat[-1]
     return correlations
 
 
-def _scale_to(sample: Sample, references: np.ndarray, volume: np.ndarray) -> np.ndarray:
+def scale_to(sample: Sample, references: np.ndarray, volume: np.ndarray) -> np.ndarray:
     """Return each reference with the sign, scale and sharpness of `volume`: its least-squares fit, shell by shell."""
     lattice, target, scaled = sample.lattice, sample.lattice.fft(volume), []
     for spectrum in lattice.fft(references):
@@ -53,7 +54,7 @@ def _scale_to(sample: Sample, references: np.ndarray, volume: np.ndarray) -> np.
     return np.array(scaled) * lattice.sphere
 
 
-def _whiten(sample: Sample, volumes: np.ndarray) -> np.ndarray:
+def whiten(sample: Sample, volumes: np.ndarray) -> np.ndarray:
     """Return (volumes, voxels) rows whose inner products are those of the volumes' slices."""
     gain = np.sqrt(sample.density) * sample.lattice.passband * (sample.lattice.shell > 0)
     return sample.lattice.filtered(volumes, gain).reshape(len(volumes), -1)

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from . import wording
+from .condition_figure import CONDITIONS, has_conditions
 from .figures import MASK, VIEWS
 from .landscape_figure import LANDSCAPE, has_landscape
 from .motion_figures import variation_views
@@ -31,7 +32,7 @@ table { border-collapse: collapse; margin: 1em 0 }
 th, td { padding: .25em .7em; white-space: nowrap; border-bottom: 1px solid #ddd; text-align: right }
 .facts th, .facts td { text-align: left; white-space: normal; overflow-wrap: anywhere }
 .figures { display: flex; flex-wrap: wrap; gap: 20px } figure { margin: 0; width: 480px; max-width: 100% }
-.wide { width: 100% } .scene:empty, .js-plotly-plot { height: 520px }
+.scrolling { overflow-x: auto } .wide { width: 100% } .scene:empty, .js-plotly-plot { height: 520px }
 button { font: inherit; margin: 0 6px 6px 0; padding: 2px 10px; border: 1px solid #bbb; background: #fff }
 button[aria-pressed=true] { border-color: #222; background: #eee }
 img, body > svg { max-width: 100%; height: auto }
@@ -77,7 +78,7 @@ def warm_up() -> None:
 
 def _views(results: Results) -> list[View]:
     landscape, mask = [LANDSCAPE] * has_landscape(results), [MASK] * ("mask" in results.diagnostics)
-    return [*landscape, *mask, *variation_views(results), *VIEWS.values()]
+    return [*[CONDITIONS] * has_conditions(results), *landscape, *mask, *variation_views(results), *VIEWS.values()]
 
 
 def _figure(results: Results, index: int) -> str:
@@ -118,6 +119,20 @@ def _table(columns: dict[str, Callable[[dict], str]], entries: list[dict]) -> st
 
 def _badge(number: int) -> str:
     return f'<span style="color:{colour(number)}">&#9632;</span> {number}'
+
+
+def _condition_table(results: Results) -> str:
+    if not results.conditions:
+        return ""
+    columns: dict[str, Callable[[dict], str]] = {
+        "Condition": lambda entry: escape(entry["name"]),
+        "Particles": lambda entry: f"{entry['particles']:,}",
+        "Junk": lambda entry: f"{entry['junk']:,}",
+    }
+    for number in [entry["number"] for entry in results.classes] * has_conditions(results):
+        columns[f"Class {_badge(number)}"] = partial(wording.population_in, number=number)
+    sentence = f'<p class="verdict">{escape(results.summary["comparison"]["text"])}</p>'
+    return f'{sentence}<div class="scrolling">{_table(columns, results.conditions)}</div>'
 
 
 def _pattern_table(results: Results) -> str:
@@ -161,7 +176,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
     """`mapper` is `map`, or its like that draws several figures at once."""
     summary, counts = results.summary, results.summary["particles"]
     facts = {
-        "Input": summary["input"],
+        "Input": ", ".join([summary["input"], *summary.get("further_inputs", [])]),
         "Particles": f"{counts['input']:,} of {summary['box']} px at {summary['pixel_size_angstrom']:.3g} Å; "
         f"{counts['unsure']:,} unsure, {counts['set_aside']:,} set aside, {counts['junk']:,} junk, "
         f"{summary.get('realigned', 0):,} realigned",
@@ -182,6 +197,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
             *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
             _class_table(results),
             *_notes(results),
+            _condition_table(results),
             _pattern_table(results),
             '<div class="figures">',
             *mapper(partial(_figure, results), range(1 + len(_views(results)))),

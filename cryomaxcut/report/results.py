@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..io.folder import read_summary
 from ..io.star import read_particle_table
-from ..results.format import FORMAT_VERSION
 from . import wording
 
 
@@ -24,14 +23,7 @@ class Results:
 
     @staticmethod
     def load(folder: str | os.PathLike) -> Results:
-        path = Path(folder) / "summary.json"
-        try:
-            summary = json.loads(path.read_text())
-        except (OSError, ValueError) as error:
-            raise InputError(f"{folder}: holds no finished result ({error}).") from error
-        if summary["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path}: has format version {summary['format_version']}, which needs a newer cryomaxcut.")
-        return Results(Path(folder), summary)
+        return Results(Path(folder), read_summary(Path(folder)))
 
     @property
     def heterogeneous(self) -> bool:
@@ -75,6 +67,11 @@ class Results:
         """The entry of summary.json for what breaks the symmetry, if anything does."""
         return self.summary.get("subunits")
 
+    @property
+    def conditions(self) -> list[dict[str, Any]]:
+        """The entries of summary.json for the conditions, if any were compared."""
+        return self.summary.get("conditions", [])
+
     @cached_property
     def labels(self) -> np.ndarray:
         """rlnClassNumber of each row of particles.star."""
@@ -116,6 +113,7 @@ class Results:
             words = f"{size}, {wording.resolution(entry):.1f} Å" if entry["map"] else "empty"
             words += f", symmetry {wording.symmetry(entry)}" if self.has_symmetry and entry["map"] else ""
             lines.append(f"Class {entry['number']}: {words}")
+        lines += wording.condition_lines(summary)
         if self.subunits and self.subunits["star"]:
             lines.append(f"Each subunit has a row in {self.subunits['star']}, for a local refinement.")
         for motion in self.motions:

@@ -68,6 +68,7 @@ def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
     is_relaxed = symmetry != "C1" and not options.get("impose_symmetry", True)
     poses = "refined from those of the input" if summary["poses_changed"] else "those of the input"
     number = "found from the data" if options["classes"] == "auto" else f"limited to {options['classes']}"
+    number = "that of the earlier one" if options.get("applied_result") else number
     sentences = [
         f"{counts['input']:,} particle images ({summary['box']} pixels at {summary['pixel_size_angstrom']:.3g} Å) were "
         f"classified at {summary['working_resolution_angstrom']:.1f} Å with cryomaxcut {summary['version']}, by a "
@@ -77,7 +78,13 @@ def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
         f"{'no' if symmetry == 'C1' else symmetry} symmetry was {'relaxed' if is_relaxed else 'imposed'}, and the "
         f"number of classes was {number}.",
     ]
-    if options["mask"]:
+    if options.get("applied_result"):
+        sentences[:2] = [
+            f"{counts['input']:,} particle images ({summary['box']} pixels at {summary['pixel_size_angstrom']:.3g} Å) "
+            f"were compared at {summary['working_resolution_angstrom']:.1f} Å with the class maps of an earlier "
+            f"classification by cryomaxcut {summary['version']} {citation}."
+        ]
+    if options["mask"] or options.get("sphere") or options.get("focus_result"):
         sentences.append("Only differences within a focus mask were used.")
     if references := options.get("references"):
         sentences.append(f"The classes were started from {len(references)} reference map{'s' * (len(references) > 1)}.")
@@ -103,6 +110,11 @@ def _on_classes(results: Results) -> list[str]:
         sentences.append(
             "Populations were estimated as the shares of a mixture fitted to the particles' likelihoods, and are, with "
             f"95% confidence intervals, {_listed(list(map(wording.population, entries)))}."
+        )
+    if results.conditions:
+        sentences.append(
+            f"{len(results.conditions)} conditions were classified together, and compared by Wald's test. "
+            + summary["comparison"]["text"]
         )
     return sentences
 

@@ -34,6 +34,22 @@ def population(entry: dict[str, Any]) -> str:
     return share if low == high else f"{share} ({100 * low:.{digits}f} to {high:.{digits}%})"
 
 
+def population_in(condition: dict[str, Any], number: int) -> str:
+    """Return the `population` of the class with this `number` in one condition."""
+    share, interval = condition["populations"][number - 1], condition["intervals"][number - 1]
+    return population({"population": share, "population_interval": interval})
+
+
+def condition_lines(summary: dict[str, Any]) -> list[str]:
+    """Return whether the conditions differ, and then a line for each."""
+    numbers = [entry["number"] for entry in summary["classes"] if entry["particles"]]
+    lines = [summary["comparison"]["text"]] if summary.get("conditions") else []
+    for condition in summary.get("conditions", []) if len(numbers) > 1 and summary["heterogeneous"] else []:
+        shares = "; ".join(f"class {number} {population_in(condition, number)}" for number in numbers)
+        lines.append(f"{condition['name']}, {condition['particles']:,} particles: {shares}")
+    return lines
+
+
 def symmetry(entry: dict[str, Any]) -> str:
     """Return the symmetry of a class, with its file if RELION's name for it would mean other axes."""
     name, file = entry.get("symmetry") or "", entry.get("symmetry_file")

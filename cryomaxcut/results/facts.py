@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.confounders import confounders
+from ..analysis.confounders import confounders, covered_share
 from ..options import Options
 from ..stages.classification import Classification, equal_steps
 from ..stages.findings import Findings
@@ -49,6 +49,7 @@ class Facts:
     classes: list[ClassFacts]
     expected_accuracy: float
     confounders: dict[str, float]  # the share of the split that each explains
+    covered_views: float = 1.0  # the share of all directions in which most particles are seen
 
     @staticmethod
     def of(job: Job, classification: Classification, sure: np.ndarray, projections: dict[int, np.ndarray]) -> Facts:
@@ -74,8 +75,8 @@ class Facts:
                 ClassFacts(number, int(members.sum()), int((members & junk).sum()), mean_probability, density)
             )
         accuracy = 0.0 if junk.all() else round(float(_chance_of_being_right(classification)[~junk].mean()), 4)
-        follows = _confounders(job, classification)
-        return Facts(classification.findings, job.options, job.has_poses, counts, classes, accuracy, follows)
+        follows, views = _confounders(job, classification), covered_share(classification.rotations[~junk])
+        return Facts(classification.findings, job.options, job.has_poses, counts, classes, accuracy, follows, views)
 
 
 def _chance_of_being_right(classification: Classification) -> np.ndarray:

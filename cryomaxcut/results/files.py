@@ -14,6 +14,7 @@ from ..stages.job import Job
 from . import motion_series
 from .changes import describe_changes
 from .class_maps import Reconstructed, finish_maps, finished_names, map_names, reconstruct_class
+from .conditions import condition_keys
 from .diagnostics import write_diagnostics
 from .facts import Facts
 from .map_maker import MapMaker
@@ -76,6 +77,7 @@ def finish_results(
         "classes": classes,
         "motions": motions,
         "subunits": subunits_entry(job, classification),
+        **condition_keys(job, classification, verdict),
         "stacks": [astuple(place) for place in places],
     }
     files = [name for number in made.classes for name in (*map_names(number), *finished_names(number).values())]

@@ -1,4 +1,3 @@
 """What the writer of a result folder and its readers must agree on. Scipion's plugin imports this: keep it light."""
 
-FORMAT_VERSION = 1
 SHOWN_BLUR = 0.25  # the standard deviation by which pictures are blurred, over the resolution of the classification

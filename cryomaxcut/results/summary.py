@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.populations import Populations
+from ..io.folder import FORMAT_VERSION
 from ..options import Options
 from ..reconstruction.fsc import resolution_angstrom
 from ..stages.classification import Classification
@@ -18,13 +19,13 @@ from ..stages.job import Job
 from ..version import __version__
 from .class_maps import Reconstructed, finished_names, map_names
 from .facts import ClassFacts, Facts
-from .format import FORMAT_VERSION
 from .verdict import Verdict
 
 _OF_A_MAP = (
     "map",
     "symmetry",
     "symmetry_file",
+    "symmetry_elements",
     "resolution_angstrom",
     "masked_resolution_angstrom",
     "b_factor",
@@ -48,6 +49,7 @@ def summarise(job: Job, facts: Facts, verdict: Verdict) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "input": str(particles.path),
+        "further_inputs": list(map(str, particles.further_paths)),
         "method": job.options.method,
         "options": result_options(job.options),
         "box": particles.box,
@@ -64,6 +66,7 @@ def summarise(job: Job, facts: Facts, verdict: Verdict) -> dict[str, Any]:
         "expected_accuracy": facts.expected_accuracy,
         "working_resolution_angstrom": search.resolution_angstrom,
         "pose_error": {"degrees": search.pose_error_degrees, "angstrom": search.pose_error_angstrom},
+        "symmetry_setting": job.symmetry_setting,
         "subtracted": search.subtracted,
         "follows": {"contrast": search.follows_contrast, **facts.confounders},
         **_keys_of_findings(findings),
@@ -81,6 +84,7 @@ def _keys_of_findings(findings: Findings) -> dict[str, Any]:
         "spectrum": {"values": graph.eigenvalues, "noise_level": graph.noise_level},
         "objective": {"name": graph.objective_name, "values": graph.objective},
         "disorder": None if disorder is None else {"strength": disorder},
+        "unexplained": findings.unexplained,
         "classes_are_steps": findings.classes_are_steps,
         "unresolved_pairs": [[pair.first + 1, pair.second + 1] for pair in findings.unresolved_pairs],
         "decisions": [decision._asdict() for decision in findings.decisions],
@@ -125,6 +129,6 @@ def population_keys(classification: Classification, verdict: Verdict) -> list[di
     if not len(table):
         counts = np.bincount(classification.labels[~classification.junk], minlength=classes)
         table = Populations.of_counts(counts).table()
-    if classes > 1 and not verdict.heterogeneous:
+    if classes > 1 and not (verdict.heterogeneous or classification.findings.labels):
         table = np.c_[table[:, 0], np.zeros(classes), np.ones(classes)]
     return [{"population": share, "population_interval": interval} for share, *interval in table.round(5).tolist()]

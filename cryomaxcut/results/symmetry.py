@@ -26,11 +26,13 @@ def stage_symmetry(job: Job, classification: Classification, number: int) -> dic
     """Return a class's keys of summary.json. If RELION's name would mean other axes, a symmetry file is staged."""
     group, given = group_of(job, classification, number - 1), job.options.symmetry.strip().upper()
     name = given if given == "I" and group.name == "I2" else group.name
+    members = classification.symmetries[number - 1] if len(classification.symmetries) else np.ones(len(job.symmetry))
+    keys = {"symmetry": name, "symmetry_elements": np.flatnonzero(members).tolist()}
     if group.is_standard:
-        return {"symmetry": name, "symmetry_file": None}
+        return keys
     path = job.folder.staging / f"class{number:03d}.sym"
     path.write_text(group.relion_definition())
-    return {"symmetry": name, "symmetry_file": path.name}
+    return {**keys, "symmetry_file": path.name}
 
 
 def subunits_entry(job: Job, classification: Classification) -> dict[str, Any] | None:

@@ -17,7 +17,7 @@ from ..stages.classification import Classification
 from ..stages.job import Job
 from .symmetry import SUBUNITS, expanded_table, subunit_turns
 
-_OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability)\d+|cmcSubunit\w*")
+OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability)\d+|cmcSubunit\w*")
 _EXPANDED_TOGETHER = 5000  # particles
 _OF_A_BODY = re.compile(r"images_body_\d+")  # RELION's multi-body refinement: such a block has a row for each particle
 
@@ -80,7 +80,7 @@ def _classified(job: Job, classification: Classification, order: np.ndarray) -> 
     """The classification's rows, in this `order`."""
     particles, rows = job.particles, classification.rows[order]
     table = particles.table.take(rows)
-    table.columns = {name: tokens for name, tokens in table.columns.items() if not _OF_AN_EARLIER_RUN.fullmatch(name)}
+    table.columns = {name: tokens for name, tokens in table.columns.items() if not OF_AN_EARLIER_RUN.fullmatch(name)}
     table.set("rlnClassNumber", classification.labels[order] + 1, "%d")
     table.set("rlnMaxValueProbDistribution", classification.probability[order])
     table.set("cmcJunk", classification.junk[order], "%d")
@@ -102,7 +102,9 @@ def _write(job: Job, stem: str, table: Table, rows: np.ndarray, places: list[Pla
     """The `table` of these `rows` of the input, in each format. Returns the files' names."""
     particles, star = job.particles, job.folder.staging / f"{stem}.star"
     with open(star, "wb") as file:
-        write_star(file, _blocks(particles, table, rows), [place.comment() for place in places])
+        write_star(
+            file, blocks_with(particles.tables, len(particles), table, rows), [place.comment() for place in places]
+        )
     if particles.dataset is None:
         return [star.name]
     dataset = particles.dataset.take(rows)
@@ -129,12 +131,12 @@ def _write_subunits(
     return star.name
 
 
-def _blocks(particles: ParticleSet, table: Table, rows: np.ndarray) -> Iterator[Table]:
-    """Yield the input's blocks, with `table` for its particles, and with these `rows` of each body's."""
-    for block in particles.tables:
+def blocks_with(blocks: list[Table], count: int, table: Table, rows: np.ndarray) -> Iterator[Table]:
+    """Yield the `blocks` of so many particles, with `table` in their place, and with these `rows` of each body's."""
+    for block in blocks:
         if "rlnImageName" in block:  # only one has it
             yield table
         elif not _OF_A_BODY.fullmatch(block.name):
             yield block
-        elif len(block) == len(particles):
+        elif len(block) == count:
             yield block.take(rows)

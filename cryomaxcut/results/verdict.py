@@ -71,6 +71,12 @@ def _in_words(facts: Facts) -> str:
 
 def _on_states(facts: Facts) -> str:
     findings, search = facts.findings, facts.findings.search
+    if facts.options.applied_result:
+        into = f"{search.states} classes" if search.states > 1 else "one class"
+        return (
+            f"The particles were sorted into the {into} of {facts.options.applied_result}, without a search. "
+            + f"About {facts.expected_accuracy:.0%} of them are expected to be in the right one." * (search.states > 1)
+        ).strip()
     if search.states == 1 and findings.motions:
         return "One state, which moves."
     if search.states == 1 and _subunits_move(facts):
@@ -114,7 +120,7 @@ def _on_subunits(facts: Facts) -> Iterator[str]:
 def _on_thin_classes(facts: Facts) -> str:
     search = facts.findings.search
     thin = [str(one.number) for one in facts.classes if one.density is not None and one.density < _THIN]
-    if not thin or search.states == 1 or search.subtracted:
+    if not thin or search.states == 1 or search.subtracted or facts.options.applied_result:
         return ""
     subject = f"classes {', '.join(thin)} have" if len(thin) > 1 else f"class {thin[0]} has"
     return f"But {subject} less than half the density of class 1, and may be junk: look at the maps."
@@ -123,7 +129,8 @@ def _on_thin_classes(facts: Facts) -> str:
 def _on_motions(facts: Facts) -> str:
     motions = facts.findings.motions
     if not motions:
-        is_open = facts.options.method == "paper" or facts.findings.unresolved_pairs or _subunits_move(facts)
+        was_sought = facts.options.method != "paper" and not facts.options.applied_result
+        is_open = not was_sought or facts.findings.unresolved_pairs or _subunits_move(facts)
         return "" if is_open else "No motion was found."
     errors = " and ".join(f"{motion.z:.0f}" for motion in motions)
     some = f"are {len(motions)} continuous motions, which predict"

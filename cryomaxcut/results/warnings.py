@@ -9,6 +9,7 @@ import numpy as np
 
 from ..continuum.motions import FAINT
 from ..io.particles import ParticleSet
+from ..mixture.references import RESEMBLES
 from ..reconstruction.fsc import HALF_MAP_THRESHOLD
 from ..runtime.resources import top_radius
 from ..selection.input_faults import FOLLOWS
@@ -19,7 +20,7 @@ from .tables import advice_on_tables
 from .verdict import Verdict
 
 _SAME_SHAPE = 0.8  # of the classes' differences, the share that is a multiple of the consensus
-_RESEMBLES = 0.6  # another state of the molecule correlates by 0.8 or more, and a turned map by up to 0.4
+_FEW_VIEWS = 0.3  # of the directions. Even views fill 0.7, and those of a barrel that lies or stands 0.1
 _NOTABLE_JUNK = 0.02  # of the particles
 # Of the map's peak, at the side of the box. The haze of neighbours has up to 0.14, and a molecule that ends there 0.4.
 _FILLS_THE_BOX = 0.2
@@ -53,17 +54,26 @@ def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.nda
 
 def _on_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
     classes, empty = len(facts.classes), sum(not one.particles for one in facts.classes)
+    if facts.findings.unexplained:
+        yield (
+            f"These particles hold something that the classes do not explain: {facts.findings.unexplained}. The "
+            "populations may then be wrong. Classify them anew, together with the earlier ones."
+        )
     if classes > 1 and verdict.is_withheld:
         fault = "such poses" if verdict.ending == Ending.POSES else "that fault"
         yield f"With {fault}, the {classes} classes should not be read as states."
-    elif classes > 1 and not verdict.heterogeneous:
+    elif classes > 1 and not (verdict.heterogeneous or facts.findings.labels):
         yield (
             f"There is no evidence that the particles are heterogeneous. The {classes} classes are a split "
             "of noise, and should not be read as states."
         )
     elif verdict.ending in _CUT_SHORT:
         yield f"The search stopped at {verdict.states} states, and there may be more: {_CUT_SHORT[verdict.ending]}"
-    elif verdict.states < classes and facts.counts.classified and not facts.findings.classes_are_steps:
+    elif (
+        verdict.states < classes
+        and facts.counts.classified
+        and not (facts.findings.classes_are_steps or facts.findings.labels)
+    ):
         fate = (
             f"{empty} of the {classes} classes stayed empty" if empty else "some of these classes show the same state"
         )
@@ -103,7 +113,7 @@ def _on_confounders(facts: Facts) -> Iterator[str]:
 
 def _on_references(facts: Facts) -> Iterator[str]:
     for one in facts.findings.references:
-        if one.correlation < _RESEMBLES:
+        if one.correlation < RESEMBLES:
             yield (
                 f"No class resembles the reference {Path(one.file).name} (correlation {one.correlation:.2f}). Either "
                 "the particles lack it, or it is not in the frame of their angles, or its pixel size or hand is wrong."
@@ -132,13 +142,20 @@ def _on_junk(listed: int, unsure: int) -> str:
 
 
 def _on_found_poses(facts: Facts) -> Iterator[str]:
-    if not facts.poses_were_given:
+    if not facts.poses_were_given and facts.options.applied_result:
+        yield "Poses were found against the result's maps, on a grid: refine the classes before trusting their detail."
+    elif not facts.poses_were_given:
         source = "images alone. The frame and the hand of the maps are arbitrary, and"
         if facts.findings.references:
             source = "images, starting from the references, and"
         yield (
             f"Poses were found from the {source} errors in the poses can pass for states: refine the classes before "
             "trusting them."
+        )
+    if not facts.poses_were_given and facts.covered_views < _FEW_VIEWS:
+        yield (
+            f"Most of the poses that were found lie in {facts.covered_views:.0%} of the directions. With so few views, "
+            "another state can pass for a rare view of this one, and one view for two states. The verdict is unsafe."
         )
     if facts.findings.poses.molecules > 1:
         yield f"The images show {facts.findings.poses.molecules} different molecules, whose maps are not aligned."

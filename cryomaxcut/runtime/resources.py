@@ -162,7 +162,7 @@ def plan(
     kept = min(store, own * pixels * 12) * (count > subset)
     peak = max(least, fixed + classifying(radius) + kept)
     finest = cutting = radius
-    if options.mask:
+    if options.has_focus:
         asked = options.resolution_angstrom
         room = int((max(limit - fixed - classifying(min(radius, USUAL_RADIUS)), 0) / _CUTTING_BYTES) ** (1 / 3))
         cutting = min(_shells_at(asked, box, box_angstrom) if asked else (box - 1) // 2, max(room, radius))

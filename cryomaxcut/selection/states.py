@@ -24,6 +24,7 @@ class Ending(str, Enum):
     CONTINUUM = "continuum"  # each division only met more of one
     POSES = "poses"  # they do not fit the images, so there was no search
     PIXEL_SIZE = "pixel size"  # what was found follows a pixel size that is in doubt
+    APPLIED = "applied"  # the classes are those of another result, so there was no search
     SIGN = "sign"  # one class is the negative of another
 
 

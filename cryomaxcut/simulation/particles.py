@@ -18,6 +18,7 @@ from .picks import JUNK_KINDS, Picker
 from .recipe import Recipe
 
 VOLTAGE_KV, CS_MM, AMPLITUDE_CONTRAST = 300.0, 2.7, 0.1
+DEFOCUS_ANGSTROM = (10000, 30000)
 _CHUNK_PIXELS = 1 << 23
 _VIEWS = 200  # from which neighbours and junk are drawn
 _MICROGRAPH_PARTICLES = 50
@@ -47,7 +48,7 @@ class Simulation:
         self.poses = Poses(random_rotations(count, rng), rng.normal(0, recipe.shift_pixels / self.box, (count, 2)))
         errors = rng.normal(0, np.radians(recipe.angle_error_degrees) / 3**0.5, (count, 3))
         self.given_poses = self.poses.moved(np.c_[errors, np.zeros((count, 3))])
-        self.defocus = (rng.uniform(10000, 30000, (count, 1)) + np.array([300, -300])).round(1)
+        self.defocus = (rng.uniform(*DEFOCUS_ANGSTROM, (count, 1)) + np.array([300, -300])).round(1)
         self.astigmatism_degrees = rng.uniform(0, 180, count).round(2)
         self._contrast = np.exp(rng.normal(0, recipe.contrast_spread, count))
         constants = (np.full(count, value) for value in (VOLTAGE_KV, CS_MM, AMPLITUDE_CONTRAST, 0, 0))

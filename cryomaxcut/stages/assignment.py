@@ -17,6 +17,7 @@ from ..mixture.gain import Gain
 from ..mixture.references import correlate_references
 from ..selection.continua import UnresolvedPair, unresolved_pairs
 from ..selection.realignment import REALIGNED_DEGREES
+from ..selection.reference_order import reference_labels
 from .classification import Classification, deviation_map, equal_steps, weight_blocks
 from .findings import Findings, MotionFacts, PoseFacts, ReferenceFacts, SearchFacts
 from .job import Job
@@ -34,14 +35,14 @@ def assign_particles(
 ) -> Classification:
     """Return the classification of the `full` data set or, if that is None, of a subset that holds every particle."""
     fit = full or solution.fit
-    poses = _pose_facts(job, fit, frames, pose_problem)
+    poses = pose_facts(job, fit, frames, pose_problem)
     if solution.subunits is None:
-        return _assign(job, solution, full, poses)
+        return assign(job, solution, full, poses)
     relaxation = Relaxation(job, fit, solution.subunits)
     if relaxation.pattern_fits:
         classification = _assign_to_patterns(relaxation, solution, poses._replace(changed=True), full is None)
     else:
-        classification = _assign(job, solution, full, poses)
+        classification = assign(job, solution, full, poses)
     findings = replace(classification.findings, changes=change_facts(relaxation), patterns=pattern_facts(relaxation))
     return replace(classification, findings=findings, sites=job.executor.gather(relaxation.assigned.sites))
 
@@ -57,17 +58,18 @@ def _assign_to_patterns(
     if len(relaxation.states) > 1:
         states = replace(states, gain=gain, history=(*states.history, gain.nats / full.sample.total))
     posed, populations = replace(solution, states=replace(states, fit=subset)), state_populations(relaxation)
-    classification = _assign(relaxation.job, posed, None if is_everything else full, poses, populations)
+    classification = assign(relaxation.job, posed, None if is_everything else full, poses, populations)
     # The patterns are told apart site by site, so only symmetric classes can be unresolved.
-    largest = np.argmax(relaxation.membership.any(2) * populations.shares[:, None], 0).tolist()
+    largest = np.argmax(relaxation.membership.any(2) * subset.model.shares[:, None], 0).tolist()
     pairs = tuple(UnresolvedPair(largest[a], largest[b], doubt) for a, b, doubt in unresolved_pairs(solution.fit))
     findings = replace(classification.findings, unresolved_pairs=pairs)
     return replace(classification, findings=findings, symmetries=relaxation.symmetries)
 
 
-def _assign(
+def assign(
     job: Job, solution: Solution, full: Fit | None, poses: PoseFacts, populations: Populations | None = None
 ) -> Classification:
+    """Return the classes of a solution as they are. Any `populations` are those of each condition in turn."""
     gather, cut = job.executor.gather, last_cut(job, solution)
     if full is None:
         fit, labels, coordinates = solution.fit, cut.labels, cut.cut.coordinates
@@ -83,6 +85,7 @@ def _assign(
         unresolved_pairs=() if populations else tuple(unresolved_pairs(solution.fit)),
         may_hide_states=solution.states.may_hide_states,
         references=_reference_facts(job, fit),
+        labels=reference_labels(fit, references_on(job, fit.sample)) if job.options.keep_reference_order else (),
     )
     copies = cut.classes_of_noise or 1  # of the one state, which are equally likely
     blocks, block_labels = weight_blocks(cut.graph.centred, cut.labels, _WEIGHT_BLOCKS)
@@ -100,8 +103,11 @@ def _assign(
         findings=findings,
     )
     if fit.model.classes > 1:
-        populations = populations or populations_of(fit, job.particles.image_ids[fit.sample.rows])
-        classification = replace(classification, populations=populations.table())
+        rows, conditions = fit.sample.rows, job.particles.conditions.of_rows
+        populations = populations or populations_of(
+            fit, job.particles.image_ids[rows], conditions[rows], job.conditions
+        )
+        classification = classification.with_populations(populations, conditions)
     density = landscape_density(solution.fit)
     if density:
         classification = replace(
@@ -112,13 +118,16 @@ def _assign(
     return _add_variation(classification, solution.variation, fit, cut.steps_of_motion)
 
 
-def _pose_facts(job: Job, fit: Fit, frames: np.ndarray, problem: str | None) -> PoseFacts:
+def pose_facts(job: Job, fit: Fit, frames: np.ndarray, problem: str | None) -> PoseFacts:
+    """Return what has become of the poses."""
     molecules = len(np.unique(job.executor.gather(frames)))
     if not job.has_poses:
         return PoseFacts(True, 0, problem, molecules)
     given, final = job.particles.poses(fit.sample.rows), fit.poses
     are_same = np.array_equal(final.rotations, given.rotations) and np.array_equal(final.shifts, given.shifts)
     far = angles_between(fit.sample.poses.rotations, given.rotations) > REALIGNED_DEGREES
+    for turn in job.symmetry[1:]:
+        far[far] = angles_between(fit.sample.poses.rotations[far], turn @ given.rotations[far]) > REALIGNED_DEGREES
     return PoseFacts(not all(job.executor.each(are_same)), fit.sample.count(far & ~fit.junk), problem, molecules)
 
 

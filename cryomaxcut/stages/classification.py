@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.populations import Populations
 from ..cut import Graph
 from ..imaging.poses import Poses
 from ..selection.continua import UnresolvedPair
@@ -37,6 +38,20 @@ class Classification:
     # (classes, order) booleans: the subgroup of each class. If there are none, each has the whole group.
     symmetries: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
     sites: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # `Assigned.sites`, if there are any
+    # The `Populations` of the classes in each condition in turn, if there are several states: shares, then covariance.
+    condition_populations: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def of_conditions(self) -> Populations | None:
+        """The populations of the classes in each condition in turn, if they were fitted."""
+        rows = self.condition_populations
+        return Populations(rows[0], rows[1:]) if len(rows) else None
+
+    def with_populations(self, of_conditions: Populations, conditions: np.ndarray) -> Classification:
+        """Return the classification with these populations. `conditions` has that of every row of the input."""
+        count = len(of_conditions.shares) // self.probabilities.shape[1]
+        pooled = of_conditions.pooled(np.bincount(conditions[self.rows[~self.junk]], minlength=count))
+        return replace(self, populations=pooled.table(), condition_populations=np.vstack(of_conditions))
 
     @property
     def probability(self) -> np.ndarray:
@@ -49,13 +64,18 @@ class Classification:
         return Poses(self.rotations, self.shifts)
 
     def largest_first(self, classes: int, counted: np.ndarray) -> Classification:
-        """Return so many `classes`, ordered by how many of the booleans `counted` each has. Steps keep their order."""
+        """Return so many `classes`, ordered by how many of the booleans `counted` each has.
+
+        Steps keep their order, and classes that have `Findings.labels` get those.
+        """
         findings, symmetries = self.findings, self.symmetries
         if len(symmetries):  # the classes that one state is cut into all have its symmetry
             symmetries = np.pad(symmetries, ((0, classes - len(symmetries)), (0, 0)), "edge")
         if findings.classes_are_steps:
             return replace(self, symmetries=symmetries)
         by_size = np.argsort(-np.bincount(self.labels[counted], minlength=classes), kind="stable")
+        if findings.labels:
+            by_size = np.argsort([*findings.labels, *np.setdiff1d(range(classes), findings.labels)])
         rank = np.argsort(by_size)
         pairs = sorted(
             UnresolvedPair(int(rank[[a, b]].min()), int(rank[[a, b]].max()), doubt)
@@ -69,6 +89,9 @@ class Classification:
         populations = self.populations
         if len(populations):
             populations = np.pad(populations, ((0, empty), (0, 0)))[by_size]
+        of_conditions, order = self.of_conditions, np.eye(classes, classes - empty)[by_size]
+        if of_conditions:
+            of_conditions = of_conditions.blended(np.kron(np.eye(len(of_conditions.shares) // order.shape[1]), order))
         places = self.landscape_classes
         if len(places) > 1:
             places = np.pad(places, ((0, empty), (0, 0)))[by_size]
@@ -80,6 +103,7 @@ class Classification:
             labels=rank[self.labels],
             probabilities=np.pad(self.probabilities, ((0, 0), (0, empty)))[:, by_size],
             populations=populations,
+            condition_populations=np.vstack(of_conditions) if of_conditions else self.condition_populations,
             landscape_classes=places,
             block_labels=rank[self.block_labels][blocks],
             weight_blocks=self.weight_blocks[np.ix_(blocks, blocks)],

@@ -137,6 +137,8 @@ class Findings:
     references: tuple[ReferenceFacts, ...] = ()
     changes: tuple[ChangeFacts, ...] = ()
     patterns: tuple[PatternFacts, ...] = ()
+    labels: tuple[int, ...] = ()  # that the classes are to get, if references or another result have numbered them
+    unexplained: str | None = None  # what the classes of another result leave, in words
     bytes_exchanged: int = 0  # between the ranks
 
     def to_json(self) -> str:
@@ -156,6 +158,7 @@ class Findings:
             unresolved_pairs=tuple(map(UnresolvedPair._make, fields["unresolved_pairs"])),
             decisions=tuple(map(Decision._make, fields["decisions"])),
             references=tuple(map(ReferenceFacts._make, fields["references"])),
+            labels=tuple(fields.get("labels", ())),
             changes=tuple(map(ChangeFacts._make, fields.get("changes", ()))),
             patterns=tuple(map(PatternFacts._make, fields.get("patterns", ()))),
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Callable, List, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from ..mixture.whitening import Whitening, whitening_gains
 from ..runtime.durations import POSES
 from ..selection.molecules import MapComparison
 from .job import Job, Stream
-from .molecules import find_molecules
+from .molecules import as_references, find_molecules
+
+_MapFinder = Callable[[MapComparison], List[ab_initio.Reference]]
 
 _LEAST_IMAGES = 4
 _WORTH_TURNING = 0.005  # of the particles
@@ -42,7 +44,7 @@ def initial_poses(job: Job) -> tuple[Poses, np.ndarray]:
     saved = executor.from_root(lambda: job.folder.load("poses"))
     if saved is None:
         job.progress.stage(POSES)
-        poses, frames = _find_poses(job)
+        poses, frames = _find_poses(job, lambda comparison: find_molecules(job, comparison))
         arrays = {"rotations": poses.rotations, "shifts": poses.shifts, "frames": frames}
         saved = {name: executor.gather(array) for name, array in arrays.items()}
         executor.from_root(lambda: job.folder.save("poses", saved))
@@ -50,6 +52,12 @@ def initial_poses(job: Job) -> tuple[Poses, np.ndarray]:
         job.progress.note("Resuming with the poses that were found before.")
     local = executor.share(len(job.particles))
     return Poses(saved["rotations"], saved["shifts"])[local], saved["frames"][local]
+
+
+def poses_against(job: Job, maps_on: Callable[[Lattice], np.ndarray]) -> Poses:
+    """Return for `job.local_rows` the best poses against any of the maps that `maps_on` gives for a lattice."""
+    job.progress.stage(POSES)
+    return _find_poses(job, lambda comparison: as_references(comparison, maps_on))[0]
 
 
 def match_to_classes(job: Job, poses: Poses, fit: Fit, whitening: Whitening) -> Poses | None:
@@ -75,10 +83,10 @@ def match_to_classes(job: Job, poses: Poses, fit: Fit, whitening: Whitening) -> 
     return poses
 
 
-def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
+def _find_poses(job: Job, find_maps: _MapFinder) -> tuple[Poses, np.ndarray]:
     rows, pixels = job.local_rows, disc(min(ab_initio.RAY_RADIUS, nyquist_radius(job.particles.box)))
-    first = job.executor.from_root(lambda: _first_maps(job, pixels))
-    if len(first.molecules) > 1:
+    first = job.executor.from_root(lambda: _first_maps(job, pixels, find_maps))
+    if len(first.molecules) > 1 and not job.known:
         job.progress.note(f"  {len(first.molecules)} different molecules each have a map and poses of their own")
     sorter = ab_initio.MoleculeSorter(first.molecules, first.ctf_power, job.executor)
     poses = Poses(np.tile(np.eye(3), (len(rows), 1, 1)), job.particles.known_shifts(rows))
@@ -91,7 +99,7 @@ def _find_poses(job: Job) -> tuple[Poses, np.ndarray]:
     return poses, frames
 
 
-def _first_maps(job: Job, pixels: Disc) -> _FirstMaps:
+def _first_maps(job: Job, pixels: Disc, find_maps: _MapFinder) -> _FirstMaps:
     rows, rng = job.local_rows, job.rng(Stream.INITIAL_POSES)
     loaded = job.reader.load(np.sort(rng.permutation(rows)[: ab_initio.SUBSET]), pixels.radius)
     if len(loaded.rows) < _LEAST_IMAGES:
@@ -101,7 +109,7 @@ def _first_maps(job: Job, pixels: Disc) -> _FirstMaps:
     gains = whitening_gains(background_power(loaded.spectra.values, pixels)[None], pixels)
     spectra = _centre_and_whiten(job, loaded, pixels, gains).take(rng.permutation(len(loaded.rows)))
     aligner = ab_initio.Aligner(pixels.radius, job.max_shift, rng, job.executor.alone())
-    molecules = find_molecules(job, MapComparison(spectra, aligner))
+    molecules = find_maps(MapComparison(spectra, aligner))
     return _FirstMaps(molecules, gains, np.mean(spectra.ctf**2, 0))
 
 

@@ -11,9 +11,10 @@ from typing import Iterator
 import numpy as np
 
 from ..errors import InputError
+from ..io.focus import Focus
 from ..io.folder import ResultFolder
 from ..io.known_maps import KnownMap
-from ..io.mask import Mask
+from ..io.known_result import KnownResult
 from ..io.particles import ParticleSet
 from ..io.reader import Loaded, Reader
 from ..mixture.whitening import OpticsGroups
@@ -56,7 +57,7 @@ class Job:
     particles: ParticleSet
     options: Options
     symmetry: np.ndarray
-    mask: Mask | None
+    mask: Focus | None
     references: list[KnownMap]
     plan: Plan
     reader: Reader
@@ -65,6 +66,8 @@ class Job:
     folder: ResultFolder
     input_key: str  # changes when the STAR file or a stack does
     decisions: list[Decision] = field(default_factory=list)  # every search adds its own
+    known: KnownResult | None = None  # into whose classes the particles are sorted, if there is no search
+    symmetry_setting: str | None = None  # in words, if the group's axes are not RELION's
 
     def with_particles(self, particles: ParticleSet) -> Job:
         """Return the job that reads the same images as these `particles` describe them."""
@@ -102,6 +105,11 @@ class Job:
     def has_poses(self) -> bool:
         """Whether the input's angles are used."""
         return self.particles.rotations is not None
+
+    @property
+    def conditions(self) -> int:
+        """The number of conditions, which is 1 if none are named."""
+        return max(len(self.particles.conditions.names), 1)
 
     @property
     def relaxes_symmetry(self) -> bool:

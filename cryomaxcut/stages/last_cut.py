@@ -46,7 +46,8 @@ class LastCut:
 def last_cut(job: Job, solution: Solution) -> LastCut:
     """Cut the subset's graph into all the classes."""
     states, fit, gather, rng = solution.states, solution.fit, job.executor.gather, job.rng(Stream.LAST_CUT)
-    owed = int(job.options.classes) if states.classes == 1 and job.options.classes != "auto" else 0
+    is_asked = job.options.classes != "auto" and not (job.known or job.options.keep_reference_order)
+    owed = int(job.options.classes) if states.classes == 1 and is_asked else 0
     steps, of_noise = (owed, 0) if solution.motions else (0, owed)
     if states.classes == 1:
         graph, guess = graph_of_unknown_differences(fit.sample, _undivided(solution, fit.estimate), rng), None

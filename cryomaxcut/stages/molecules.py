@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Iterator
+from typing import Callable, Iterator
 
 import numpy as np
 
@@ -94,13 +94,21 @@ def _consensus(comparison: MapComparison, molecule: Reference) -> Fit:
     return fit_consensus(sample, lattice.sphere, OpticsGroups(np.zeros(count, int), 1))[0]
 
 
-def _from_references(job: Job, comparison: MapComparison) -> list[Reference]:
-    """Return a map for each of the user's references that shows another molecule than those before it."""
+def as_references(comparison: MapComparison, maps_on: Callable[[Lattice], np.ndarray]) -> list[Reference]:
+    """Return the maps that `maps_on` gives for a lattice, at the scale of the images."""
     images, reach = comparison.images, comparison.aligner.max_shift
     lattice = Lattice(min(FINAL_RADIUS, comparison.aligner.radius))
     centring = Centring.of(images, ring_shifts(images, reach), reach)
-    volumes = _scale_to_images(images, lattice, np.array([one.on(lattice) for one in job.references]), centring)
-    first, *others = comparison.refine_on_own_images([Reference(one, lattice.radius, centring) for one in volumes])
+    return [
+        Reference(one, lattice.radius, centring)
+        for one in _scale_to_images(images, lattice, maps_on(lattice), centring)
+    ]
+
+
+def _from_references(job: Job, comparison: MapComparison) -> list[Reference]:
+    """Return a map for each of the user's references that shows another molecule than those before it."""
+    given = as_references(comparison, lambda lattice: np.array([one.on(lattice) for one in job.references]))
+    first, *others = comparison.refine_on_own_images(given)
     molecules = [first]
     for other in others:
         if comparison.is_unlike(other, molecules):

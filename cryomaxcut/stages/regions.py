@@ -28,7 +28,7 @@ def region_on(job: Job, lattice: Lattice, window: Window = WHOLE_BOX) -> np.ndar
         region = np.clip((region - _SYMMETRY_RIPPLE) / (1 - _SYMMETRY_RIPPLE), 0, 1)
     region = (region * lattice.sphere).astype(np.float32)
     if region.max() < _EMPTY_MASK:
-        raise InputError(f"{job.options.mask}: the mask is empty within the particles' box.")
+        raise InputError(f"{job.options.mask or job.particles.path}: the mask is empty within the particles' box.")
     return region
 
 

@@ -62,5 +62,7 @@ def pattern_facts(relaxation: Relaxation) -> tuple[PatternFacts, ...]:
 
 
 def state_populations(relaxation: Relaxation) -> Populations:
-    """Return the populations of the states."""
-    return relaxation.of_kinds.blended(relaxation.membership.reshape(len(relaxation.states), -1))
+    """Return the populations of the states, in each condition in turn."""
+    count, membership = relaxation.job.conditions, relaxation.membership.reshape(len(relaxation.states), -1)
+    of_kinds = relaxation.of_kinds if count == 1 else relaxation.of_kinds_in_conditions
+    return of_kinds.blended(np.kron(np.eye(count), membership))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Iterator, NamedTuple
 
 import numpy as np
@@ -42,14 +43,20 @@ class Relaxation:
     @cached_property
     def pattern_fits(self) -> list[PatternFit]:
         """The patterns of each symmetric class. There are none if no change makes states."""
-        fit, executor, of_states = self.fit, self.fit.sample.executor, self.subunits.of_nature(Nature.STATES)
+        of_states = self.subunits.of_nature(Nature.STATES)
         if not of_states.changes:
             return []
+        return [PatternFit.of(latent.among(np.ones(len(latent.weights))), of_states) for latent in self._latents]
+
+    @cached_property
+    def _latents(self) -> list[Latent]:
+        """An even sample of the particles of all ranks, about each symmetric class, and weighted as its members."""
+        fit, executor = self.fit, self.fit.sample.executor
         chosen = fit.sample.thinned_to(self._most_at_once)
         sighting = self._sight(fit.sample.take(chosen), self._estimate.take(chosen))
         latents = (self._of_states(sighting.latent(label)).gathered(executor) for label in range(fit.model.classes))
         members = executor.gather(fit.responsibilities[chosen]).T
-        return [PatternFit.of(latent.among(weights), of_states) for latent, weights in zip(latents, members)]
+        return [replace(latent, weights=latent.weights * weights) for latent, weights in zip(latents, members)]
 
     @cached_property
     def states(self) -> list[PatternState]:
@@ -68,6 +75,19 @@ class Relaxation:
         # The errors are those of free populations: sites that pass for independent need not be quite so.
         bindings = [one.best.freed(one.best.populations) for one in self.pattern_fits]
         return parents.divided([Populations(one.populations, one.covariance) for one in bindings])
+
+    @property
+    def of_kinds_in_conditions(self) -> Populations:
+        """The same for each condition in turn."""
+        fit, particles, count = self.fit, self.job.particles, self.job.conditions
+        conditions = particles.conditions.of_rows[fit.sample.rows]
+        parents = populations_of(fit, particles.image_ids[fit.sample.rows], conditions, count)
+        of_few, parts = fit.sample.executor.gather(conditions[fit.sample.thinned_to(self._most_at_once)]), []
+        for number, (latent, one) in product(range(count), zip(self._latents, self.pattern_fits)):
+            members = replace(latent, weights=latent.weights * (of_few == number) + 1e-12)
+            own = replace(one.best.freed(one.best.populations), latent=members).fitted()
+            parts.append(Populations(own.populations, own.covariance))
+        return parents.divided(parts)
 
     @cached_property
     def membership(self) -> np.ndarray:

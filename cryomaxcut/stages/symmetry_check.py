@@ -13,7 +13,7 @@ from .subset import check_sample, read_first
 def with_checked_symmetry(job: Job) -> Job:
     """Return the job with the setting of its group that fits the images."""
     settings = other_settings(Group(job.symmetry))
-    if not settings:
+    if job.known or not settings:
         return job
     first = read_first(job)
     checked = check_sample(job, first, job.particles.poses(first.rows))
@@ -28,4 +28,4 @@ def with_checked_symmetry(job: Job) -> Job:
     )
     particles = job.particles
     particles = replace(particles, mended=[*particles.mended, "symmetry axes"], warnings=[*particles.warnings, warning])
-    return replace(job, particles=particles, symmetry=group.rotations)
+    return replace(job, particles=particles, symmetry=group.rotations, symmetry_setting=words)

@@ -1,4 +1,4 @@
-"""The form of the classification protocol."""
+"""The forms of the protocols that classify."""
 
 from __future__ import annotations
 
@@ -9,6 +9,90 @@ from pyworkflow.protocol import params
 from cryomaxcut.options import MAX_EXACT_PARTICLES, MAX_PAPER_PARTICLES
 
 RESIDUAL, PAPER = 0, 1
+# The parameters of both forms.
+_SHARED: dict[str, dict[str, Any]] = {
+    "otherConditions": dict(
+        ParamClass=params.MultiPointerParam,
+        pointerClass="SetOfParticles",
+        allowsNull=True,
+        label="Other conditions (optional)",
+        help="Sets to compare with the first, such as the same molecule with a ligand. They must have been refined "
+        "together, or against one map. All are classified together, and each gets its own populations, with "
+        "intervals. A condition has the name of the run that made its set.",
+    ),
+    "leaveOutJunk": dict(
+        ParamClass=params.BooleanParam,
+        default=True,
+        label="Leave junk out of the classes?",
+        help="Ice, edges, empty picks, broken and overlapping particles go to the output *outputJunk*, and into no "
+        "map. With No, they also stay in the set of their nearest class, marked by _cmcJunk.",
+    ),
+    "molecularMass": dict(
+        ParamClass=params.FloatParam,
+        allowsNull=True,
+        label="Molecular mass (kDa, optional)",
+        help="Of the whole complex, as the heaviest class shows it. What a class gains or loses is then given in kDa, "
+        "and not only as a share. It does not change the classes.",
+    ),
+    "minProbability": dict(
+        ParamClass=params.FloatParam,
+        default=0.0,
+        label="Least probability",
+        expertLevel=params.LEVEL_ADVANCED,
+        help="Particles whose class is less probable than this go to the output *outputUnsure*, and into no class "
+        "or map. 0 keeps all; 0.9 keeps those that are right at least 9 times in 10.",
+    ),
+    "abInitio": dict(
+        ParamClass=params.BooleanParam,
+        default=False,
+        label="Ignore the input's angles?",
+        expertLevel=params.LEVEL_ADVANCED,
+        help="Find the angles from the images alone, although the particles have some.",
+    ),
+    "refinePoses": dict(
+        ParamClass=params.BooleanParam,
+        default=True,
+        label="Refine angles and shifts?",
+        expertLevel=params.LEVEL_ADVANCED,
+        help="Adjust each pose by a few degrees against its class map, if the data show that poses are off, and "
+        "search all poses for a particle that fits badly. With the published method, No is the paper's "
+        "Algorithm 1 and Yes its Algorithm 2.",
+    ),
+    "memoryLimit": dict(
+        ParamClass=params.FloatParam,
+        allowsNull=True,
+        label="Memory limit (GB)",
+        expertLevel=params.LEVEL_ADVANCED,
+        help="For each MPI process. Cropped particles that do not fit go to the scratch folder.",
+    ),
+}
+
+
+def _add_shared(form: Any, *names: str) -> None:
+    for name in names:
+        form.addParam(name, **_SHARED[name])
+
+
+def define_apply_form(form: Any) -> None:
+    form.addSection(label="Input")
+    form.addParam(
+        "inputClassification",
+        params.PointerParam,
+        pointerClass="ProtMaxCutClassify3D",
+        important=True,
+        label="Classification",
+        help="A finished run, whose class maps sort the new particles.",
+    )
+    form.addParam(
+        "inputParticles",
+        params.PointerParam,
+        pointerClass="SetOfParticles",
+        important=True,
+        label="New particles",
+        help="Their angles must be in the frame of that run's maps. Without angles, they are aligned to those maps.",
+    )
+    _add_shared(form, *_SHARED)
+    form.addParallelSection(threads=4, mpi=1)
 
 
 def define_form(form: Any) -> None:
@@ -23,6 +107,7 @@ def define_form(form: Any) -> None:
         help="Usually the particles of a 3D auto-refinement. No reference map is needed. Without 3D angles, they "
         "are found from the images. 2D classes are sorted by their averages, and their particles follow.",
     )
+    _add_shared(form, "otherConditions")
     form.addParam(
         "autoClasses",
         params.BooleanParam,
@@ -71,6 +156,32 @@ def define_form(form: Any) -> None:
         "classification goes to the resolution that the data support.",
     )
     form.addParam(
+        "focusSphere",
+        params.StringParam,
+        default="",
+        condition=residual,
+        label="Or a sphere (x y z radius, Å)",
+        help="A focus without a mask. Its centre counts from the corner of the map, as in ChimeraX and in the summary "
+        "of an earlier run.",
+    )
+    form.addParam(
+        "focusClassification",
+        params.PointerParam,
+        pointerClass="ProtMaxCutClassify3D",
+        allowsNull=True,
+        condition=residual,
+        label="Or where an earlier run differs",
+        help="The focus is where that run found something to vary. The particles' angles must be in its frame.",
+    )
+    form.addParam(
+        "focusOn",
+        params.StringParam,
+        default="difference",
+        condition=f"{residual} and focusClassification",
+        label="What of that run?",
+        help="*difference* is where its classes differ. The others are *disorder*, *motion1*, *motion2* and so on.",
+    )
+    form.addParam(
         "referenceVolumes",
         params.PointerParam,
         pointerClass="SetOfVolumes, Volume",
@@ -82,21 +193,15 @@ def define_form(form: Any) -> None:
         "that the particles lack gives no class, and one that you did not expect is still sought.",
     )
     form.addParam(
-        "leaveOutJunk",
+        "keepReferenceOrder",
         params.BooleanParam,
-        default=True,
-        label="Leave junk out of the classes?",
-        help="Ice, edges, empty picks, broken and overlapping particles go to the output *outputJunk*, and into no "
-        "map. With No, they also stay in the set of their nearest class, marked by _cmcJunk.",
+        default=False,
+        condition=f"{residual} and referenceVolumes",
+        label="Number the classes as the references?",
+        help="Class 2 is then the state of reference 2, or is empty. States that no reference shows come after them. "
+        "With No, the largest class is first.",
     )
-    form.addParam(
-        "molecularMass",
-        params.FloatParam,
-        allowsNull=True,
-        label="Molecular mass (kDa, optional)",
-        help="Of the whole complex, as the heaviest class shows it. What a class gains or loses is then given in kDa, "
-        "and not only as a share. It does not change the classes.",
-    )
+    _add_shared(form, "leaveOutJunk", "molecularMass")
     form.addParam(
         "showEstimate",
         params.LabelParam,
@@ -117,33 +222,7 @@ def define_form(form: Any) -> None:
         "Aizenbud and Shkolnisky: it detects the common line of every pair of images, takes at most "
         f"{MAX_PAPER_PARTICLES:,}, and assumes no symmetry. It suits 2D class averages and clean images.",
     )
-    form.addParam(
-        "minProbability",
-        params.FloatParam,
-        default=0.0,
-        label="Least probability",
-        **advanced,
-        help="Particles whose class is less probable than this go to the output *outputUnsure*, and into no class "
-        "or map. 0 keeps all; 0.9 keeps those that are right at least 9 times in 10.",
-    )
-    form.addParam(
-        "abInitio",
-        params.BooleanParam,
-        default=False,
-        label="Ignore the input's angles?",
-        **advanced,
-        help="Find the angles from the images alone, although the particles have some.",
-    )
-    form.addParam(
-        "refinePoses",
-        params.BooleanParam,
-        default=True,
-        label="Refine angles and shifts?",
-        **advanced,
-        help="Adjust each pose by a few degrees against its class map, if the data show that poses are off, and "
-        "search all poses for a particle that fits badly. With the published method, No is the paper's "
-        "Algorithm 1 and Yes its Algorithm 2.",
-    )
+    _add_shared(form, "minProbability", "abInitio", "refinePoses")
     form.addParam(
         "resolution",
         params.FloatParam,
@@ -213,14 +292,7 @@ def define_form(form: Any) -> None:
         **advanced,
         help="The same input and seed give the same classes. Real states also come out alike with any other seed.",
     )
-    form.addParam(
-        "memoryLimit",
-        params.FloatParam,
-        allowsNull=True,
-        label="Memory limit (GB)",
-        **advanced,
-        help="For each MPI process. Cropped particles that do not fit go to the scratch folder.",
-    )
+    _add_shared(form, "memoryLimit")
     form.addParam(
         "scratchDir",
         params.PathParam,

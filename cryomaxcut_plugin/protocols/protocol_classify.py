@@ -2,15 +2,14 @@ from __future__ import annotations
 
 import importlib.util
 import os
+import re
 from dataclasses import replace
 from enum import Enum
-from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from pwem.constants import ALIGN_PROJ
 from pwem.objects import (
-    FlexInfo,
     SetOfClasses2D,
     SetOfClasses3D,
     SetOfFSCs,
@@ -27,7 +26,6 @@ from cryomaxcut.errors import InputError
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.folder import withdraw_result
 from cryomaxcut.io.locating import plain_name
-from cryomaxcut.io.star import read_particle_table
 from cryomaxcut.options import Options
 from cryomaxcut.report.results import Results
 from cryomaxcut.report.supplement import methods_paragraph
@@ -35,10 +33,13 @@ from cryomaxcut.runtime import resources
 from cryomaxcut.runtime.launch import MPI_HINT
 from cryomaxcut.runtime.machine import machine_memory
 from cryomaxcut.runtime.progress import duration
-from cryomaxcut_plugin import convert, map_outputs, outputs, provenance, running, sets
+from cryomaxcut_plugin import convert, provenance, running
+from cryomaxcut_plugin.class_outputs import OutputMaker
 from cryomaxcut_plugin.protocols.classify_form import PAPER, define_form
+from cryomaxcut_plugin.running import flags_of
 
 _WORTH_A_WARNING_SECONDS = 600
+_LONGEST_NAME = 40  # characters of a condition
 _HELICAL = "These are helical segments, and only single particles are supported."
 # The arguments with which Scipion makes a protocol that it then fills from a project, and from a workflow.
 _LOADING: tuple[set[str], ...] = (set(), {"project", "objLabel", "objComment"})
@@ -88,19 +89,13 @@ class ProtMaxCutClassify3D(ProtClassify3D):
     # Steps
 
     def _insertAllSteps(self) -> None:
-        source, images, mask = self.inputParticles.get(), self._images(), self._mask()
-        properties = (
-            images.getSamplingRate(),
-            images.isPhaseFlipped(),
-            images.getAlignment(),
-            images.getAcquisition().getObjDict(),
-        )
-        of_input = running.fingerprint(properties, source.getFiles(), [source.getFileName()])
+        mask, earlier = self._mask(), self._earlierResult()
+        of_input = "+".join(map(_fingerprint_of_set, self._sources().values()))
         options = replace(self.options(), threads=None, memory_gb=None, scratch=None)
         settings, maps = (of_input, options, mask and mask.getSamplingRate()), self._references()
         of_run = running.fingerprint(
             (*settings, *((volume.getSamplingRate(), volume.getIndex()) for volume in maps)),
-            [volume.getFileName() for volume in (mask, *maps) if volume],
+            [volume.getFileName() for volume in (mask, *maps) if volume] + [f"{earlier}/summary.json"] * bool(earlier),
         )
         self._insertFunctionStep(self.convertInputStep, of_input, needsGPU=False)
         self._insertFunctionStep(self.classifyStep, of_run, needsGPU=False)
@@ -110,8 +105,9 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         self._forgetResults()
         if provenance.is_helical(self):  # a scheduled run was checked before it had an input
             raise InputError(_HELICAL)
-        convert.write_input(self.inputParticles.get(), self._inputStar())
-        return str(self._inputStar())
+        for name, source in self._sources().items():
+            convert.write_input(source, self._inputStar(name))
+        return str(self._inputStar(next(iter(self._sources()))))
 
     def classifyStep(self, fingerprint: str) -> str:
         self._forgetResults()
@@ -120,114 +116,20 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             convert.export_mask(self._mask(), options.mask)
         for volume, path in zip(self._references(), options.references):
             convert.export_volume(volume, path)
-        values = {
-            "-k": options.classes,
-            "-o": self.resultFolder(),
-            "--method": options.method,
-            "--sym": options.symmetry,
-            "--seed": options.seed,
-            "--solver": options.solver,
-            "--min-probability": options.min_probability,
-            "--iterations": options.iterations,
-            "--tolerance": options.tolerance,
-            "--mask": options.mask,
-            "--resolution": options.resolution_angstrom,
-            "--map-pixel": options.map_pixel_angstrom,
-            "--mass": options.molecular_mass_kda,
-            "--max-shift": options.max_shift_angstrom,
-            "--threads": options.threads,
-            "--memory": options.memory_gb,
-            "--scratch": options.scratch,
-        }
-        switches = {
-            "--ab-initio": options.ab_initio,
-            "--impose-symmetry": options.impose_symmetry,
-            "--no-refine-poses": not options.refine_poses,
-            "--unequal-classes": not options.equal_pull,
-            "--overwrite": True,
-        }
-        arguments = [word for flag, value in values.items() if value is not None for word in (flag, value)]
-        arguments += [word for path in options.references for word in ("--reference", path)]
-        arguments += [flag for flag, on in switches.items() if on]
-        running.run_command(self, ["classify", self._inputStar(), *arguments], self.resultFolder() / "summary.json")
-        return str(self.resultFolder() / "summary.json")
+        inputs, summary = map(self._inputStar, self._sources()), self.resultFolder() / "summary.json"
+        running.run_command(self, [*self._command(), *inputs, "-o", summary.parent, *flags_of(options)], summary)
+        return str(summary)
+
+    def _command(self) -> list[Any]:
+        return ["classify"]
 
     def createOutputStep(self, fingerprint: str) -> None:
         running.forget_outputs(self)
-        results, source = Results.load(self.resultFolder()), self.inputParticles.get()
-        new_poses = results.summary["poses_changed"] and not isinstance(source, SetOfClasses2D)
-        select = partial(outputs.selections, source, pixel_size=self._pixelSize())
-        everything = read_particle_table(results.folder / "particles.star")
-        junk = everything.numbers("cmcJunk") == 1
-        kept = everything.take(~junk) if self.leaveOutJunk.get() else everything
-        members = {
-            number: chosen
-            for number, table in outputs.by_class(kept).items()
-            if (chosen := select(table, True, new_poses))
-        }
-        created = {
-            f"outputParticles_{number:03d}": self._particles(f"_{number:03d}", chosen, new_poses)
-            for number, chosen in members.items()
-        }
-        if members:
-            volumes = {
-                entry["number"]: map_outputs.class_volume(results, entry)
-                for entry in results.classes
-                if entry["number"] in members
-            }
-            classes = self._createSetOfClasses3D(
-                source.getImagesPointer() if isinstance(source, SetOfClasses2D) else self.inputParticles
-            )
-            sets.fill_classes(classes, next(iter(created.values())), members, volumes)
-            maps = self._createSetOfVolumes()
-            maps.setSamplingRate(results.map_pixel_angstrom)
-            for volume in volumes.values():
-                maps.append(volume)
-            created = {Outputs.outputClasses.name: classes, Outputs.outputVolumes.name: maps, **created}
-            created.update(map_outputs.finished_maps(self, results, list(volumes)))
-        if results.motions and members:
-            chosen = select(kept, True, new_poses, flex=True)
-            flex = self._filled(SetOfParticlesFlex.create(self._getPath()), chosen, new_poses)
-            flex.setFlexInfo(FlexInfo(outputs.PROGRAM))  # in the place of the input's, if that had one
-            created[Outputs.outputParticlesFlex.name] = flex
-        if results.subunits and results.subunits["star"] and members:
-            subunits = read_particle_table(results.folder / results.subunits["star"])
-            chosen = [one.renumbered() for one in select(subunits, True, True)]
-            created["outputSubunits"] = self._particles("_subunits", chosen, True)
-        for motion in results.motions:
-            created[f"outputMotion_{motion['number']:03d}"] = map_outputs.motion_series(self, results, motion)
-        others = {
-            name: read_particle_table(results.folder / file)
-            for name, file in (("Unsure", "unsure.star"), ("SetAside", "set_aside.star"))
-            if file in results.summary["files"]
-        }
-        for name, table in {**others, "Junk": everything.take(junk)}.items():
-            classified = name != "SetAside"
-            if len(table) and (chosen := select(table, classified, classified and new_poses)):
-                created[f"output{name}"] = self._particles(f"_{name.lower()}", chosen, classified and new_poses)
+        maker = OutputMaker(self, Results.load(self.resultFolder()), self._sources(), self._images())
+        created = maker.all_outputs(self.leaveOutJunk.get())
         self._defineOutputs(**created)
-        for output in created.values():
-            self._defineSourceRelation(self.inputParticles, output)
-
-    def _particles(self, suffix: str, chosen: list[sets.Selection], new_poses: bool) -> SetOfParticles:
-        return self._filled(self._createSetOfParticles(suffix), chosen, new_poses)
-
-    def _filled(self, particles: SetOfParticles, chosen: list[sets.Selection], new_poses: bool) -> SetOfParticles:
-        source = self.inputParticles.get()
-        particles.copyInfo(self._images())
-        particles.setDim(self._images().getDim())  # which is not copied between sets of two types
-        particles.setHasCTF(self._images().hasCTF())
-        particles.setObjLabel("")
-        if not isinstance(source, SetOfClasses2D):
-            particles.setSamplingRate(self._pixelSize())
-            if Results.load(self.resultFolder()).summary.get("phase_flipped"):
-                particles.setIsPhaseFlipped(True)
-        if isinstance(source, SetOfClasses2D):
-            particles.setAlignment(source.getFirstItem().getAlignment())
-        if new_poses:
-            particles.setAlignment(ALIGN_PROJ)
-        sets.fill_particles(particles, chosen)
-        return particles
+        for pointer, output in product(self._pointers(), created.values()):
+            self._defineSourceRelation(pointer, output)
 
     def _forgetResults(self) -> None:
         running.forget_outputs(self)
@@ -238,18 +140,29 @@ class ProtMaxCutClassify3D(ProtClassify3D):
     def resultFolder(self) -> Path:
         return Path(self._getExtraPath("result"))
 
-    def _inputStar(self) -> Path:
-        return Path(self._getExtraPath("input.star"))
+    def _inputStar(self, name: str = "input") -> Path:
+        return Path(self._getExtraPath(f"{name}.star"))
+
+    def _pointers(self) -> list[Any]:
+        return [self.inputParticles, *(pointer for pointer in self.otherConditions if pointer.get() is not None)]
+
+    def _sources(self) -> dict[str, Any]:
+        """The input sets. Several are named for the runs that made them, and these are the conditions' names."""
+        pointers = self._pointers()
+        if len(pointers) == 1:
+            return {"input": self.inputParticles.get()}
+        labels = [pointer.get().getObjLabel() or pointer.getObjValue().getObjLabel() for pointer in pointers]
+        names = [re.sub(r"[^A-Za-z0-9+-]+", "_", label).strip("_")[:_LONGEST_NAME] for label in labels]
+        if not all(names) or len({name.lower() for name in names}) < len(names):
+            names = [f"condition{number}" for number in range(1, len(names) + 1)]
+        return {name: pointer.get() for name, pointer in zip(names, pointers)}
 
     def _images(self) -> SetOfParticles:
-        source = self.inputParticles.get()
-        return source.getImages() if isinstance(source, SetOfClasses2D) else source
+        return _images_of(self.inputParticles.get())
 
-    def _pixelSize(self) -> float:
-        """Of the finished run's particles: the input's, unless their stacks and images showed another."""
-        summary = Results.load(self.resultFolder()).summary
-        is_mended = "pixel size" in summary.get("mended", ())
-        return summary["pixel_size_angstrom"] if is_mended else self._images().getSamplingRate()
+    def _earlierResult(self) -> Path | None:
+        earlier = None if self.method == PAPER else self.focusClassification.get()
+        return earlier.resultFolder() if earlier else None
 
     def _mask(self) -> Any:
         return None if self.method == PAPER else self.focusMask.get()
@@ -271,27 +184,37 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         return Options(
             classes="auto" if self.autoClasses.get() and not paper else self.numberOfClasses.get(),
             method="paper" if paper else "residual",
-            ab_initio=self.abInitio.get(),
             seed=self.randomSeed.get(),
             mask=Path(self._getExtraPath("mask.mrc")) if self._mask() else None,
             symmetry=self.symmetryGroup.get() or "C1",
             impose_symmetry=self.imposeSymmetry.get(),
             solver="exact" if self.exactSolver.get() else "low-rank",
-            refine_poses=self.refinePoses.get(),
             resolution_angstrom=self.resolution.get(),
             map_pixel_angstrom=self.mapPixel.get(),
-            molecular_mass_kda=self.molecularMass.get(),
             max_shift_angstrom=self.maxShift.get(),
-            min_probability=self.minProbability.get() or 0.0,
             iterations=self.iterations.get(),
             tolerance=self.tolerance.get(),
             equal_pull=not self.unequalClasses.get(),
-            threads=max(1, self.numberOfThreads.get()),
-            memory_gb=self.memoryLimit.get(),
             scratch=Path(self.scratchDir.get()) if self.scratchDir.get() else None,
             references=tuple(
                 Path(self._getExtraPath(f"reference{number:03d}.mrc")) for number, _ in enumerate(self._references(), 1)
             ),
+            keep_reference_order=self.keepReferenceOrder.get() and bool(self._references()),
+            sphere=None if paper else _numbers_of_sphere(self.focusSphere.get()),
+            focus_result=self._earlierResult(),
+            focus_on=(self._earlierResult() and self.focusOn.get()) or "difference",
+            **self._sharedOptions(),
+        )
+
+    def _sharedOptions(self) -> dict[str, Any]:
+        """Those that do not belong to the search."""
+        return dict(
+            ab_initio=self.abInitio.get(),
+            refine_poses=self.refinePoses.get(),
+            molecular_mass_kda=self.molecularMass.get(),
+            min_probability=self.minProbability.get() or 0.0,
+            threads=max(1, self.numberOfThreads.get()),
+            memory_gb=self.memoryLimit.get(),
         )
 
     def _plan(self) -> resources.Plan:
@@ -300,7 +223,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             options = replace(options, memory_gb=1e6)  # this machine says nothing about the one that will run the job
         box = images.getXDim()
         return resources.plan(
-            self.inputParticles.get().getSize(),
+            sum(source.getSize() for source in self._sources().values()),
             box,
             box * images.getSamplingRate(),
             options,
@@ -323,27 +246,19 @@ class ProtMaxCutClassify3D(ProtClassify3D):
     # What the user is told
 
     def _validate(self) -> list[str]:
-        source = self.inputParticles.get()
-        if source is None:
+        if self.inputParticles.get() is None:
             return []
-        if source.isStreamOpen():
-            return ["The input set is still streaming. Wait until it is closed, or classify a subset of it."]
-        if source.isEmpty():
-            return ["The input set is empty."]
-        missing = sorted(name for name in map(plain_name, set(source.getFiles())) if not os.path.exists(name))
-        if missing:
-            return [f"The stack {missing[0]} is missing ({len(missing)} in all)."]
-        if isinstance(source, SetOfClasses2D) and not source.hasRepresentatives():
-            return ["The 2D classes have no averages."]
+        if problem := _problem_of_sets(list(self._sources().values())):
+            return [problem]
         errors = []
         try:
             if len(operators(self.options().symmetry)) > 1 and not self._hasAngles():
                 errors.append("Symmetry needs particles with 3D angles that were refined in that group.")
+            if self.options().has_focus and not self._hasAngles():
+                errors.append("A focus mask needs particles with 3D angles in the mask's frame.")
             self._plan()
         except InputError as error:
             errors.append(str(error))
-        if self._mask() and not self._hasAngles():
-            errors.append("A focus mask needs particles with 3D angles in the mask's frame.")
         if self._images().getFirstItem().getAttributeValue("_rlnHelicalTubeID", 0) > 0 or provenance.is_helical(self):
             errors.append(_HELICAL)
         if self.numberOfMpi.get() > 1 and importlib.util.find_spec("mpi4py") is None:
@@ -390,3 +305,42 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _citations(self) -> list[str]:
         return ["Aizenbud2016"]
+
+
+def _images_of(source: Any) -> SetOfParticles:
+    return source.getImages() if isinstance(source, SetOfClasses2D) else source
+
+
+def _fingerprint_of_set(source: Any) -> str:
+    images = _images_of(source)
+    optics = images.getAcquisition().getObjDict()
+    properties = images.getSamplingRate(), images.isPhaseFlipped(), images.getAlignment(), optics
+    return running.fingerprint(properties, source.getFiles(), [source.getFileName()])
+
+
+def _numbers_of_sphere(text: str | None) -> tuple[float, ...] | None:
+    try:
+        return tuple(map(float, re.findall(r"[^\s,;()]+", text or ""))) or None
+    except ValueError:
+        raise InputError(f"The sphere is '{text}'; it must be four numbers in Å: x, y, z and the radius.") from None
+
+
+def _problem_of_sets(sources: list[Any]) -> str | None:
+    for source in sources:
+        if source.isStreamOpen():
+            return "The input set is still streaming. Wait until it is closed, or classify a subset of it."
+        if source.isEmpty():
+            return "The input set is empty."
+        missing = sorted(name for name in map(plain_name, set(source.getFiles())) if not os.path.exists(name))
+        if missing:
+            return f"The stack {missing[0]} is missing ({len(missing)} in all)."
+        if isinstance(source, SetOfClasses2D) and not source.hasRepresentatives():
+            return "The 2D classes have no averages."
+        if isinstance(source, SetOfClasses2D) and len(sources) > 1:
+            return "Conditions are compared between sets of particles, and not of 2D classes."
+    kinds = {(one.getXDim(), round(one.getSamplingRate(), 3), one.isPhaseFlipped()) for one in map(_images_of, sources)}
+    if len(kinds) > 1:
+        return (
+            "The conditions need one box, pixel size and phase flipping, since their particles go into the same sets."
+        )
+    return None

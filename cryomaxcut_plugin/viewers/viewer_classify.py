@@ -11,6 +11,7 @@ from pyworkflow.protocol import params
 from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
 from cryomaxcut.report.chimerax import SCRIPT
+from cryomaxcut.report.condition_figure import CONDITIONS, has_conditions
 from cryomaxcut.report.figures import MASK, VIEWS
 from cryomaxcut.report.landscape_figure import LANDSCAPE, has_landscape
 from cryomaxcut.report.motion_figures import DISORDER, motion_views
@@ -51,6 +52,7 @@ class MaxCutViewer(ProtocolViewer):
             label="Maps, in ChimeraX",
             help="The filtered maps, which borrow detail from each other, at one level; and all other maps.",
         )
+        form.addParam("conditions", params.LabelParam, label=CONDITIONS.title, help=CONDITIONS.caption)
         form.addParam("landscape", params.LabelParam, label=LANDSCAPE.title, help=LANDSCAPE.caption)
         form.addParam("mask", params.LabelParam, label=MASK.title, help=MASK.caption)
         for title, names in _GROUPS.items():
@@ -91,6 +93,7 @@ class MaxCutViewer(ProtocolViewer):
             "seriesInScipion": partial(self._of_motion, lambda number: self._table(f"outputMotion_{number:03d}")),
             "flex": partial(self._of_motion, lambda _: self._table("outputParticlesFlex")),
             "disorder": self._disorder,
+            "conditions": self._conditions,
             "landscape": self._landscape,
             "mask": self._mask,
         }
@@ -132,6 +135,11 @@ class MaxCutViewer(ProtocolViewer):
         if self.protocol.results().summary.get("disorder"):
             return self._figure(DISORDER)
         return [self.infoMessage("This run found no disorder.", "No disorder")]
+
+    def _conditions(self) -> list:
+        if has_conditions(self.protocol.results()):
+            return self._figure(CONDITIONS)
+        return [self.infoMessage("This run has no conditions, or no classes to compare them by.", "No conditions")]
 
     def _landscape(self) -> list:
         if has_landscape(self.protocol.results()):

@@ -291,3 +291,20 @@ def test_an_odd_name_of_a_stack_reads_back_or_is_refused(name, small, tmp_path):
     else:
         with pytest.raises(InputError, match="a STAR file cannot hold"):
             cryomaxcut.classify(saved(tmp_path / "a.cs", fields), 2, tmp_path / "out")
+
+
+def test_two_jobs_are_conditions_and_a_class_is_carried_back_by_uid(small, tmp_path):
+    from cryosparc.dataset import Dataset as Theirs
+
+    fields = fields_of(small, tmp_path)
+    parts = [saved(tmp_path / f"J{job}/particles.cs", fields, rows=slice(job - 2, None, 2)) for job in (2, 3)]
+    results = cryomaxcut.classify(parts, 2, tmp_path / "out")
+    assert [one["name"] for one in results.conditions] == ["J2", "J3"]
+    other = {**fields, "blob/psize_A": fields["blob/psize_A"] / 2, "blob/idx": fields["blob/idx"] + 1000}
+    onto = saved(tmp_path / "J9/particles.cs", other, ["blob", "ctf"], slice(None, None, -1))
+    chosen = Theirs.load(cryomaxcut.select(results.folder, tmp_path / "chosen.cs", classes=[2], onto=onto).path)
+    rows = chosen["blob/idx"] - 1000
+    assert np.array_equal(chosen["uid"], fields["uid"][rows])
+    assert len(rows) == results.classes[1]["kept"]
+    assert np.mean(small.labels[rows] == 1) > 0.98
+    assert chosen["alignments3D/shift"] == pytest.approx(4 * fields["alignments3D/shift"][rows], abs=0.5)

@@ -1,0 +1,104 @@
+"""The populations of each condition, and whether they differ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi2
+
+from ..analysis.populations import Populations
+from ..stages.classification import Classification
+from ..stages.job import Job
+from .verdict import Verdict
+
+_LEVEL = 0.01  # the chance below which conditions are said to differ
+_MOST_NAMED = 4  # conditions in the sentence; of more, it names the two that are furthest apart
+
+
+def condition_keys(job: Job, classification: Classification, verdict: Verdict) -> dict[str, Any]:
+    """Return `conditions` and `comparison` of summary.json."""
+    names, classes = job.particles.conditions.names, classification.probabilities.shape[1]
+    if not names:
+        return {"conditions": [], "comparison": None}
+    of_rows, kept = job.particles.conditions.of_rows[classification.rows], ~classification.junk
+    counts = np.bincount((of_rows * classes + classification.labels)[kept], minlength=len(names) * classes)
+    counts = counts.reshape(-1, classes)
+    populations = classification.of_conditions or Populations.joined(list(map(Populations.of_counts, counts)))
+    table = populations.table().reshape(len(names), classes, 3).round(5)
+    are_states = verdict.states > 1
+    if classes > 1 and not (verdict.heterogeneous or classification.findings.labels):
+        table[:, :, 1:] = 0, 1
+    motions = [_means(values[kept], of_rows[kept], len(names)) for values in classification.motions.T]
+    entries = [
+        {
+            "name": name,
+            "particles": int(counts[number].sum()),
+            "junk": int(np.sum(~kept & (of_rows == number))),
+            "populations": table[number, :, 0].tolist(),
+            "intervals": table[number, :, 1:].tolist(),
+            "motion_means": [round(float(one.shares[number]), 3) for one in motions],
+        }
+        for number, name in enumerate(names)
+    ]
+    if len(names) == 1 or not (are_states or motions):
+        reason = "There is one condition" if len(names) == 1 else "No states and no motion were found"
+        return {"conditions": entries, "comparison": _comparison(None, f"{reason}, so there is nothing to compare.")}
+    chances = [_chance_if_equal(one, len(names)) for one in [populations] * are_states + motions]
+    sentences = [_on_populations(names, table, populations, chances[0] * len(chances))] if are_states else []
+    for number, (means, chance) in enumerate(zip(motions, chances[are_states:]), 1):
+        sentences.append(_on_motion(names, number, means.shares, chance * len(chances)))
+    return {
+        "conditions": entries,
+        "comparison": _comparison(min(min(chances) * len(chances), 1.0), " ".join(sentences)),
+    }
+
+
+def _comparison(chance: float | None, text: str) -> dict[str, Any]:
+    return {"differ": chance is not None and chance < _LEVEL, "p": chance and float(f"{chance:.2g}"), "text": text}
+
+
+def _means(values: np.ndarray, conditions: np.ndarray, count: int) -> Populations:
+    """Return each condition's mean in the place of a share."""
+    sizes = np.maximum(np.bincount(conditions, minlength=count), 1)
+    return Populations(np.bincount(conditions, values, count) / sizes, np.diag(values.var() / sizes))
+
+
+def _chance_if_equal(values: Populations, conditions: int) -> float:
+    """Return the probability of such differences between equal conditions, by Wald's test."""
+    each = len(values.shares) // conditions
+    differences = values.blended(np.kron(np.diff(np.eye(conditions), axis=0), np.eye(each)))
+    variances, axes = np.linalg.eigh(differences.covariance)
+    is_free = variances > 1e-8 * variances.max()  # shares sum to 1, and an empty class has none
+    statistic = np.sum((differences.shares @ axes[:, is_free]) ** 2 / variances[is_free])
+    return float(chi2.sf(statistic, max(is_free.sum(), 1)))
+
+
+def _on_populations(names: list[str], table: np.ndarray, populations: Populations, chance: float) -> str:
+    label = int(np.ptp(table[:, :, 0], axis=0).round(4)[::-1].argmax())
+    label, shares = table.shape[1] - 1 - label, table[:, -1 - label, 0]  # of two that change alike, the rarer
+    if chance >= _LEVEL:
+        ends = np.eye(len(names))[shares.argmax()] - np.eye(len(names))[shares.argmin()]
+        widest = populations.blended(np.kron(ends, np.eye(table.shape[1])))
+        bound = np.max(np.abs(widest.shares) + 1.96 * np.sqrt(np.diag(widest.covariance)))
+        return (
+            f"There is no evidence that the populations differ between the conditions ({_p(chance)}). A difference of "
+            f"up to {100 * bound:.0f} percentage points could have gone unseen."
+        )
+    named = range(len(names)) if len(names) <= _MOST_NAMED else sorted([shares.argmin(), shares.argmax()])
+    parts = ["{:.0%} ({:.0%} to {:.0%}) in ".format(*table[number, label]) + names[number] for number in named]
+    listed = f"{', '.join(parts[:-1])} and {parts[-1]}"
+    return f"The populations differ between the conditions ({_p(chance)}): class {label + 1} has {listed}."
+
+
+def _on_motion(names: list[str], number: int, means: np.ndarray, chance: float) -> str:
+    if chance >= _LEVEL:
+        return f"There is no evidence that the conditions differ along motion {number} ({_p(chance)})."
+    return (
+        f"Along motion {number}, {names[int(means.argmax())]} lies {np.ptp(means):.2f} standard deviations further "
+        f"than {names[int(means.argmin())]} ({_p(chance)})."
+    )
+
+
+def _p(chance: float) -> str:
+    return "p < 0.0001" if chance < 1e-4 else f"p = {min(chance, 1):.2g}"

@@ -1,0 +1,129 @@
+"""The classes of a finished result, brought to new particles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..analysis.populations import populations_of_likelihoods
+from ..errors import InputError
+from ..imaging.groups import Group
+from ..imaging.lattice import Lattice
+from ..imaging.poses import Poses
+from ..io.known_result import KnownResult
+from ..mixture.e_step import Fit, score
+from ..mixture.known_classes import (
+    at_best_turns,
+    denoised_classes,
+    fit_known_classes,
+    fitted_shares,
+    scaled,
+    with_best_distances,
+)
+from ..mixture.references import RESEMBLES, correlate_references
+from ..selection.junk import screen
+from ..selection.pose_check import PoseCheck
+from ..selection.realignment import realign
+from ..selection.states import Ending, States
+from ..selection.unexplained import unexplained
+from .assignment import assign, pose_facts
+from .classification import Classification
+from .initial_poses import poses_against
+from .job import Job, Stream
+from .solution import Solution
+from .store import fill_store, new_store
+
+
+@dataclass(frozen=True)
+class KnownClasses:
+    """Those of `job.known`."""
+
+    job: Job
+
+    @property
+    def result(self) -> KnownResult:
+        """The finished result."""
+        assert self.job.known
+        return self.job.known
+
+    def poses(self) -> Poses:
+        """Return those of `job.local_rows`: the input's, or else each particle's best against the result's maps."""
+        job = self.job
+        return job.particles.poses(job.local_rows) if job.has_poses else poses_against(job, self._maps_on)
+
+    def require_fitting(self, check: PoseCheck) -> None:
+        """Raises `InputError` if the poses do not belong to the images."""
+        if not check.poses_fit:
+            raise InputError(f"{self.job.particles.path}: {check.problem}")
+
+    def states(self, consensus: Fit) -> States:
+        """Return the screened fit of the classes to the subset. Raises `InputError` if it is in another frame."""
+        lattice, executor = consensus.sample.lattice, consensus.sample.executor
+        maps, counts = self._maps_on(lattice), self.result.counts
+        symmetric = lattice.symmetrised(maps, executor) / np.float32(len(lattice.symmetry))
+        likeness = float(correlate_references(consensus, symmetric).max())
+        if self.job.has_poses and likeness < RESEMBLES:
+            raise InputError(
+                f"{self.job.particles.path}: at their angles, these particles do not resemble the maps of "
+                f"{self.result.folder} (correlation {likeness:.2f}). If they were refined in another frame, give "
+                "--ab-initio, and they are aligned to those maps. Else check the molecule and the pixel size."
+            )
+        fit, gains = fit_known_classes(consensus, symmetric, counts / counts.sum())
+        if len(self._turns) > 1:
+            sample = replace(fit.sample, lattice=lattice.without_symmetry)
+            fit = score(sample, fit.estimate.with_model(maps=scaled(lattice, maps, gains)[None]))
+        elif len(maps) > 1:
+            fit = score(fit.sample, with_best_distances(fit))
+        return States.of(self._sorted(fit)).end(Ending.APPLIED)
+
+    def assign(self, solution: Solution, is_everything: bool, pose_problem: str | None) -> Classification:
+        """Return the classification of all the particles."""
+        if is_everything:
+            return self._classification(solution, None, pose_problem)
+        job, subset = self.job, solution.fit
+        with new_store(job, subset.model.classes, subset.sample.lattice.radius) as store:
+            sample = fill_store(job, subset.sample, solution.whitening, solution.poses, store)
+            estimate = subset.estimate.expand(np.isin(sample.rows, subset.sample.rows))
+            full = self._sorted(score(replace(sample, keeps_grams=False), estimate))
+            return self._classification(solution, full, pose_problem)
+
+    @cached_property
+    def _turns(self) -> np.ndarray:
+        """The rotations of the group that change some class, one for each way, after the identity."""
+        group = Group(self.job.symmetry)
+        shared = self.result.symmetries(self.job.symmetry).all(0)
+        return group.rotations[np.unique(group.cosets(shared), return_index=True)[1]]
+
+    def _maps_on(self, lattice: Lattice) -> np.ndarray:
+        halves = np.array(
+            [[half.on(lattice) * half.spread for half in pair] for pair in self.result.halves], np.float32
+        )
+        halves /= np.abs(halves).max()
+        return denoised_classes(lattice.without_symmetry, halves, self.result.counts, self.job.executor.alone())
+
+    def _sorted(self, fit: Fit) -> Fit:
+        """Return the fit with its junk, its realigned particles and its shares."""
+        fit = screen(at_best_turns(fit, self._turns) if len(self._turns) > 1 else fit)
+        fit = realign(fit) or fit
+        if len(self._turns) > 1:
+            return at_best_turns(fit, self._turns)
+        return score(fit.sample, fit.estimate.with_model(shares=fitted_shares(fit)))
+
+    def _classification(self, solution: Solution, full: Fit | None, pose_problem: str | None) -> Classification:
+        job, summary, fit = self.job, self.result.summary, full or solution.fit
+        poses = pose_facts(job, fit, np.zeros(1, int), pose_problem)._replace(molecules=summary.get("molecules", 1))
+        populations = None
+        if len(self._turns) > 1:  # the latent space would take the best pose for the true one
+            populations = populations_of_likelihoods(
+                fit, job.particles.conditions.of_rows[fit.sample.rows], job.conditions
+            )
+        classification = assign(job, solution, full, poses, populations)
+        numbers, counts = [entry["number"] for entry in self.result.entries], summary["particles"]
+        may_vary = bool(summary.get("motions") or summary.get("disorder") or summary.get("subunits"))
+        may_vary |= bool(summary["options"]["mask"]) or summary.get("search_ended_by") != Ending.EVIDENCE
+        rest = unexplained(solution.fit, numbers, counts["junk"] / counts["input"], may_vary, job.rng(Stream.SEARCH))
+        labels = tuple(number - 1 for number in numbers)
+        findings = replace(classification.findings, labels=labels, unexplained=rest, unresolved_pairs=())
+        return replace(classification, findings=findings, symmetries=self.result.symmetries(job.symmetry))
