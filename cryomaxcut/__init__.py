@@ -71,6 +71,7 @@ def apply(result: str | os.PathLike, particles: Any, output: str | os.PathLike, 
     classes, symmetry = len(summary["classes"]), summary["options"]["symmetry"]
     options.setdefault("resolution_angstrom", summary["working_resolution_angstrom"])
     options.setdefault("ab_initio", summary.get("molecules", 1) > 1)  # no one refinement has the frames of all
+    options["impose_symmetry"] = summary["options"].get("impose_symmetry", True)  # as older releases did
     count: int | str = classes if classes > 1 else "auto"
     return classify(particles, count, output, symmetry=symmetry, applied_result=result, **options)
 

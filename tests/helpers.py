@@ -259,24 +259,23 @@ def point(pointer, protocol, output):
     pointer.setExtended(output)
 
 
-def import_star(project, star, pixel=8.0, voltage=300, cs=2.7, **parameters):
+def import_star(project, star, pixel=8.0, voltage=300, cs=2.7, label=None, **parameters):
     from pwem.protocols import ProtImportParticles
     from scipion_home import launch
 
-    return launch(
-        project,
-        project.newProtocol(
-            ProtImportParticles,
-            importFrom=ProtImportParticles.IMPORT_FROM_RELION,
-            starFile=str(star),
-            samplingRate=pixel,
-            voltage=voltage,
-            sphericalAberration=cs,
-            amplitudeContrast=0.1,
-            magnification=50000,
-            **parameters,
-        ),
+    protocol = project.newProtocol(
+        ProtImportParticles,
+        importFrom=ProtImportParticles.IMPORT_FROM_RELION,
+        starFile=str(star),
+        samplingRate=pixel,
+        voltage=voltage,
+        sphericalAberration=cs,
+        amplitudeContrast=0.1,
+        magnification=50000,
+        **parameters,
     )
+    protocol.setObjLabel(label or protocol.getObjLabel())
+    return launch(project, protocol)
 
 
 def new_classification(project, source, output="outputParticles", **parameters):

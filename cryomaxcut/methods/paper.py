@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..alignment.lines import CommonLines
@@ -24,6 +26,7 @@ from ..stages.regions import near_region
 from ..stages.subset import Subset, check_given_poses, first_radius
 
 RAY_RADIUS = 18  # shells, unless a resolution is asked for
+_WORTH_A_SECOND_LOOK = 0.02  # of the images
 
 
 def classify(job: Job) -> Classification:
@@ -50,8 +53,12 @@ def classify(job: Job) -> Classification:
         neutral = Poses(registered(neutral.rotations, poses.rotations), neutral.shifts)
     check = check_given_poses(job, subset, neutral, may_mend=False)
     states = _test_classes(job, subset, neutral, frames, labels, check.poses_fit)
-    if would_take_a_class(states.fit.junk, int(options.classes)):
-        kept = ~states.fit.junk
+    may_be_junk = np.ones_like(kept)
+    if given is None and states.fit.junk.mean() > _WORTH_A_SECOND_LOOK:
+        # One map for all states can give a sound image a wrong pose, where LUD has found the right one.
+        may_be_junk = _test_classes(replace(job, decisions=[]), subset, poses, frames, labels, True).fit.junk
+    if would_take_a_class(states.fit.junk & may_be_junk, int(options.classes)):
+        kept = ~(states.fit.junk & may_be_junk)
         job.progress.note(f"  cutting again without {np.sum(~kept):,} images of junk, which would take a class")
         lines = CommonLines(lines.angles[np.ix_(kept, kept)], job.executor)
         partition = partition_lines(job, lines, None if given is None else given[kept])
@@ -68,7 +75,7 @@ def classify(job: Job) -> Classification:
         rows=loaded.rows,
         labels=labels,
         probabilities=(fit.responsibilities @ parts.T).astype(np.float32),
-        junk=fit.junk | ~kept,
+        junk=fit.junk & may_be_junk | ~kept,
         coordinates=coordinates,
         rotations=poses.rotations,
         shifts=poses.shifts,

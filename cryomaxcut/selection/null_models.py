@@ -25,7 +25,7 @@ from .junk_classes import z_over_junk
 from .level import calibrated_level
 from .views import view_null
 
-_UNMODELLED = 0.1  # of what artefacts gain: their volumes are only a sketch of a real fault, which gains this much more
+_UNMODELLED = 0.2  # of what artefacts gain: their volumes are only a sketch of a real fault, which gains this much more
 _FOLD_ALLOWANCE = 1  # standard errors: this test is a second one, and its maps have a fifth fewer particles
 _CHECKING_STEPS = 2  # the first can overshoot
 _MOST_SEARCHED = 200  # particles: a class that was taken for junk is so unlike the others that these show it

@@ -90,7 +90,9 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _insertAllSteps(self) -> None:
         mask, earlier = self._mask(), self._earlierResult()
-        of_input = "+".join(map(_fingerprint_of_set, self._sources().values()))
+        sources = self._sources()
+        names = list(sources) if len(sources) > 1 else []  # which name the tables, and follow the runs' labels
+        of_input = "+".join([*map(_fingerprint_of_set, sources.values()), *names])
         options = replace(self.options(), threads=None, memory_gb=None, scratch=None)
         settings, maps = (of_input, options, mask and mask.getSamplingRate()), self._references()
         of_run = running.fingerprint(
@@ -151,7 +153,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         pointers = self._pointers()
         if len(pointers) == 1:
             return {"input": self.inputParticles.get()}
-        labels = [pointer.get().getObjLabel() or pointer.getObjValue().getObjLabel() for pointer in pointers]
+        labels = [pointer.getObjValue().getObjLabel() or "" for pointer in pointers]
         names = [re.sub(r"[^A-Za-z0-9+-]+", "_", label).strip("_")[:_LONGEST_NAME] for label in labels]
         if not all(names) or len({name.lower() for name in names}) < len(names):
             names = [f"condition{number}" for number in range(1, len(names) + 1)]

@@ -60,7 +60,7 @@ def test_maps_follow_the_optics_as_relion_reconstructs_do(kind, clean, tmp_path)
     plain, star = clean.variant(tmp_path / "plain", None, images), clean.variant(tmp_path, [optics, table], images)
     job, rows = job_of(star), np.arange(len(table))
     given = Classification(rows, *[None] * 4, job.particles.rotations, job.particles.shifts, *[None] * 4)
-    maps = MapMaker(job, given).maps(rows >= 0, with_halves=False)
+    maps = MapMaker(job, given).maps(rows >= 0, 0, with_halves=False)
     for source in (star, plain):
         run = ["relion_reconstruct", "--i", source, "--o", tmp_path / "relion.mrc", "--ctf"]
         subprocess.run(run, cwd=source.parent, check=True, capture_output=True)

@@ -142,10 +142,12 @@ def test_classes_that_break_a_symmetry_are_applied(tmp_path):
 
 @pytest.mark.parametrize(("shown", "wanted"), [([2, 3, 0], [3, 4, 1]), ([3, 1], None)])
 def test_class_k_is_reference_k(shown, wanted, three, tmp_path):
-    data = three[0] if wanted else make_data(tmp_path, maps=phantom_states(32, 4)[1:2], particles=200, snr=0.6)
+    maps = list(phantom_states(32, 3))
+    maps.append(maps[0] + maps[0].max() * ball(32, (-0.2, 0.2, 0.1), 0.08))  # which no particle has
+    data = three[0] if wanted else make_data(tmp_path, maps=maps[1:2], particles=200, snr=0.6)
     paths = [tmp_path / f"{state}.mrc" for state in shown]
     for state, path in zip(shown, paths):
-        write_map(path, phantom_states(32, 4)[state], 8.0)
+        write_map(path, maps[state], 8.0)
     results = data.classify("auto", tmp_path / "out", references=paths, keep_reference_order=True)
     assert np.mean(results.labels == np.array(wanted or [2])[data.labels]) > 0.97
     assert results.summary["classes"][1 if wanted else 0]["particles"] == 0

@@ -19,7 +19,7 @@ def test_two_conditions_a_selection_and_a_focused_round(project, tmp_path):
     sets, imports = [], []
     for seed, (name, shares) in enumerate(conditions.items()):
         sets.append(make_data(tmp_path / str(seed), maps=maps, particles=240, snr=0.8, shares=shares, seed=seed))
-        imports.append(import_star(project, sets[-1].star, objLabel=name))
+        imports.append(import_star(project, sets[-1].star, label=name))
     labels, spheres = (
         np.concatenate([one.labels for one in sets]),
         [f"{x} {y} {z} 35" for x, y, z in 128 + 256 * np.array(places)],

@@ -17,7 +17,7 @@ from cryomaxcut.mixture.refinement import converge, iterate
 from cryomaxcut.selection import bisection, candidates
 from cryomaxcut.selection.decision import Judge, Route
 from cryomaxcut.selection.evidence import SIGNIFICANT
-from cryomaxcut.selection.null_models import Candidate, Null, gain_over_one_map, merged_null
+from cryomaxcut.selection.null_models import MERGED_PAIR, Candidate, Null, gain_over_one_map, merged_null
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -140,15 +140,22 @@ def test_two_classes_of_one_state_lose_to_one_map_and_are_merged(small, consensu
     assert compare(settled.fit.labels, small.labels).accuracy > 0.98
 
 
-def test_the_level_rises_where_the_noise_is_not_gaussian_and_refuses_what_that_gains(tmp_path):
+def test_the_level_rises_where_the_noise_is_not_gaussian_and_refuses_what_that_gains(tmp_path, monkeypatch):
     """Each image has a bright spot somewhere on the molecule. Some of them lie where any class map puts its own."""
     data = make_data(tmp_path, box=24, states=1, particles=3000, snr=0.5)
     places = 0.25 * np.exp(2j * np.pi * np.random.default_rng(0).random(3000))
     spots = np.array([ball(24, (place.real, place.imag, 0), 0.08)[12] for place in places])
-    decisions = {}
+    decisions, met, accept = {}, {}, Judge.accept
+
+    def watch(judge, route, candidate, nulls):
+        """The level alone must refuse, though a further null may do so before it is asked."""
+        met.setdefault(height, accept(Judge(), route, candidate, [MERGED_PAIR]))
+        return accept(judge, route, candidate, nulls)
+
+    monkeypatch.setattr(Judge, "accept", watch)
     for height in (0, 2):
         star = data.variant(tmp_path / str(height), images=data.images() + height * spots)
         decisions[height] = cryomaxcut.classify(star, "auto", tmp_path / f"out{height}").summary["decisions"]
     assert all(one["level"] == SIGNIFICANT for one in decisions[0])
-    assert decisions[2][0]["z"] > SIGNIFICANT
+    assert SIGNIFICANT < met[2].z < met[2].level
     assert not any(one["accepted"] for one in decisions[2])
