@@ -29,7 +29,7 @@ body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff;
 .verdict, .warning { padding: .7em 1em; border-left: 5px solid #009E73; background: #eef8f4 }
 .warning { border-color: #D55E00; background: #fdf3ec }
 table { border-collapse: collapse; margin: 1em 0 }
-th, td { padding: .25em .7em; white-space: nowrap; border-bottom: 1px solid #ddd; text-align: right }
+th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right } td { white-space: nowrap }
 .facts th, .facts td { text-align: left; white-space: normal; overflow-wrap: anywhere }
 .figures { display: flex; flex-wrap: wrap; gap: 20px } figure { margin: 0; width: 480px; max-width: 100% }
 .scrolling { overflow-x: auto } .wide { width: 100% } .scene:empty, .js-plotly-plot { height: 520px }
