@@ -21,6 +21,7 @@ from helpers import (
 )
 
 import cryomaxcut
+from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import from_euler
 from cryomaxcut.report.results import Results
 
@@ -89,6 +90,21 @@ def test_the_symmetry_can_be_imposed(trimer, tmp_path):
     results = trimer[0].classify(2, tmp_path, symmetry="C3", impose_symmetry=True)
     assert {entry["symmetry"] for entry in results.classes} == {"C3"}
     assert results.subunits is None
+
+
+def test_patterns_beyond_the_subset_in_a_focus_and_in_two_conditions(trimer, tmp_path, monkeypatch):
+    monkeypatch.setattr("cryomaxcut.stages.subset.SUBSET", 700)
+    data, (optics, table) = trimer[0], trimer[0].tables()
+    is_treated = np.random.default_rng(0).random(len(table)) < np.where(data.labels > 1, 0.8, 0.3)
+    table.set("sample", np.where(is_treated, "treated", "plain"), "%s")
+    star, on_one_site = data.variant(tmp_path, [optics, table]), (*(96 + 192 * np.array([0.17, 0.12, -0.08])), 25)
+    results = cryomaxcut.classify(star, "auto", tmp_path / "out", symmetry="C3", condition="sample", sphere=on_one_site)
+    agreement = compare(results.labels, data.labels)
+    assert agreement.accuracy > 0.9
+    for condition in results.conditions:
+        states = data.labels[is_treated == (condition["name"] == "treated")]
+        for number, state in agreement.matches:
+            assert condition["populations"][number - 1] == pytest.approx(np.mean(states == state), abs=0.04)
 
 
 def test_two_ranks_find_the_same_patterns(trimer, tmp_path):
