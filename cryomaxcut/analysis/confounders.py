@@ -32,9 +32,10 @@ def explained_share(features: np.ndarray, labels: np.ndarray, conditions: np.nda
     return max(0.0, float(explained - chance))
 
 
-def covered_share(rotations: np.ndarray) -> float:
-    """Return the least share of all directions that holds the views of most of the `rotations`."""
-    views = rotations[:: max(1, len(rotations) // _MOST_CHECKED), :, 2]
+def covered_share(rotations: np.ndarray, group: np.ndarray) -> float:
+    """Return the least share of all directions that holds the views of most of the `rotations`, in a `group`."""
+    views = rotations[:: max(1, len(rotations) * len(group) // _MOST_CHECKED), :, 2]
+    views = np.einsum("gij,nj->gni", group, views).reshape(-1, 3)
     views = views * np.where(views[:, 2:] < 0, -1, 1)
     side = int(np.clip(np.sqrt(len(views) / _IN_A_CELL), 1, _MOST_CELLS**0.5))
     azimuths = np.arctan2(views[:, 1], views[:, 0])

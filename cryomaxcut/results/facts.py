@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.confounders import confounders, covered_share
+from ..imaging.symmetry import operators
 from ..options import Options
 from ..stages.classification import Classification, equal_steps
 from ..stages.findings import Findings
@@ -75,7 +76,8 @@ class Facts:
                 ClassFacts(number, int(members.sum()), int((members & junk).sum()), mean_probability, density)
             )
         accuracy = 0.0 if junk.all() else round(float(_chance_of_being_right(classification)[~junk].mean()), 4)
-        follows, views = _confounders(job, classification), covered_share(classification.rotations[~junk])
+        follows = _confounders(job, classification)
+        views = covered_share(classification.rotations[~junk], operators(job.options.symmetry))
         return Facts(classification.findings, job.options, job.has_poses, counts, classes, accuracy, follows, views)
 
 

@@ -38,6 +38,7 @@ def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.nda
         *([poses.problem] if poses.problem else []),
         *_on_classes(facts, verdict),
         *_on_small_box(facts),
+        *_on_few_views(facts),
         *_on_faint_motions(facts),
         *_on_confounders(facts),
         *_on_references(facts),
@@ -141,6 +142,22 @@ def _on_junk(listed: int, unsure: int) -> str:
     ) + f" {unsure} more are in unsure.star, and are flagged there." * bool(unsure)
 
 
+def _on_few_views(facts: Facts) -> Iterator[str]:
+    if facts.covered_views >= _FEW_VIEWS:
+        return
+    where = f"lie in {facts.covered_views:.0%} of the directions. With so few views,"
+    if not facts.poses_were_given:
+        yield (
+            f"Most of the poses that were found {where} another state can pass for a rare view of this one, and one "
+            "view for two states. The verdict is unsafe."
+        )
+    elif len(facts.classes) > 1:
+        yield (
+            f"Most of the poses {where} errors in them agree with each other, and can divide one state. The count of "
+            "states is unsafe: join classes whose maps differ only in fine detail."
+        )
+
+
 def _on_found_poses(facts: Facts) -> Iterator[str]:
     if not facts.poses_were_given and facts.options.applied_result:
         yield "Poses were found against the result's maps, on a grid: refine the classes before trusting their detail."
@@ -151,11 +168,6 @@ def _on_found_poses(facts: Facts) -> Iterator[str]:
         yield (
             f"Poses were found from the {source} errors in the poses can pass for states: refine the classes before "
             "trusting them."
-        )
-    if not facts.poses_were_given and facts.covered_views < _FEW_VIEWS:
-        yield (
-            f"Most of the poses that were found lie in {facts.covered_views:.0%} of the directions. With so few views, "
-            "another state can pass for a rare view of this one, and one view for two states. The verdict is unsafe."
         )
     if facts.findings.poses.molecules > 1:
         yield f"The images show {facts.findings.poses.molecules} different molecules, whose maps are not aligned."

@@ -6,7 +6,9 @@ from helpers import ball, consensus_of, crowded_case, job_of, make_data, output_
 
 import cryomaxcut
 from cryomaxcut.analysis.agreement import compare
+from cryomaxcut.analysis.confounders import covered_share
 from cryomaxcut.imaging.poses import from_euler
+from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.simulation import particles
 from cryomaxcut.simulation.phantom import phantom_states
 
@@ -54,6 +56,12 @@ def barrel(length):
     return (wall * collars * (np.abs(z) <= length / 2)).astype("f4")
 
 
+def test_views_in_an_asymmetric_unit_are_few_only_without_its_symmetry():
+    rng = np.random.default_rng(0)
+    wedge = from_euler(np.c_[rng.uniform(0, 360 / 7, 3000), np.degrees(np.arccos(rng.random(3000))), np.zeros(3000)])
+    assert covered_share(wedge, operators("C1")) < 0.3 < 0.6 < covered_share(wedge, operators("D7"))
+
+
 @pytest.fixture
 def top_and_side_views(monkeypatch):
     def draw(count, rng):
@@ -75,5 +83,6 @@ def test_a_longer_barrel_among_neighbours_is_a_class(tmp_path):
     results = data.classify("auto", tmp_path / "out", threads=1)
     from_side = np.abs(data.simulation.poses.rotations[:, 2, 2]) < 0.5
     assert len(results.classes) == 2
+    assert any("With so few views" in warning for warning in results.warnings)
     assert compare(results.labels[from_side], data.labels[from_side]).accuracy > 0.98
     assert output_table(results).numbers("cmcJunk")[from_side & (data.labels == 1)].mean() < 0.1
