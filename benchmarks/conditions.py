@@ -41,10 +41,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--equal", action="store_true", help="the two conditions have the same populations")
     parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first draw")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
+    draws = range(arguments.first, arguments.first + arguments.draws)
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        rows = np.array(list(pool.map(outcome, range(arguments.draws), [arguments.equal] * arguments.draws)))
+        rows = np.array(list(pool.map(outcome, draws, [arguments.equal] * len(draws))))
     _, covered, differ, accuracy = rows[rows[:, 0] > 0].mean(0)
     print(
         f"States were found in {rows[:, 0].sum():.0f} of {len(rows)}, at an accuracy of {accuracy:.2f}. There, "

@@ -8,7 +8,8 @@ interval must allow for that.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,11 @@ from ..mixture.em import fit_weights, relative_likelihoods
 _Z_95 = 1.96
 _MOST_PARTICLES, _MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
 _PLACE_DEVIATION = 1.0  # of the prior of a state's place about its map, in units of one image's noise
+_OFFSET_DEVIATION = (
+    0.1  # of the prior of a condition's offset, as above: the maps are a compromise between their optics
+)
 _NOISE_DEVIATION = 0.1  # of the prior of the logarithm of the noise's variance, which whitening has made nearly 1
+_WIDTH_DEVIATION = 0.05  # the same for each state among conditions, whose loose optics leave no state quite Gaussian
 _LOGIT_DEVIATION = 4.0  # of the prior of a share's logarithm; it only keeps an empty class finite
 _RIDGE = 1e-3  # of the mean precision: some views show nothing along some axis
 _MOST_STEPS, _SETTLED_NATS = 40, 0.005
@@ -85,7 +90,9 @@ def populations_of(
     if count > 1 and not fit.sample.is_cut_out:  # what sets a whole data set apart would read as a shift of its states
         estimate, is_ready = estimate.with_model(nuisances=model.nuisances.with_loose_optics()), False
     if not all(executor.each(bool(is_ready))):
+        contrast = fit.expectations.contrast[chosen]  # a loose one follows the noise, and would skew each state
         fit = score(fit.sample.take(chosen), estimate.take(chosen), grams=True)
+        fit = replace(fit, expectations=fit.expectations._replace(contrast=contrast))
     span = Span.of(fit)
     latent, _ = span.gather(fit).given(span.factors)
     kept, weights = ~executor.gather(fit.junk), executor.gather(fit.state.robust_weight)
@@ -116,11 +123,11 @@ def fitted_populations(
 ) -> Populations:
     """Fit a mixture to the `latent` particles by Fisher scoring, from states at (K, d) `places` with these `shares`.
 
-    The (N, C) `members` of each condition have shares and a noise of their own.
+    The (N, C) `members` of each condition have shares, a noise, and an offset of all places of their own.
     """
     mixture = _Mixture.of(latent, places, np.ones((len(molecules), 1)) if members is None else members)
     count = mixture.members.shape[1]
-    parameters = np.r_[np.tile(np.log(shares), count), places.ravel(), np.zeros(count)]
+    parameters = np.r_[np.tile(np.log(shares), count), mixture.prior_mean[count * len(shares) :]]
     fit = mixture.fit(parameters)
     for _ in range(_MOST_STEPS):
         scores = mixture.scores(parameters)
@@ -136,7 +143,7 @@ def fitted_populations(
 
 @dataclass(frozen=True)
 class _Mixture:
-    """Its parameters are one vector: C × K logarithms of shares, K places of d numbers, and C log variances."""
+    """Its parameters are one vector: C × K logarithms of shares, K places, C offsets, and C + K log variances."""
 
     latent: Latent
     energies: np.ndarray  # (N,) twice the log-likelihood of each particle's own best place
@@ -149,22 +156,33 @@ class _Mixture:
     def of(latent: Latent, places: np.ndarray, members: np.ndarray) -> _Mixture:
         steadied, count = latent.precision + _RIDGE * np.eye(latent.dimensions), members.shape[1]
         energies = np.sum(latent.overlap * np.linalg.solve(steadied, latent.overlap[..., None])[..., 0], 1)
-        mean = np.r_[np.zeros(count * len(places)), places.ravel(), np.zeros(count)]
-        sizes = [count * len(places), places.size, count]
-        deviations = np.repeat([_LOGIT_DEVIATION, _PLACE_DEVIATION, _NOISE_DEVIATION], sizes)
-        return _Mixture(latent, energies, members, len(places), mean, deviations**-2.0)
+        mean = np.r_[
+            np.zeros(count * len(places)), places.ravel(), np.zeros(count * (latent.dimensions + 1) + len(places))
+        ]
+        sizes = [count * len(places), places.size, count * latent.dimensions, count, len(places)]
+        deviations = [_LOGIT_DEVIATION, _PLACE_DEVIATION, _OFFSET_DEVIATION, _NOISE_DEVIATION, _WIDTH_DEVIATION]
+        return _Mixture(latent, energies, members, len(places), mean, np.repeat(deviations, sizes) ** -2.0)
 
-    def _parts(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the (C, K) shares, the places, and the (N, 1) variance of each particle's noise."""
-        count = self.members.shape[1]
-        logits, places, noise = np.split(parameters, [count * self.classes, -count])
-        variances = self.members @ np.exp(np.clip(noise, -9, 9))[:, None]
-        return softmax(logits.reshape(count, -1), 1), places.reshape(self.classes, -1), variances
+    def _parts(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the (C, K) shares, the places, and each particle's (N, d) offset and (N, K) variances of noise."""
+        count, dimensions = self.members.shape[1], self.latent.dimensions
+        sizes = [count * self.classes, self.classes * dimensions, count * dimensions, count]
+        logits, places, offsets, noise, widths = np.split(parameters, np.cumsum(sizes))
+        offsets = self._contrasts @ offsets.reshape(count, dimensions)
+        variances = self.members @ np.exp(np.clip(noise[:, None] + widths * (count > 1), -9, 9))
+        return softmax(logits.reshape(count, -1), 1), places.reshape(self.classes, -1), offsets, variances
+
+    @cached_property
+    def _contrasts(self) -> np.ndarray:
+        """(N, C): the members less their mean, since an offset of all conditions is one of the places."""
+        return self.members - self.members.mean(0)
 
     def _joint(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (N, K) log probabilities of each particle in each class, and its squared distances over the noise."""
-        shares, places, noise = self._parts(parameters)
-        distances = (self.energies[:, None] - 2 * self.latent.scores(places)) / noise
+        shares, places, offsets, noise = self._parts(parameters)
+        moved = self.latent.about(offsets)
+        energies = self.energies - np.sum(offsets * (self.latent.overlap + moved.overlap), 1)
+        distances = (energies[:, None] - 2 * moved.scores(places)) / noise
         priors = self.members @ np.log(shares + 1e-300)
         return priors - 0.5 * (distances + self.latent.dimensions * np.log(noise)), distances
 
@@ -175,12 +193,15 @@ class _Mixture:
 
     def scores(self, parameters: np.ndarray) -> np.ndarray:
         """Return (N, parameters): the gradient of each particle's log-likelihood."""
-        (shares, places, noise), (joint, distances) = self._parts(parameters), self._joint(parameters)
+        (shares, places, offsets, noise), (joint, distances) = self._parts(parameters), self._joint(parameters)
         posterior = np.exp(joint - np.logaddexp.reduce(joint, axis=1, keepdims=True))
         by_logits = self.members[:, :, None] * (posterior - self.members @ shares)[:, None]
-        by_places = (posterior / noise)[:, :, None] * self.latent.pulls(places)
-        by_noise = 0.5 * (np.sum(posterior * distances, 1, keepdims=True) - self.latent.dimensions) * self.members
-        return np.c_[by_logits.reshape(len(posterior), -1), by_places.reshape(len(posterior), -1), by_noise]
+        by_places = (posterior / noise)[:, :, None] * self.latent.about(offsets).pulls(places)
+        by_offsets = self._contrasts[:, :, None] * by_places.sum(1)[:, None]
+        by_widths = 0.5 * posterior * (distances - self.latent.dimensions)
+        by_noise = by_widths.sum(1, keepdims=True) * self.members
+        parts = by_logits, by_places, by_offsets, by_noise, by_widths * (len(shares) > 1)
+        return np.hstack([part.reshape(len(posterior), -1) for part in parts])
 
     def populations(self, parameters: np.ndarray, molecules: np.ndarray) -> Populations:
         """Return the shares, with errors that count the copies of one of the `molecules` as one observation."""
