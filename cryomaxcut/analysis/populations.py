@@ -23,9 +23,7 @@ from ..mixture.em import fit_weights, relative_likelihoods
 _Z_95 = 1.96
 _MOST_PARTICLES, _MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
 _PLACE_DEVIATION = 1.0  # of the prior of a state's place about its map, in units of one image's noise
-_OFFSET_DEVIATION = (
-    0.1  # of the prior of a condition's offset, as above: the maps are a compromise between their optics
-)
+_OFFSET_DEVIATION = 0.1  # the same for a condition's offset: the maps are a compromise between their optics
 _NOISE_DEVIATION = 0.1  # of the prior of the logarithm of the noise's variance, which whitening has made nearly 1
 _WIDTH_DEVIATION = 0.05  # the same for each state among conditions, whose loose optics leave no state quite Gaussian
 _LOGIT_DEVIATION = 4.0  # of the prior of a share's logarithm; it only keeps an empty class finite

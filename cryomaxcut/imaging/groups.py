@@ -52,6 +52,10 @@ class Group:
         """Return for each element g the number of its coset H g, from 0 for the `subgroup` H itself."""
         return np.unique(self.products[subgroup].min(0), return_inverse=True)[1]
 
+    def representatives(self, subgroup: np.ndarray) -> np.ndarray:
+        """Return the first element of each of the `cosets` of a `subgroup`."""
+        return np.unique(self.cosets(subgroup), return_index=True)[1]
+
     def part(self, subgroup: np.ndarray) -> Group:
         """Return a `subgroup` as a group of its own."""
         return Group(self.rotations[subgroup])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .optics import MICROGRAPH_PIXELS, Columns
+from .optics import COORDINATES, MICROGRAPH_PIXELS, Columns
 
 # A column of the first table, and the column of the second that has the same value.
 _KEYS = (
@@ -17,7 +17,6 @@ _KEYS = (
     ("rlnImageName", "rlnImageOriginalName"),
     ("rlnImageOriginalName", "rlnImageOriginalName"),
 )
-_COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 _SAME_PICK = 1 / 8  # of the box: two molecules cannot lie so near
 
 
@@ -63,11 +62,11 @@ def _micrographs(columns: Columns) -> list[str]:
 
 def _places(columns: Columns, other: Columns, pixel: float) -> np.ndarray | None:
     """Return the (n, 2) coordinates in Å. Without a pixel size of their own, they have that of the `other` table's."""
-    if not all(name in columns.table for name in ("rlnMicrographName", *_COORDINATES)):
+    if not all(name in columns.table for name in ("rlnMicrographName", *COORDINATES)):
         return None
     own, of_other = ([one.filled(name) for name in MICROGRAPH_PIXELS if name in one] for one in (columns, other))
     sizes = own[0] if own else np.nanmedian(of_other[0]) if of_other else pixel
-    return np.stack([columns.filled(name) * sizes for name in _COORDINATES], 1)
+    return np.stack([columns.filled(name) * sizes for name in COORDINATES], 1)
 
 
 def _by_places(

@@ -22,6 +22,7 @@ from .locating import Locator
 from .microscope import read_microscope
 from .optics import (
     ANGLES,
+    COORDINATES,
     INVERTED,
     MICROGRAPH_PIXELS,
     PHASE_FLIPPED,
@@ -36,8 +37,6 @@ from .same_place import ImageComparer, Places, pairs_at_one_place
 from .stacks import Stacks, find_stacks
 from .star import Table, is_blank
 from .table_file import TableFile, read_table_file
-
-_COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 
 
 @dataclass(frozen=True)
@@ -295,12 +294,12 @@ def _rotations(columns: Columns, options: Options, warnings: list[str]) -> np.nd
 
 def _places(columns: Columns, pixel_sizes: np.ndarray, box_angstrom: float, shifts: np.ndarray | None) -> Places | None:
     micrographs = _names(columns.table, "rlnMicrographName")
-    if micrographs is None or not all(name in columns.table for name in _COORDINATES):
+    if micrographs is None or not all(name in columns.table for name in COORDINATES):
         return None
     try:
         sizes = next((columns.filled(name) for name in MICROGRAPH_PIXELS if name in columns), pixel_sizes)
         sizes = np.where(np.isnan(sizes), pixel_sizes, sizes)
-        picked = np.stack([columns.filled(name) * sizes / box_angstrom for name in _COORDINATES], 1)
+        picked = np.stack([columns.filled(name) * sizes / box_angstrom for name in COORDINATES], 1)
     except InputError:  # they are no reason to refuse a table
         return None
     apart = -2.0 * np.arange(1, len(picked) + 1)[:, None] - np.nan_to_num(np.abs(picked)).max()  # from every other pick

@@ -60,7 +60,7 @@ def subunit_turns(job: Job, classification: Classification) -> np.ndarray:
     for change in classification.findings.changes:
         if change.nature != Nature.DISORDER:
             shared &= np.isin(np.arange(len(group)), change.stabiliser)
-    return np.unique(group.cosets(shared), return_index=True)[1]
+    return group.representatives(shared)
 
 
 def expanded_table(job: Job, classification: Classification, table: Table, chosen: np.ndarray) -> Table:

@@ -94,7 +94,7 @@ class KnownClasses:
         """The rotations of the group that change some class, one for each way, after the identity."""
         group = Group(self.job.symmetry)
         shared = self.result.symmetries(self.job.symmetry).all(0)
-        return group.rotations[np.unique(group.cosets(shared), return_index=True)[1]]
+        return group.rotations[group.representatives(shared)]
 
     def _maps_on(self, lattice: Lattice) -> np.ndarray:
         halves = np.array(

@@ -39,9 +39,7 @@ class Binding:
     latent: Latent
     patterns: Patterns
     design: np.ndarray  # (kinds, P)
-    bias: (
-        np.ndarray
-    )  # (kinds,) logarithms of the populations where the parameters are 0; -inf for a kind that is absent
+    bias: np.ndarray  # (kinds,) log populations where the parameters are 0; -inf for a kind that is absent
     parameters: np.ndarray  # P of the design, a length for each change, and an offset for each
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""The model of a symmetric molecule whose subunits change one by one: equation 11 of docs/methods.md.
+"""The model of a symmetric molecule whose subunits change one by one: equation 11 of docs/symmetry.md.
 
 A *change* is one volume. Its turned copies are its *sites*, and a particle has it at some of them. A refinement in the
 group has left each particle at any of its equal poses, so all turns of a *pattern* of sites are equally likely.

@@ -1,4 +1,4 @@
-"""Learning the volumes of some changes from all their sites at once: equation 12 of docs/methods.md."""
+"""Learning the volumes of some changes from all their sites at once: equation 12 of docs/symmetry.md."""
 
 from __future__ import annotations
 
