@@ -29,7 +29,6 @@ setup(
         "matplotlib",
         "pillow>=9.1",
         "plotly>=5",
-        "scikit-image",
         "cvxpy>=1.4",
         "numba>=0.58",
         "llvmlite",

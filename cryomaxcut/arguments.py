@@ -114,7 +114,14 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
 def _add_classify(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser)
     add = parser.add_argument_group("the search").add_argument
-    add("-k", "--classes", type=_classes, required=True, metavar="K", help="number of classes, or 'auto'")
+    add(
+        "-k",
+        "--classes",
+        type=_classes,
+        default="auto",
+        metavar="K",
+        help="the most classes (default: auto, which finds it)",
+    )
     add("--method", choices=METHODS, help="the residual graph (default), or the published method")
     add("--mask", metavar="MAP", help="classify by what differs inside this mask")
     add(

@@ -28,9 +28,7 @@ def main(folder: Path) -> None:
         ),
     )
     print("Classifying them (the first run also compiles the kernels) ...", flush=True)
-    classified = project.newProtocol(
-        ProtMaxCutClassify3D, numberOfClasses=3, numberOfThreads=min(4, os.cpu_count() or 1)
-    )
+    classified = project.newProtocol(ProtMaxCutClassify3D, numberOfThreads=min(4, os.cpu_count() or 1))
     classified.inputParticles.set(simulated)
     classified.inputParticles.setExtended("outputParticles")
     results = launch(project, classified).results()

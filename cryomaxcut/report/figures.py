@@ -8,7 +8,7 @@ import numpy as np
 
 from . import wording
 from .results import Results
-from .view import View, colour, legend, plain_axes, stacked_histogram
+from .view import View, colour, legend, plain_axes, scale_bar, stacked_histogram
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +53,7 @@ def _local_resolution(figure: Figure, results: Results) -> None:
         )
         axes = figure.add_axes(box, title=f"Class {entry['number']}", frameon=False, xticks=(), yticks=())
         image = axes.imshow(np.concatenate(list(tiles), 1), origin="lower", **style)
+        scale_bar(axes, results, 3, dark=True)
     figure.colorbar(image, figure.add_axes((0.91, 0.1, 0.015, 0.8)), label="Local resolution (Å)")
 
 
@@ -79,6 +80,7 @@ def _mosaic(figure: Figure, results: Results, name: str) -> None:
         shown = numbers if column == 0 else numbers[:0]
         axes.set_yticks(np.arange(len(shown)) + 0.5, [f"Class {number}" for number in shown])
         axes.tick_params(length=0)
+        scale_bar(axes, results, 3, dark=column > 0)
 
 
 def _mask(figure: Figure, results: Results) -> None:
@@ -89,6 +91,7 @@ def _mask(figure: Figure, results: Results) -> None:
         axes.imshow(projections[0, index] if len(projections) else 0 * outline, cmap="gray", origin="lower")
         if outline.min() < 0.5 < outline.max():
             axes.contour(outline, [0.5], colors=colour(2), linewidths=2)
+        scale_bar(axes, results, 1)
 
 
 def _gallery(figure: Figure, results: Results) -> None:
@@ -116,6 +119,8 @@ def _gallery(figure: Figure, results: Results) -> None:
         tiles[: len(images), 1:-1, 1:-1] = images[: len(tiles), ::-1]
         sheet = np.concatenate([np.concatenate(list(row), 1) for row in np.split(tiles, _GALLERY[0])])
         axes.imshow(sheet, cmap="gray", vmin=-limit, vmax=1.3 * limit, interpolation="nearest")
+        if len(images):
+            scale_bar(axes, results, sheet.shape[1] / images.shape[2], corner="upper left")
 
 
 def _fsc(figure: Figure, results: Results) -> None:
@@ -227,7 +232,7 @@ MASK = View(
     _mask,
     lambda _: 3.3,
 )
-VIEWS = {
+PICTURES = {
     "slices": View(
         "Slices and differences",
         "Slices of the filtered maps through the point where the classes differ most. A real difference is "
@@ -254,6 +259,8 @@ VIEWS = {
         _gallery,
         lambda _: 4.4,
     ),
+}
+STATISTICS = {
     "sizes": View(
         "Class sizes",
         "Bars count the particles of each class's STAR file. Points are the populations that the model estimates, "
@@ -300,3 +307,4 @@ VIEWS = {
         lambda count: 2.6 * -(-count // 4),
     ),
 }
+VIEWS = {**PICTURES, **STATISTICS}

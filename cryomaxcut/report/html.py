@@ -1,4 +1,4 @@
-"""report.html: one file with the verdict and every figure, which needs no network."""
+"""report.html: one file with the plain answers, every figure and the statistics, which needs no network."""
 
 from __future__ import annotations
 
@@ -8,31 +8,40 @@ from functools import partial
 from html import escape
 from typing import Callable
 
-import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from . import wording
 from .condition_figure import CONDITIONS, has_conditions
-from .figures import MASK, VIEWS
+from .figures import MASK, PICTURES, STATISTICS
+from .first_screen import answers_html, headline, other_warnings
 from .landscape_figure import LANDSCAPE, has_landscape
 from .motion_figures import variation_views
 from .results import Results
 from .supplement import FLOW_CHART, METHODS, TABLE, methods_paragraph
-from .surfaces import mesh, packed_library, surfaces_html
-from .view import FRAME_MILLISECONDS, Frames, View, colour
+from .surfaces import packed_library, surfaces_html
+from .tables import class_table, condition_table, pattern_table
+from .view import FRAME_MILLISECONDS, Frames, View
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 980px; margin: 2em auto; padding: 0 1em }
+       max-width: 1200px; margin: 1em auto; padding: 0 1em }
+h1 { margin: 0; font-size: 30px } main { max-width: 980px } main > h1 { margin-top: 1.2em; font-size: 24px }
+header { display: flex; flex-wrap: wrap; gap: 0 28px; padding-bottom: 1em; border-bottom: 1px solid #bbb }
+header > section { flex: 3 1 560px; min-width: 0 } header > figure { flex: 2 1 380px; min-width: 0 }
+header h2 { font-size: 17px; margin: .7em 0 0 } header p, header ul, header table { margin: .15em 0 }
+header ul { padding-left: 1.2em } header .warning { padding: .2em .7em } header table { font-size: 15px }
+header th, header td { padding: .1em .6em }
 .verdict, .warning { padding: .7em 1em; border-left: 5px solid #009E73; background: #eef8f4 }
 .warning { border-color: #D55E00; background: #fdf3ec }
 table { border-collapse: collapse; margin: 1em 0 }
 th, td { padding: .25em .7em; border-bottom: 1px solid #ddd; text-align: right } td { white-space: nowrap }
+.worded th:last-child, .worded td:last-child { text-align: left; white-space: normal }
 .facts th, .facts td { text-align: left; white-space: normal; overflow-wrap: anywhere }
 .figures { display: flex; flex-wrap: wrap; gap: 20px } figure { margin: 0; width: 480px; max-width: 100% }
-.scrolling { overflow-x: auto } .wide { width: 100% } .scene:empty, .js-plotly-plot { height: 520px }
+.scrolling { overflow-x: auto } .wide { width: 100% } .scene:empty, .js-plotly-plot { height: 440px }
+label { display: flex; gap: 10px; align-items: center } label input { flex: 1 } output { width: 5em }
 button { font: inherit; margin: 0 6px 6px 0; padding: 2px 10px; border: 1px solid #bbb; background: #fff }
 button[aria-pressed=true] { border-color: #222; background: #eee }
 img, body > svg { max-width: 100%; height: auto }
@@ -68,17 +77,20 @@ def _gif(canvas: FigureCanvasAgg, frames: Frames) -> bytes:
 
 
 def warm_up() -> None:
-    """Load the fonts, the image writer and the libraries of the surfaces."""
+    """Load the fonts, the image writer and the library of the surfaces."""
     packed_library()
-    mesh(np.arange(8.0).reshape(2, 2, 2), np.zeros((2, 2, 2)))
     figure = Figure((1, 1))
     figure.add_subplot(title="Å").imshow([[0]])
     FigureCanvasAgg(figure).print_png(io.BytesIO())
 
 
 def _views(results: Results) -> list[View]:
-    landscape, mask = [LANDSCAPE] * has_landscape(results), [MASK] * ("mask" in results.diagnostics)
-    return [*[CONDITIONS] * has_conditions(results), *landscape, *mask, *variation_views(results), *VIEWS.values()]
+    return [*_views_of_maps(results), *[LANDSCAPE] * has_landscape(results), *STATISTICS.values()]
+
+
+def _views_of_maps(results: Results) -> list[View]:
+    conditions, mask = [CONDITIONS] * has_conditions(results), [MASK] * ("mask" in results.diagnostics)
+    return [*conditions, *variation_views(results), *mask, *PICTURES.values()]
 
 
 def _figure(results: Results, index: int) -> str:
@@ -93,67 +105,6 @@ def _figure(results: Results, index: int) -> str:
         f'<figure class="{"wide" if view.rows else ""}"><h2>{view.title}</h2><img alt="{view.title}" '
         f'src="data:image/{kind};base64,{data}"><figcaption>{view.caption}</figcaption></figure>'
     )
-
-
-def _class_table(results: Results) -> str:
-    columns: dict[str, Callable[[dict], str]] = {
-        "Class": lambda entry: _badge(entry["number"]),
-        "Particles": lambda entry: f"{wording.kept(entry):,}",
-        "Population (95% interval)": wording.population,
-        "Resolution": lambda entry: f"{wording.resolution(entry):.1f} Å",
-        "Symmetry": lambda entry: wording.symmetry(entry) * results.has_symmetry,
-        "B factor": lambda entry: f"{entry['b_factor']:.0f} Å²" if results.has_finished_maps else "",
-        "Mean probability": lambda entry: f"{entry['mean_probability']:.2f}",
-        "Map": lambda entry: escape(entry.get("filtered_map", entry["map"])),
-    }
-    return _table(columns, results.classes)
-
-
-def _table(columns: dict[str, Callable[[dict], str]], entries: list[dict]) -> str:
-    """Return a row for each of the `entries`, with those of the `columns` that have any text."""
-    columns = {title: cell for title, cell in columns.items() if any(map(cell, entries))}
-    head = "".join(f"<th>{title}</th>" for title in columns)
-    rows = ("".join(f"<td>{cell(entry)}</td>" for cell in columns.values()) for entry in entries)
-    return "<table>" + "".join(f"<tr>{cells}</tr>" for cells in (head, *rows)) + "</table>"
-
-
-def _badge(number: int) -> str:
-    return f'<span style="color:{colour(number)}">&#9632;</span> {number}'
-
-
-def _condition_table(results: Results) -> str:
-    if not results.conditions:
-        return ""
-    columns: dict[str, Callable[[dict], str]] = {
-        "Condition": lambda entry: escape(entry["name"]),
-        "Particles": lambda entry: f"{entry['particles']:,}",
-        "Junk": lambda entry: f"{entry['junk']:,}",
-    }
-    for number in [entry["number"] for entry in results.classes] * has_conditions(results):
-        columns[f"Class {_badge(number)}"] = partial(wording.population_in, number=number)
-    sentence = f'<p class="verdict">{escape(results.summary["comparison"]["text"])}</p>'
-    return f'{sentence}<div class="scrolling">{_table(columns, results.conditions)}</div>'
-
-
-def _pattern_table(results: Results) -> str:
-    if not (results.subunits and results.subunits["patterns"]):
-        return ""
-    columns: dict[str, Callable[[dict], str]] = {
-        "Pattern": lambda entry: entry["pattern"],
-        "Population (95% interval)": lambda entry: wording.population(entry) if entry["population"] else "not found",
-        "If the sites were independent": lambda entry: f"{entry['if_independent']:.1%}",
-        "In class": lambda entry: _badge(entry["class"]) * bool(entry["population"]),
-    }
-    places = "; ".join(
-        "({:.0f}, {:.0f}, {:.0f}) Å".format(*change["place_angstrom"])
-        for change in results.subunits["changes"]
-        if change["nature"] == "states"
-    )
-    note = (
-        "A 1 is a site that has the change. Patterns that the symmetry turns into each other are counted together. "
-        f"The first site lies at {places}. Each subunit has a row in {results.subunits['star']}."
-    )
-    return f'<h2>Subunits</h2>{_table(columns, results.subunits["patterns"])}<p class="note">{note}</p>'
 
 
 def _notes(results: Results) -> list[str]:
@@ -187,22 +138,28 @@ def report_html(results: Results, mapper: Callable = map) -> str:
         ),
         "Version": f"cryomaxcut {summary['version']}",
     }
+    surfaces, *figures = mapper(partial(_figure, results), range(1 + len(_views(results))))
+    of_maps, warnings = len(_views_of_maps(results)), other_warnings(results)
     return "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width">'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-            f"<title>cryomaxcut report</title><style>{_STYLE}</style></head><body><h1>Max-cut 3D classification</h1>",
-            f'<p class="{"verdict" if results.heterogeneous else "warning"}">{escape(summary["verdict"])}</p>',
-            *(f'<p class="warning">{escape(warning)}</p>' for warning in results.warnings),
-            _class_table(results),
+            f"<title>cryomaxcut report</title><style>{_STYLE}</style></head><body>",
+            f"<header><section><h1>{headline(results)}</h1>{answers_html(results)}</section>{surfaces}</header><main>",
+            '<h1 id="notes">Notes on this run</h1>' * bool(warnings),
+            *(f'<p class="warning">{escape(warning)}</p>' for warning in warnings),
+            "<h1>Maps and particles</h1>",
+            class_table(results),
             *_notes(results),
-            _condition_table(results),
-            _pattern_table(results),
+            condition_table(results),
+            pattern_table(results),
             '<div class="figures">',
-            *mapper(partial(_figure, results), range(1 + len(_views(results)))),
+            *figures[:of_maps],
+            f'</div><h1>Statistics</h1><p class="verdict">{escape(summary["verdict"])}</p><div class="figures">',
+            *figures[of_maps:],
             f'</div>{_supplement(results)}<h2>The run</h2><table class="facts">',
             *(f"<tr><th>{name}</th><td>{escape(text)}</td></tr>" for name, text in facts.items()),
-            "</table></body></html>\n",
+            "</table></main></body></html>\n",
         ]
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .results import Results
-from .view import View, colour
+from .view import View, colour, scale_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,6 +54,8 @@ def _maps(figure: Figure, results: Results, entries: list[dict[str, Any]]) -> No
         axes.set_title(f"Class {entry['number']}: {entry['population']:.0%}", fontsize=10, pad=3)
         for spine in axes.spines.values():
             spine.set(color=colour(entry["number"]), linewidth=2.5)
+        if index == 0:
+            scale_bar(axes, results, 1)
 
 
 LANDSCAPE = View(

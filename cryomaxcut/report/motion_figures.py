@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .results import Results
-from .view import Frames, View, colour, legend, plain_axes, stacked_histogram
+from .view import Frames, View, colour, legend, plain_axes, scale_bar, stacked_histogram
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +46,7 @@ def _animation(figure: Figure, results: Results, number: int) -> Frames:
     z, y, x = motion["place"]
     axes.scatter([x, 1 + x, 2 + y], [y, z, z], s=6000, facecolors="none", edgecolors=colour(2), linewidths=1)
     axes.set(xlim=(0, 3), ylim=(0, 1))
+    scale_bar(axes, results, 3)
 
     def show(step: int) -> list[Any]:
         image.set_data(np.concatenate(list(pictures[step]), 1))
@@ -67,6 +68,7 @@ def _series(figure: Figure, results: Results, number: int) -> None:
         axes = _sheet(figure, (0.04, bottom, 0.95, 0.41), ticks)
         _show(axes, tiles[:, direction], **style)
         axes.set_ylabel(name)
+        scale_bar(axes, results, len(tiles), dark=style is red_blue)
     axes.set_xlabel(f"cmcMotion{number}, seen {_DIRECTIONS[direction]}")
 
 
@@ -86,6 +88,7 @@ def _disorder(figure: Figure, results: Results) -> None:
         outline = np.concatenate(list(data["projections"].mean(0)), 1)
         outline /= outline.flat[np.abs(outline).argmax()]  # either sign of contrast
         axes.contour(outline, _CONTOURS, colors="0.25", linewidths=0.7, extent=(0, 3, 0, 1))
+    scale_bar(axes, results, 3, dark=True)
     figure.colorbar(image, figure.add_axes((0.9, 0.13, 0.015, 0.8)), label="Deviation (% of the map's peak)")
 
 

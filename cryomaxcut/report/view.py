@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")
 FRAME_MILLISECONDS = 180
+_LONGEST_BAR = 0.45  # of the box
 
 # What a drawing returns: if it is animated, a function for each frame, which shows it and names what changed.
 Frames = Optional[Sequence[Callable[[], Sequence[Any]]]]
@@ -54,6 +55,20 @@ def stacked_histogram(axes: Any, values: np.ndarray, labels: np.ndarray, edges: 
         axes.stairs(below + shares, edges, baseline=below, fill=True, color=colour(number), label=f"Class {number}")
         below = below + shares
     return float(below.max())
+
+
+def scale_bar(axes: Any, results: Results, boxes: float, dark: bool = False, corner: str = "lower left") -> None:
+    """Draw a bar of a round length on `axes` that are so many `boxes` wide. It is white, unless it is to be `dark`."""
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    box_angstrom = results.summary["box"] * results.summary["pixel_size_angstrom"]
+    decade = 10 ** np.floor(np.log10(_LONGEST_BAR * box_angstrom))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= _LONGEST_BAR * box_angstrom)
+    width = length / box_angstrom / boxes * np.ptp(axes.get_xlim())
+    style = dict(color="black" if dark else "white", frameon=False, label_top=True, fontproperties={"size": 8}, sep=1)
+    bar = AnchoredSizeBar(axes.transData, width, f"{length:g} Å", corner, pad=0.1, borderpad=0.3, **style)
+    bar.size_bar.get_children()[0].set_linewidth(2)
+    axes.add_artist(bar)
 
 
 def legend(axes: Any, place: str) -> None:

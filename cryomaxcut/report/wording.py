@@ -30,14 +30,19 @@ def population(entry: dict[str, Any]) -> str:
     if high - low == 1:
         return ""
     digits = 1 if entry["population"] >= 0.01 else 2
-    share = f"{entry['population']:.{digits}%}"
-    return share if low == high else f"{share} ({100 * low:.{digits}f} to {high:.{digits}%})"
+    middle = f"{entry['population']:.{digits}%}"
+    return middle if low == high else f"{middle} ({100 * low:.{digits}f} to {high:.{digits}%})"
+
+
+def share(value: float) -> str:
+    """Return a share in whole percent, or with a decimal if it is rare."""
+    return f"{value:.{0 if value >= 0.03 else 1}%}"
 
 
 def population_in(condition: dict[str, Any], number: int) -> str:
     """Return the `population` of the class with this `number` in one condition."""
-    share, interval = condition["populations"][number - 1], condition["intervals"][number - 1]
-    return population({"population": share, "population_interval": interval})
+    middle, interval = condition["populations"][number - 1], condition["intervals"][number - 1]
+    return population({"population": middle, "population_interval": interval})
 
 
 def condition_lines(summary: dict[str, Any]) -> list[str]:
@@ -68,13 +73,19 @@ def differences(entry: dict[str, Any]) -> str:
     return "; ".join(map(_change, changes)) + ". These nearly cancel, as when a large part turns" * nearly_cancel
 
 
+def largest_difference(entry: dict[str, Any]) -> str:
+    """Return the heaviest of the `differences` of a class or a motion, and how many more there are."""
+    changes = entry.get("differences")
+    if not changes:
+        return "" if changes is None else "in no one place that stands out"
+    largest = max(changes, key=lambda change: change["mass_fraction"])
+    return _change(largest) + f"; {len(changes) - 1} more below" * (len(changes) > 1)
+
+
 def _change(change: dict[str, Any]) -> str:
-    share = f"{change['mass_fraction']:.1%} of the mass"
-    mass = (
-        share
-        if change["mass_kda"] is None
-        else f"{change['mass_kda']:,.{0 if change['mass_kda'] >= 10 else 1}f} kDa ({share})"
-    )
+    mass, kda = f"{change['mass_fraction']:.1%} of the mass", change["mass_kda"]
+    if kda is not None:
+        mass = f"{kda:,.{0 if kda >= 10 else 1}f} kDa ({mass})"
     place = "({:.0f}, {:.0f}, {:.0f}) Å".format(*change["place_angstrom"])
     if change["kind"] == "shift":
         return f"a domain of about {mass} at {place} shifts by {change['shift_angstrom']:.0f} Å"

@@ -18,10 +18,11 @@ from .conditions import condition_keys
 from .diagnostics import write_diagnostics
 from .facts import Facts
 from .map_maker import MapMaker
+from .overview import overview_of
 from .summary import class_entry, population_keys, summarise
 from .symmetry import stage_symmetry, subunits_entry
 from .verdict import Verdict
-from .warnings import warnings_about
+from .warnings import doubts_about, warnings_about
 
 
 class Reconstructions(NamedTuple):
@@ -73,6 +74,7 @@ def finish_results(
     ]
     summary = {
         **summarise(job, facts, verdict),
+        "overview": overview_of(facts, verdict, doubts_about(facts, verdict), job.particles.dataset is not None),
         "warnings": warnings_about(job, facts, verdict, [one.fsc for one in made.classes.values()]),
         "classes": classes,
         "motions": motions,

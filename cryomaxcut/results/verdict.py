@@ -13,7 +13,7 @@ from ..subunits.changes import Nature
 from .facts import Facts
 
 _THIN = 0.5  # of class 1's density. Junk that the noise hid has up to 0.44, and assembly intermediates 0.75 or more
-_STRONG_Z = 10
+STRONG_Z = 10
 _NO_VERDICT = {
     Ending.POSES: "the poses do not fit the images",
     Ending.PIXEL_SIZE: "the split follows the defocus or the stacks, and the pixel size is in doubt",
@@ -35,7 +35,7 @@ class Verdict:
         """Return the verdict. There is none on states if what was found is better put down to a fault in the input."""
         search = facts.findings.search
         heterogeneous = search.states > 1 or bool(facts.findings.motions)
-        heterogeneous |= _subunits_move(facts) and len(facts.classes) == 1
+        heterogeneous |= subunits_move(facts) and len(facts.classes) == 1
         follows = max(facts.confounders.get(name, 0) for name in (DOUBTFUL_STACKS, DEFOCUS)) * pixel_size_in_doubt
         densities = [one.density for one in facts.classes if one.density is not None]
         fault = fault_behind_classes(follows, densities, search.subtracted) if heterogeneous else None
@@ -48,6 +48,11 @@ class Verdict:
     def is_withheld(self) -> bool:
         """Whether a fault in the input leaves nothing to say of states."""
         return self.ending in _NO_VERDICT
+
+    @property
+    def fault(self) -> str:
+        """That fault, in words."""
+        return _NO_VERDICT[self.ending]
 
 
 def _in_words(facts: Facts) -> str:
@@ -79,11 +84,11 @@ def _on_states(facts: Facts) -> str:
         ).strip()
     if search.states == 1 and findings.motions:
         return "One state, which moves."
-    if search.states == 1 and _subunits_move(facts):
+    if search.states == 1 and subunits_move(facts):
         return "One state, whose subunits move."
     if search.states == 1:
         return "No evidence of more than one state: classes predict unseen particles no better than a single map does."
-    strength = "Strong" if search.z > _STRONG_Z else "Moderate"
+    strength = "Strong" if search.z > STRONG_Z else "Moderate"
     states = "states" if findings.unresolved_pairs else "distinct states"
     return (
         f"{strength} evidence of {search.states} {states}: they predict unseen particles better "
@@ -92,7 +97,8 @@ def _on_states(facts: Facts) -> str:
     )
 
 
-def _subunits_move(facts: Facts) -> bool:
+def subunits_move(facts: Facts) -> bool:
+    """Return whether the subunits of a symmetric molecule swing on their own."""
     return any(change.nature == Nature.MOTION for change in facts.findings.changes)
 
 
@@ -113,14 +119,21 @@ def _on_subunits(facts: Facts) -> Iterator[str]:
             yield "There is no evidence that its sites depend on each other."
         elif change.coupling and facts.findings.search.states > 1:
             yield f"Its sites are {change.coupling} (Hill coefficient {change.hill_coefficient:.2f})."
-    if len(ordered) < len(changes) and not _subunits_move(facts):
+    if len(ordered) < len(changes) and not subunits_move(facts):
         yield "Each subunit also varies a little on its own, which makes no states."
 
 
-def _on_thin_classes(facts: Facts) -> str:
+def thin_classes(facts: Facts) -> list[int]:
+    """Return the numbers of the states that have so little density that they may be junk."""
     search = facts.findings.search
-    thin = [str(one.number) for one in facts.classes if one.density is not None and one.density < _THIN]
-    if not thin or search.states == 1 or search.subtracted or facts.options.applied_result:
+    if search.states == 1 or search.subtracted or facts.options.applied_result:
+        return []
+    return [one.number for one in facts.classes if one.density is not None and one.density < _THIN]
+
+
+def _on_thin_classes(facts: Facts) -> str:
+    thin = list(map(str, thin_classes(facts)))
+    if not thin:
         return ""
     subject = f"classes {', '.join(thin)} have" if len(thin) > 1 else f"class {thin[0]} has"
     return f"But {subject} less than half the density of class 1, and may be junk: look at the maps."
@@ -130,7 +143,7 @@ def _on_motions(facts: Facts) -> str:
     motions = facts.findings.motions
     if not motions:
         was_sought = facts.options.method != "paper" and not facts.options.applied_result
-        is_open = not was_sought or facts.findings.unresolved_pairs or _subunits_move(facts)
+        is_open = not was_sought or facts.findings.unresolved_pairs or subunits_move(facts)
         return "" if is_open else "No motion was found."
     errors = " and ".join(f"{motion.z:.0f}" for motion in motions)
     some = f"are {len(motions)} continuous motions, which predict"

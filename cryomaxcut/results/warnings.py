@@ -31,30 +31,39 @@ _CUT_SHORT = {
 }
 
 
-def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.ndarray]) -> list[str]:
-    """Return all warnings, the gravest first. `curves` are the FSCs of the classes."""
-    poses = facts.findings.poses
+def doubts_about(facts: Facts, verdict: Verdict) -> list[str]:
+    """Return those of the warnings that are reasons not to trust the verdict, the gravest first."""
+    problem = facts.findings.poses.problem
     return [
-        *([poses.problem] if poses.problem else []),
+        *([problem] if problem else []),
         *_on_classes(facts, verdict),
         *_on_small_box(facts),
         *_on_few_views(facts),
         *_on_faint_motions(facts),
         *_on_confounders(facts),
+        *_on_found_poses(facts),
+    ]
+
+
+def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.ndarray]) -> list[str]:
+    """Return all warnings, the gravest first. `curves` are the FSCs of the classes."""
+    return [
+        *doubts_about(facts, verdict),
+        *_on_spare_classes(facts, verdict),
         *_on_references(facts),
         *_on_counts(facts.counts, facts.options.min_probability),
-        *_on_found_poses(facts),
+        *_on_molecules(facts),
         *_on_inverted(job.particles),
         *job.particles.warnings,
         *(warning for one in (job.mask, *job.references) if one for warning in one.warnings),
         *_on_coarse_maps(job, curves),
-        *advice_on_tables(job.particles, poses.changed),
+        *advice_on_tables(job.particles, facts.findings.poses.changed),
         *_on_memory(job, facts.findings.search.resolution_angstrom),
     ]
 
 
 def _on_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
-    classes, empty = len(facts.classes), sum(not one.particles for one in facts.classes)
+    classes = len(facts.classes)
     if facts.findings.unexplained:
         yield (
             f"These particles hold something that the classes do not explain: {facts.findings.unexplained}. The "
@@ -70,11 +79,12 @@ def _on_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
         )
     elif verdict.ending in _CUT_SHORT:
         yield f"The search stopped at {verdict.states} states, and there may be more: {_CUT_SHORT[verdict.ending]}"
-    elif (
-        verdict.states < classes
-        and facts.counts.classified
-        and not (facts.findings.classes_are_steps or facts.findings.labels)
-    ):
+
+
+def _on_spare_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
+    classes, empty = len(facts.classes), sum(not one.particles for one in facts.classes)
+    are_states = verdict.heterogeneous and not (facts.findings.classes_are_steps or facts.findings.labels)
+    if are_states and verdict.states < classes and facts.counts.classified and verdict.ending not in _CUT_SHORT:
         fate = (
             f"{empty} of the {classes} classes stayed empty" if empty else "some of these classes show the same state"
         )
@@ -169,6 +179,9 @@ def _on_found_poses(facts: Facts) -> Iterator[str]:
             f"Poses were found from the {source} errors in the poses can pass for states: refine the classes before "
             "trusting them."
         )
+
+
+def _on_molecules(facts: Facts) -> Iterator[str]:
     if facts.findings.poses.molecules > 1:
         yield f"The images show {facts.findings.poses.molecules} different molecules, whose maps are not aligned."
 

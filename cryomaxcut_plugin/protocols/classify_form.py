@@ -111,7 +111,7 @@ def define_form(form: Any) -> None:
     form.addParam(
         "autoClasses",
         params.BooleanParam,
-        default=False,
+        default=True,
         condition=residual,
         label="Find the number of classes?",
         help="Classes are added while there is evidence for them, up to 32. If there is none, you get one class.",

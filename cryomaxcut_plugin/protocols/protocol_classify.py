@@ -74,6 +74,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs, **(_BEFORE_THE_CHOICES if set(kwargs) in _LOADING else {}))
+        if "autoClasses" not in kwargs and hasattr(self, "autoClasses"):
+            _let_a_given_number_count(self.autoClasses, self.numberOfClasses, bool(kwargs.get("numberOfClasses")))
 
     def _defineParams(self, form: Any) -> None:
         define_form(form)
@@ -307,6 +309,21 @@ class ProtMaxCutClassify3D(ProtClassify3D):
 
     def _citations(self) -> list[str]:
         return ["Aizenbud2016"]
+
+
+def _let_a_given_number_count(auto: Any, number: Any, is_given: bool) -> None:
+    """Turn `auto` off once a program or a workflow gives a `number` of classes, unless it has set `auto` too.
+
+    The form and a saved run always set both.
+    """
+
+    def follow_number() -> None:
+        auto.set(not number.get())
+        number.trace(follow_number)  # to set `auto` has ended the watch
+
+    auto.set(not is_given)
+    auto.trace(lambda: number.trace(lambda: None))
+    number.trace(follow_number)
 
 
 def _images_of(source: Any) -> SetOfParticles:
