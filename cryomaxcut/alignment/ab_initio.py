@@ -33,11 +33,13 @@ _STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood
 # Of the shifts that the rings favour: once in each stage, and for the final poses. Those then reach a tenth of the box,
 # which is how far a lopsided molecule's dense end can draw the rings.
 _FAR_SHIFTS, _ALL_SHIFTS = 12, 64
+_LIKELY_SHIFTS = 24  # of all those, which the first stage's shells pass on. The best is among them in 99 images of 100
 _LEAST_FAR_DEVIATION = 0.025  # of the box
 _SOLVENT_AND_MOLECULE = 0.25, 0.75  # in the envelope: a domain at a quarter of full density is kept whole
 # These have no say in the final poses. Their few pixels hold ice and neighbours, which would choose among a symmetric
 # molecule's equal poses, and so come to look alike in three dimensions.
 _MUTED_SHELLS = 3
+_BALL_DEGREES = 45  # between the rotations of a ball, which needs only a few
 _CENTRING_STAGE = 2  # whose shells tell a shift from a turn
 
 
@@ -48,6 +50,7 @@ class Reference:
     volume: np.ndarray  # on Lattice(radius)
     radius: int
     centring: Centring
+    is_ball: bool = False  # whether all its views are alike
 
 
 @dataclass(frozen=True)
@@ -135,13 +138,14 @@ class Aligner:
         if far:  # faint images give rings so little say that their shifts may all have stayed at 0
             centring = replace(centring, deviation=max(centring.deviation, _LEAST_FAR_DEVIATION))
         near, likelihoods = near_offsets(lattice, self.max_shift), np.empty(len(spectra))
+        basis = None
         for number in range(_BATCHES):
             # A batch is matched against a map of the others, so that no image holds itself in place.
             batch = np.arange(len(spectra)) % _BATCHES == number
             volume = self.map_from(lattice, spectra.take(known & ~batch), poses[known & ~batch])
             grid = Grid(lattice, degrees, random_rotations(1, self.rng)[0])
-            search = PoseSearch(grid, volume[None], ctf_power, self.executor)
-            images, shifts = spectra.take(batch), poses.shifts[batch]
+            search = PoseSearch(grid, volume[None], ctf_power, self.executor, basis=basis)
+            images, shifts, basis = spectra.take(batch), poses.shifts[batch], search.basis
             offsets = np.tile(near, (len(images), 1, 1))
             if far and self.max_shift:
                 offsets = np.concatenate([offsets, centring.likeliest(images, _FAR_SHIFTS) - shifts[:, None]], 1)
@@ -157,16 +161,20 @@ class PoseFinder:
     def __init__(self, reference: Reference, ctf_power: np.ndarray, executor: Executor, quick: bool = False) -> None:
         """`ctf_power` (P,) is the mean squared CTF. A `quick` one has the grid and the shells of the last stage."""
         lattice, maps, self._centring = Lattice(reference.radius), reference.volume[None], reference.centring
+        least_degrees = _BALL_DEGREES * reference.is_ball
         if quick:
-            grid = Grid(lattice, _STAGES[-1][1])
+            grid = Grid(lattice, max(_STAGES[-1][1], least_degrees))
         else:
             grid = Grid(lattice, FINAL_STEP, muted_shells=min(_MUTED_SHELLS, lattice.radius // 3))
-        scout = None
-        if self._centring.reach:
-            shells, degrees = _STAGES[_CENTRING_STAGE]
+
+        def scout(stage: int, kept: int, around: np.ndarray = NO_OFFSET) -> Scout:
+            shells, degrees = _STAGES[stage]
             coarse = Lattice(min(shells, reference.radius))
-            scout = Scout(Grid(coarse, degrees), coarse.resampled(maps), 1, near_offsets(lattice, self._centring.reach))
-        self._search = PoseSearch(grid, maps, ctf_power, executor, scout)
+            return Scout(Grid(coarse, max(degrees, least_degrees)), coarse.resampled(maps), kept, around)
+
+        reach = self._centring.reach
+        scouts = [scout(0, _LIKELY_SHIFTS), scout(_CENTRING_STAGE, 1, near_offsets(lattice, reach))] if reach else []
+        self._search = PoseSearch(grid, maps, ctf_power, executor, scouts)
 
     def __call__(self, spectra: Spectra) -> Match:
         """Return the poses of whitened images."""

@@ -43,13 +43,15 @@ def by_small_batches(
     for shells, degrees, batches in _SCHEDULE:
         lattice = Lattice(min(shells, radius))
         deviation = max(float(np.sqrt(np.mean(poses.shifts**2))), _LEAST_DEVIATION)
-        for _ in range(batches):
+        search = None
+        for number in range(batches):
             volume = reconstruct(lattice, spectra.take(recent), poses[recent], executor)
             normals = poses.rotations[recent, :, 2]
             spreads, axes = np.linalg.eigh(normals.T @ normals / len(recent))
             barred = axes[:, -1] / _NEAR_THE_AXIS if spreads[-1] > _CROWDED else None
             grid = Grid(lattice, degrees, random_rotations(1, rng)[0], barred)
-            search = PoseSearch(grid, volume[None], ctf_power, executor)
+            basis = search.basis if search and number % _MEMORY else None
+            search = PoseSearch(grid, volume[None], ctf_power, executor, basis=basis)
             batch = rng.choice(np.setdiff1d(np.arange(count), recent), size, replace=False)
             offsets = near_offsets(lattice, max_shift)
             match = search.run(spectra.take(batch), poses.shifts[batch], offsets, deviation, rng)

@@ -6,14 +6,15 @@ own, so that an error here does not hide in the tests.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Sequence
 
 import numpy as np
 
 from ..imaging.lattice import Lattice
-from ..imaging.poses import Poses, rotation_grid
+from ..imaging.poses import Poses, quarter_grid
 from ..imaging.spectra import Spectra
 from ..runtime.executor import Executor
+from .basis import Basis
 from .templates import Templates
 
 NO_OFFSET = np.zeros((1, 2))
@@ -31,8 +32,8 @@ class Grid(NamedTuple):
 
     @property
     def rotations(self) -> np.ndarray:
-        """The (n, 3, 3) rotations."""
-        rotations = self.turn @ rotation_grid(self.step_degrees, self.lattice.symmetry)
+        """A quarter of the rotations, (n, 3, 3). `Templates` adds the others."""
+        rotations = self.turn @ quarter_grid(self.step_degrees, self.lattice.symmetry)
         if self.barred is None:
             return rotations
         return rotations[np.abs(rotations[:, :, 2] @ self.barred) < 1]
@@ -58,14 +59,20 @@ class PoseSearch:
     """A search against (K, n, n, n) maps, for any number of whitened images at a fixed cost for each."""
 
     def __init__(
-        self, grid: Grid, maps: np.ndarray, ctf_power: np.ndarray, executor: Executor, scout: Scout | None = None
+        self,
+        grid: Grid,
+        maps: np.ndarray,
+        ctf_power: np.ndarray,
+        executor: Executor,
+        scouts: Sequence[Scout] = (),
+        basis: Basis | None = None,
     ) -> None:
-        """`ctf_power` (P,) is the mean squared CTF."""
-        self._grid, self._rotations = grid, grid.rotations
-        self._templates = Templates(grid.lattice, maps, self._rotations, ctf_power, executor)
-        self._scout = None
-        if scout:
-            self._scout = scout, Templates(scout.grid.lattice, scout.maps, scout.grid.rotations, ctf_power, executor)
+        """`ctf_power` (P,) is the mean squared CTF. The `basis` may be that of a search against like maps."""
+        self._grid, self._templates = grid, Templates(grid.lattice, maps, grid.rotations, ctf_power, executor, basis)
+        self.basis = self._templates.basis
+        self._scouts = [
+            (one, Templates(one.grid.lattice, one.maps, one.grid.rotations, ctf_power, executor)) for one in scouts
+        ]
 
     def run(
         self,
@@ -80,18 +87,16 @@ class PoseSearch:
         With `rng`, poses are drawn from the posterior, and else they are the best.
         """
         tried = shifts[:, None] + self._narrow(spectra, shifts, offsets, shift_deviation)
-        chosen, log_likelihood = self._templates.match(self._mute(spectra), tried, shift_deviation, rng)
-        rotations = self._rotations[chosen[:, 0] % len(self._rotations)]
-        return Match(Poses(rotations, tried[np.arange(len(tried)), chosen[:, 1]]), log_likelihood)
+        rotations, chosen, log_likelihood = self._templates.match(self._mute(spectra), tried, shift_deviation, rng)
+        return Match(Poses(rotations, tried[np.arange(len(tried)), chosen]), log_likelihood)
 
     def _narrow(self, spectra: Spectra, shifts: np.ndarray, offsets: np.ndarray, deviation: float) -> np.ndarray:
-        if self._scout is None:
-            return offsets
-        scout, templates = self._scout
-        offsets = np.broadcast_to(offsets, (len(shifts), *offsets.shape[-2:]))
-        scores = templates.best_scores(spectra, shifts[:, None] + offsets, deviation)
-        best = np.take_along_axis(offsets, np.argsort(-scores)[:, : scout.kept, None], 1)
-        return (best[:, :, None] + scout.around).reshape(len(shifts), best.shape[1] * len(scout.around), 2)
+        for scout, templates in self._scouts:
+            offsets = np.broadcast_to(offsets, (len(shifts), *offsets.shape[-2:]))
+            scores = templates.best_scores(spectra, shifts[:, None] + offsets, deviation)
+            best = np.take_along_axis(offsets, np.argsort(-scores)[:, : scout.kept, None], 1)
+            offsets = (best[:, :, None] + scout.around).reshape(len(shifts), best.shape[1] * len(scout.around), 2)
+        return offsets
 
     def _mute(self, spectra: Spectra) -> Spectra:
         if not self._grid.muted_shells:

@@ -32,7 +32,7 @@ def fit_further_factors(fit: Fit, amounts: np.ndarray) -> Fit | None:
     alive = _alive(trial)
     if len(alive) <= fit.model.rank:
         return None
-    return _refine(e_step(fit.sample, _relaxed_m_step(trial).blend_factors(alive)), _MOST_STEPS)
+    return _refine(e_step(fit.sample, trial.estimate.blend_factors(alive)), _MOST_STEPS)
 
 
 def relearn_factors(sample: Sample, estimate: Estimate, amounts: np.ndarray) -> Fit:

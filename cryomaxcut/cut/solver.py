@@ -21,7 +21,7 @@ class Effort:
 
     spectrum: int = 10
     relaxation: int = 300
-    flips: int = 100
+    flips: int = 100  # 0 for none, which leaves the weight unknown
     bound: int = 30  # 0 for no bound
     rank: int = 16
     roundings: int = 32
@@ -71,7 +71,9 @@ def max_cut(
         _heaviest(graph, candidates, classes, vectors, image),
         *rng.integers(classes, size=(effort.random_starts, graph.size)),
     ]
-    labels, weight = max((flip(graph, start, classes, effort.flips) for start in starts), key=lambda found: found[1])
+    labels, weight = starts[0], np.nan
+    if effort.flips:
+        labels, weight = max((flip(graph, one, classes, effort.flips) for one in starts), key=lambda found: found[1])
     axes = np.pad(np.linalg.svd(image, full_matrices=False)[2].T, ((0, 0), (0, 3)))[:, :3]
     axes /= np.sqrt(np.sum(image**2) / graph.size) + 1e-300
     return Cut(labels, weight, max(bound, weight), -image @ axes, vectors @ axes)

@@ -46,10 +46,10 @@ class ResidualGraph:
         self._diagonal = np.zeros(len(images))
         if folds is None:
             # Random signs cancel the edges between particles, and leave the trace.
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, VECTORS))[self._own]
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, slices.LANES))[self._own]
             volumes = self._back_project(signs, self._folds[0])
             shape = lattice.sampled_sums(gain[None], np.abs(images), rotations)[0].astype(float)
-            trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / VECTORS
+            trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / slices.LANES
             self._diagonal = shape * trace / max(float(executor.sum(shape.sum())), 1e-30)
 
     @property

@@ -15,7 +15,9 @@ _IMAGE_RADII = (0.1, 0.42)  # of the box: a map of noise still gets a circle wit
 
 
 def _solvent_level(lattice: Lattice, volume: np.ndarray) -> np.float32:
-    return np.median(volume.ravel()[lattice.between(*_SOLVENT)])
+    values = volume.ravel()[lattice.between(*_SOLVENT)]
+    values.partition(len(values) // 2)  # numpy's median takes three times as long
+    return values[len(values) // 2]
 
 
 def envelope(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
@@ -90,7 +92,7 @@ def without_spherical_mean(lattice: Lattice, volumes: np.ndarray) -> np.ndarray:
 
 def densest_place(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
     """(z, y, x) in fractions of the box: the centre of the map's strongest density."""
-    weights = ((volume - _solvent_level(lattice, volume)) * lattice.sphere).astype(float) ** 4 + 1e-300
+    weights = np.square(((volume - _solvent_level(lattice, volume)) * lattice.sphere).astype(float) ** 2) + 1e-300
     return np.array([np.sum(weights * axis) for axis in np.ix_(*[lattice.axis] * 3)]) / weights.sum()
 
 

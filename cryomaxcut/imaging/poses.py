@@ -73,6 +73,14 @@ def rotation_grid(step_degrees: float, symmetry: np.ndarray | None = None) -> np
     return by_view.reshape(-1, 3, 3)
 
 
+def quarter_grid(step_degrees: float, symmetry: np.ndarray) -> np.ndarray:
+    """Return a quarter of such a grid. The rest is these rotations turned by half, and seen from behind."""
+    by_view = _grid_by_view(180 / round(180 / step_degrees))
+    directions = _ON_NO_AXIS @ np.concatenate([symmetry, -symmetry])
+    is_kept = np.argmax(by_view[:, 0, :, 2] @ directions.T, 1) == 0
+    return by_view[is_kept, : by_view.shape[1] // 2].reshape(-1, 3, 3)
+
+
 @lru_cache(maxsize=8)
 def _grid_by_view(step_degrees: float) -> np.ndarray:
     """Return (views, turns, 3, 3) rotations. A search without angles asks for each grid hundreds of times."""

@@ -18,6 +18,7 @@ from .slices import LANES, VOXEL, gather, locate, spread
 from .templates import combine, inner_products
 
 _LEAST_LOG, _LEAST_WEIGHT = -600.0, 1e-9  # smaller numbers would become denormals, which are slow
+_SURE_JUNK = 1e-4  # a weight with which a particle is not worth adding to the gradients
 FREE_CONTRAST = 0.25  # the precision of a prior that leaves contrast to the image, and still holds for an empty map
 
 
@@ -315,7 +316,7 @@ def e_step_rows(
             gram, contrasts, posterior[i], contrast_precision, steps
         )
         _add_moments(gram, precision[:fixed], moved, steps, particle_weights[i], sums.moments)
-        if not (len(sums.gradient) or len(residuals)):
+        if not (len(residuals) or (len(sums.gradient) and particle_weights[i] > _SURE_JUNK)):
             continue
 
         weight = particle_weights[i] / noise[i]

@@ -32,12 +32,12 @@ def _artefact_volumes(sample: Sample, consensus: np.ndarray) -> np.ndarray:
 
 def _backgrounds(lattice: Lattice, consensus: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return volumes that span a ramp in the ice, and the smooth mean of neighbours: more, or more on some side."""
-    z, y, x = (np.indices(consensus.shape) - lattice.size // 2) / lattice.size
-    radii = np.linspace(image_radius(lattice, consensus) + _SHELL_WIDTH, 0.5, _SHELLS)
+    z, y, x = np.broadcast_arrays(*np.ix_(lattice.axis, lattice.axis, lattice.axis))
+    radii = np.linspace(image_radius(lattice, consensus) + _SHELL_WIDTH, 0.5, _SHELLS, dtype=np.float32)
     shells = [np.exp(-0.5 * ((lattice.distance - radius) / _SHELL_WIDTH) ** 2) for radius in radii]
     around = [shell * side for shell in shells for side in (1, x, y, z)]
     around += [x * y, y * z, z * x, x * x - y * y, y * y - z * z]
-    return (np.concatenate([[x, y, z], around * (1 - mask)]) * lattice.sphere).astype(np.float32)
+    return np.concatenate([[x, y, z], around * (1 - mask)]) * lattice.sphere
 
 
 def _filters(lattice: Lattice, consensus: np.ndarray) -> np.ndarray:

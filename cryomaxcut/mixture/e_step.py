@@ -107,6 +107,12 @@ class Fit:
         inlier = self.state.inlier
         return self.sample.mean((values.T * inlier).T) / max(float(self.sample.mean(inlier)), 1e-30)
 
+    def take(self, chosen: np.ndarray) -> Fit:
+        """Return the fit of the particles that the booleans mark, to the same model. Its `moments` are those of all."""
+        sample, estimate = self.sample.take(chosen), self.estimate.take(chosen)
+        expectations = Expectations._make(array[chosen] if len(array) else array for array in self.expectations)
+        return Fit(sample, estimate, expectations, self.moments, lambda: e_step(sample, estimate).gradients)
+
     def with_estimate(self, estimate: Estimate) -> Fit:
         """Return the same expectations for an `estimate` that differs only in what the images' scores do not need."""
         return replace(self, estimate=estimate)

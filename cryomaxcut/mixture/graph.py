@@ -21,7 +21,10 @@ from .estimate import Estimate
 from .sample import Sample
 
 _PADDING = 1.25  # residuals are nearly all noise, which hides the coarser interpolation
-_SIGNAL_KEPT, _LEAST_RADIUS = 0.85, 5  # the cut only starts the classes, so it takes the strongest shells alone
+# Shares of the expected signal whose shells a graph takes. A cut only starts the classes, and the rough graph shows
+# what is strong at less than half the cost.
+FINE, ROUGH = 0.85, 0.5
+_LEAST_RADIUS = 5
 _SPECTRUM_PRODUCTS = 5
 _OUTSIDE_WEIGHT = 0.3  # of a place outside the molecule's envelope, where a rare ligand may lie
 # Where the residuals clearly vary more than noise, that place gives this much of the spectrum, and the rest of the
@@ -84,11 +87,13 @@ class MixtureGraph:
         return np.clip(lattice.resampled(mask) * (lattice.size / len(mask)) ** 1.5, 0, 1) * lattice.sphere
 
 
-def graph_of_unknown_differences(sample: Sample, estimate: Estimate, rng: np.random.Generator) -> MixtureGraph:
+def graph_of_unknown_differences(
+    sample: Sample, estimate: Estimate, rng: np.random.Generator, detail: float = FINE
+) -> MixtureGraph:
     """Return the graph for any difference within the model's region, weighted by where the residuals vary."""
     fine, model = sample.lattice, estimate.model
     signal = weighting.expected_signal(fine, model.consensus, sample.density, sample.total)
-    graph = _unmasked_graph(sample, estimate, signal)
+    graph = _unmasked_graph(sample, estimate, signal, detail)
     region = graph.coarsen(model.region)
     signs = rng.choice([-1.0, 1.0], (sample.total, VECTORS - 1))[sample.local]
     hot, spectrum = weighting.excess_variance(
@@ -106,27 +111,31 @@ def graph_of_unknown_differences(sample: Sample, estimate: Estimate, rng: np.ran
 def graph_of_similar_differences(sample: Sample, estimate: Estimate, known: np.ndarray) -> MixtureGraph:
     """Return the graph for faint differences with the places and the spectrum of the (L, n, n, n) `known` ones."""
     signal = weighting.shell_signal(sample.lattice, known, sample.density) + 1e-12
-    return _masked_graph(sample, estimate, known, weighting.barely_detectable(sample.lattice, signal, sample.total))
+    return _masked_graph(
+        sample, estimate, known, weighting.barely_detectable(sample.lattice, signal, sample.total), FINE
+    )
 
 
 def graph_of_known_differences(sample: Sample, estimate: Estimate) -> MixtureGraph:
     """Return the graph of the residuals from one map, weighted to show how the estimate's classes differ."""
     differences = estimate.model.differences
     signal = weighting.shell_signal(sample.lattice, differences, sample.density) + 1e-12
-    return _masked_graph(sample, estimate.as_one_class(), differences, signal)
+    return _masked_graph(sample, estimate.as_one_class(), differences, signal, ROUGH)
 
 
-def _masked_graph(sample: Sample, estimate: Estimate, differences: np.ndarray, signal: np.ndarray) -> MixtureGraph:
-    graph = _unmasked_graph(sample, estimate, signal)
+def _masked_graph(
+    sample: Sample, estimate: Estimate, differences: np.ndarray, signal: np.ndarray, detail: float
+) -> MixtureGraph:
+    graph = _unmasked_graph(sample, estimate, signal, detail)
     places = graph.coarsen(weighting.where_they_differ(sample.lattice, differences))
     return replace(graph, mask=places * graph.coarsen(estimate.model.region))
 
 
-def _unmasked_graph(sample: Sample, estimate: Estimate, signal: np.ndarray) -> MixtureGraph:
-    """Return the graph of the shells that hold most of `signal`."""
+def _unmasked_graph(sample: Sample, estimate: Estimate, signal: np.ndarray, detail: float) -> MixtureGraph:
+    """Return the graph of the shells that hold the share `detail` of the `signal`."""
     fine = sample.lattice
     energy = np.cumsum(signal[1:-1] * np.arange(1, fine.radius + 1) ** 2)
-    needed = int(np.searchsorted(energy, _SIGNAL_KEPT * energy[-1])) + 1
+    needed = int(np.searchsorted(energy, detail * energy[-1])) + 1
     lattice = Lattice(min(fine.radius, max(_LEAST_RADIUS, needed)), fine.symmetry, _PADDING)
     images = np.empty((len(sample), len(lattice.disc)), np.complex64)
 

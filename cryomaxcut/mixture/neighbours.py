@@ -98,10 +98,11 @@ def measure_noise_profile(fit: Fit) -> NoiseProfile | None:
         rows = slice(start, start + _CHUNK)
         images = sample.in_memory.take(rows)
         values, (slices,) = centred(images.values, lattice.disc, poses.shifts[rows]), slices_at(poses.rotations[rows])
-        _, amounts, errors = fit_rings(values, images.ctf, slices, rings)
+        fitted = fit_rings(values, images.ctf, slices, rings)
+        moments = np.array([fitted.amounts.T @ fitted.amounts, fitted.errors.sum(0)])
         bands = _bands(lattice, fit_rings(values, images.ctf, slices, rings[:0]).residuals)
         squares = bands.reshape(len(bands), -1, lattice.size**2) ** 2
-        return squares.sum(1, dtype=float), squares @ outside_less_rim, np.array([amounts.T @ amounts, errors.sum(0)])
+        return squares.sum(1, dtype=float), squares @ outside_less_rim, moments
 
     sums, differences, moments = zip(*sample.executor.map(measure, range(0, max(len(sample), 1), _CHUNK)))
     variance = sample.mean(np.array(sums))

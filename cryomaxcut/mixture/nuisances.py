@@ -9,6 +9,7 @@ To add a nuisance, append its volume with `Nuisances.extend`.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Nuisances:
         """Return exact poses, exact contrasts and no distortions, on a lattice of `size`."""
         return replace(Nuisances.none(size), contrast_variance=_CONTRAST_VARIANCES[0])
 
-    @property
+    @cached_property
     def families(self) -> np.ndarray:
         """The family of each nuisance."""
         return np.r_[_POSE_FAMILIES, _DISTORTION_FAMILIES[self._distorted], len(_MOST_VARIANCES) : len(self.variances)]

@@ -71,7 +71,7 @@ def search_all_poses(fit: Fit, chosen: np.ndarray) -> tuple[Poses, np.ndarray]:
         places = np.arange(len(sample))[rows][chosen[rows]]
         if not len(places):
             continue
-        search = search or PoseSearch(Grid(fine, degrees), maps, np.mean(block.ctf**2, 0), executor, scout)
+        search = search or PoseSearch(Grid(fine, degrees), maps, np.mean(block.ctf**2, 0), executor, [scout])
         spectra = block.take(chosen[rows])
         start = search.run(spectra, fit.poses.shifts[places], offsets).poses
         part = replace(sample.part(places, spectra), poses=start, executor=executor)

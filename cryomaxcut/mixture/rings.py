@@ -21,7 +21,12 @@ class RingFit(NamedTuple):
 
     residuals: np.ndarray  # (N, P) what the slices leave, which still holds the rings
     amounts: np.ndarray  # (N, Q)
-    errors: np.ndarray  # (N, Q, Q) the covariance of the amounts in unit noise
+    grams: np.ndarray  # (N, 1 + Q, 1 + Q) of the slice and the rings
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The (N, Q, Q) covariance of the amounts in unit noise."""
+        return np.linalg.inv(self.grams)[:, 1:, 1:]
 
 
 def rings_beyond(lattice: Lattice, edge: float) -> np.ndarray:
@@ -36,12 +41,24 @@ def rings_beyond(lattice: Lattice, edge: float) -> np.ndarray:
 
 def fit_rings(values: np.ndarray, ctf: np.ndarray, slices: np.ndarray, rings: np.ndarray) -> RingFit:
     """Fit the centred (N, P) `values` with their `slices` and the (Q, P) `rings`, all seen through the `ctf`."""
-    templates = np.concatenate([slices[:, None], np.broadcast_to(rings, (len(slices), *rings.shape))], 1) * ctf[:, None]
-    real = templates.view(np.float32)
-    grams = real @ real.transpose(0, 2, 1)
-    inverses = np.linalg.inv(grams + np.eye(len(rings) + 1, dtype=np.float32) * (_RIDGE * grams + np.float32(1e-9)))
-    amounts = (inverses @ (real @ values.view(np.float32)[:, :, None]))[:, :, 0]
-    return RingFit(values - amounts[:, :1] * templates[:, 0], amounts[:, 1:], inverses[:, 1:, 1:])
+    seen, count = slices * ctf, len(rings)
+    grams, overlaps = (
+        np.empty((len(ctf), count + 1, count + 1), np.float32),
+        np.empty((len(ctf), count + 1), np.float32),
+    )
+    grams[:, 0, 0], overlaps[:, 0] = (np.einsum("np,np->n", _floats(seen), _floats(other)) for other in (seen, values))
+    grams[:, 0, 1:] = grams[:, 1:, 0] = (seen.real * ctf) @ rings.T
+    grams[:, 1:, 1:] = (ctf**2 @ (rings[:, None] * rings).reshape(count**2, ctf.shape[1]).T).reshape(
+        len(ctf), count, count
+    )
+    overlaps[:, 1:] = (values.real * ctf) @ rings.T
+    grams += np.eye(count + 1, dtype=np.float32) * (_RIDGE * grams + np.float32(1e-9))
+    amounts = np.linalg.solve(grams, overlaps[:, :, None])[:, :, 0]
+    return RingFit(values - amounts[:, :1] * seen, amounts[:, 1:], grams)
+
+
+def _floats(values: np.ndarray) -> np.ndarray:
+    return values.view(np.float32)
 
 
 def crowding_part(moments: np.ndarray, errors: np.ndarray) -> np.ndarray:

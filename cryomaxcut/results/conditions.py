@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from ..analysis.populations import Populations
 from ..stages.classification import Classification
@@ -71,7 +71,7 @@ def _chance_if_equal(values: Populations, conditions: int) -> float:
     variances, axes = np.linalg.eigh(differences.covariance)
     is_free = variances > 1e-8 * variances.max()  # shares sum to 1, and an empty class has none
     statistic = np.sum((differences.shares @ axes[:, is_free]) ** 2 / variances[is_free])
-    return float(chi2.sf(statistic, max(is_free.sum(), 1)))
+    return float(chdtrc(max(is_free.sum(), 1), statistic))
 
 
 def _on_populations(names: list[str], table: np.ndarray, populations: Populations, chance: float) -> str:

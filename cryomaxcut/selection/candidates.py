@@ -12,7 +12,7 @@ from ..cut.spectrum import Eigenpairs
 from ..kernels.slices import LANES
 from ..mixture.e_step import Fit
 from ..mixture.estimate import Estimate
-from ..mixture.graph import MixtureGraph, graph_of_similar_differences, graph_of_unknown_differences
+from ..mixture.graph import FINE, ROUGH, MixtureGraph, graph_of_similar_differences, graph_of_unknown_differences
 from ..mixture.model import Model
 from ..mixture.sample import Sample
 from . import rare_state
@@ -24,7 +24,7 @@ from .evidence import LEAST_MEMBERS
 # Returns each row's side, from 0 to 1.
 Cutter = Callable[[MixtureGraph, Union[np.ndarray, slice], Optional[Eigenpairs]], np.ndarray]
 
-_QUICK = Effort(relaxation=3, flips=1, bound=0, rank=LANES, random_starts=0)
+_QUICK = Effort(relaxation=2, flips=0, bound=0, rank=LANES, random_starts=0)
 _ABOVE_NOISE = 1.05  # times the graph's noise level, which varies by a few percent between draws
 
 
@@ -57,6 +57,7 @@ class Parent(NamedTuple):
     whole: Estimate  # one map, whose region is where differences are sought first
     members: np.ndarray | None  # booleans in the whole sample; None if it is the only class
     mixture: Model  # of all classes
+    is_spread: Callable[[], bool] = lambda: True  # along the directions in which those differ
 
     @property
     def rows(self) -> np.ndarray | slice:
@@ -95,7 +96,7 @@ class Proposers:
         """The proposers, in the order in which they are tried."""
         proposers = [
             (self.references is not None, Route.REFERENCES, self._by_references),
-            (True, Route.CUT, self._by_cut),
+            (True, Route.CUT, self._by_first_cut),
             (not self.sparing, Route.SECOND_CUT, self._by_second_cut),
             (not self.only_cuts, Route.MISFITS, self._by_misfits),
         ]
@@ -117,8 +118,12 @@ class Proposers:
             return Proposal()
         return Proposal(bisect(sample, parent.whole, sides, parent.has_siblings, share))
 
-    def _by_cut(self, parent: Parent) -> Proposal:
-        graph, pairs = graph_of_unknown_differences(parent.sample, parent.whole, self.rng), None
+    def _by_first_cut(self, parent: Parent) -> Proposal:
+        """Cut a rough graph if a fine one is sure to follow."""
+        return self._by_cut(parent, FINE if parent.has_siblings or self.sparing else ROUGH)
+
+    def _by_cut(self, parent: Parent, detail: float) -> Proposal:
+        graph, pairs = graph_of_unknown_differences(parent.sample, parent.whole, self.rng, detail), None
         if self.sparing:
             pairs = graph.eigenpairs(self.rng, count=LANES)
             if pairs.values[0] > _ABOVE_NOISE * graph.noise_level(self.rng, LANES):  # both are negative
@@ -126,12 +131,14 @@ class Proposers:
         return self._cut(graph, parent, pairs)
 
     def _by_second_cut(self, parent: Parent) -> Proposal:
-        """Cut where the known classes differ. The only class is cut in the whole region."""
+        """Cut where the known classes differ. The only class is cut in the whole region, and with more shells."""
         if parent.has_siblings:
+            if not parent.is_spread():
+                return Proposal()
             graph = graph_of_similar_differences(parent.sample, parent.whole, parent.mixture.differences)
             return self._cut(graph, parent, None)
         everywhere = parent.whole.with_model(region=parent.mixture.region * parent.whole.model.ordered)
-        return self._by_cut(parent._replace(whole=everywhere))
+        return self._by_cut(parent._replace(whole=everywhere), FINE)
 
     def _by_misfits(self, parent: Parent) -> Proposal:
         if parent.sample.total < rare_state.LEAST_PARTICLES:

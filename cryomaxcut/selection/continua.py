@@ -27,7 +27,7 @@ from .wells import class_valleys, groups_of
 _MORE_ROUNDS = 2  # of factors. The strong ones fill the graph's eigenvectors, and hide the weak ones
 # The first eigenvalue over the eighth, from which factors are tried: when nothing else speaks of a continuum, and when
 # something does. Noise reaches 1.1 to 1.3, and a variance of a quarter of the noise's 1.5.
-WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.15
+WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.3
 _TRIED, _AT_ONCE = 1.1, 6  # times the eighth eigenvalue, and how many; a factor of noise costs only time
 
 

@@ -64,7 +64,7 @@ class Judge:
             if z is not None and z <= SIGNIFICANT:
                 break
         weakest = min(met, key=lambda name: met[name])
-        level = round(candidate.level, 2) if met[weakest] > SIGNIFICANT else SIGNIFICANT
+        level = round(candidate.level_for(met[weakest]), 2) if met[weakest] > SIGNIFICANT else SIGNIFICANT
         decision = Decision(
             candidate=route.value,
             particles=candidate.fit.sample.total,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +18,11 @@ from ..mixture.sample import Sample
 from ..mixture.split import Split
 from .candidates import Parent, Proposer, Proposers
 from .decision import Judge, Route, shares_in_words
-from .evidence import LEAST_MEMBERS, is_significant
+from .evidence import LEAST_MEMBERS, is_plain, is_significant
 from .junk import screen
 from .null_models import OF_A_SPLIT, Candidate, earlier_classes, gain_over_one_map, merged_null
 from .realignment import restore_poses
+from .spread import is_spread
 from .states import MOST_ROUNDS, Ending, States
 
 # A class is not cut anew until it has gained or lost this share of its particles. From 0.03 to 0.3 does as well.
@@ -102,8 +103,11 @@ class Divider:
         best = max(gains, key=lambda gain: gain.z, default=Gain())
         return States(consensus, best, (0.0, best.nats / consensus.sample.total))
 
-    def divide_any(self, fit: Fit, draws: np.ndarray, earlier: list[Attempt]) -> Round:
-        """Try the first proposer on each class that is new, and the next ones while no division is kept."""
+    def divide_any(self, fit: Fit, draws: np.ndarray, earlier: list[Attempt], most: int = 1) -> Round:
+        """Try the first proposer on each class that is new, and the next ones while no division is kept.
+
+        At `most` so many classes are divided at once.
+        """
         labels = _draw_labels(fit, draws)
         attempts = [_recall(fit, membership, earlier) for membership in fit.responsibilities.T]
 
@@ -115,7 +119,7 @@ class Divider:
             for label, attempt in enumerate(attempts):
                 if attempt.tried == tried and attempt.split is None:
                     attempts[label] = self._attempt(parent_of(label), attempt)
-            better, attempts = self._best_division(fit, attempts)
+            better, attempts = self._best_division(fit, attempts, most)
             if better:
                 break
         return Round(better, attempts)
@@ -146,6 +150,8 @@ class Divider:
                 trial = refine_and_screen(fit.sample, attempt.split.apply(merged.estimate, last))
                 settled = self.judge.settle(Route.REDIVISION, trial, [earlier_classes(fit)])
                 return settled.fit if settled.accepted else None
+            if attempt.split:
+                break  # the same split, which every proposer would find again
         return None
 
     def _parent(self, fit: Fit, label: int, members: np.ndarray) -> Parent | None:
@@ -157,7 +163,7 @@ class Divider:
         whole = whole.with_model(region=self.near * fit.model.ordered)
         # The mixture's nuisances were those of its mean map.
         whole = whole.with_model(nuisances=update_nuisances(score(sample, whole)))
-        return Parent(sample, whole, members, fit.model)
+        return Parent(sample, whole, members, fit.model, partial(is_spread, fit, members))
 
     def _attempt(self, parent: Parent | None, attempt: Attempt) -> Attempt:
         """Return the `attempt` after the next proposer has been tried on a `parent`."""
@@ -179,20 +185,25 @@ class Divider:
         decision, gain = self.judge.accept(route, candidate, OF_A_SPLIT), candidate.weakest_pair.gain
         return _Tested(halves, gain if decision.accepted else replace(gain, z=decision.z), decision.accepted)
 
-    def _best_division(self, fit: Fit, attempts: list[Attempt]) -> Round:
-        """Apply the splits, strongest first, until the whole mixture bears one out.
+    def _best_division(self, fit: Fit, attempts: list[Attempt], most: int) -> Round:
+        """Apply at `most` so many plain splits together, and else one by one, until the mixture bears some out.
 
+        A faint one may be a slice of a continuum, which is to be seen before there are more.
         If classes are merged again on the way, a significant gain means a better optimum, and is kept too.
         """
         splits = {parent: attempt.split for parent, attempt in enumerate(attempts) if attempt.split}
-        attempts = list(attempts)
-        for parent in sorted(splits, key=lambda parent: -attempts[parent].gain.nats):
-            divided = splits[parent].apply(fit.estimate, parent).with_pose_errors(fit.sample)
-            trial = refine_and_screen(fit.sample, divided)
+        attempts, strongest = list(attempts), sorted(splits, key=lambda parent: -attempts[parent].gain.nats)
+        together = [parent for parent in strongest if is_plain(attempts[parent].gain)][:most]
+        for parents in [together] * (len(together) > 1) + [[parent] for parent in strongest]:
+            divided = fit.estimate
+            for parent in sorted(parents, reverse=True):  # so that the others keep their numbers
+                divided = splits[parent].apply(divided, parent)
+            trial = refine_and_screen(fit.sample, divided.with_pose_errors(fit.sample))
             settled = self.judge.settle(Route.DIVISION, trial, [earlier_classes(fit)])
             if settled.accepted or (settled.fit.model.classes > 1 and self._sets_junk_apart(settled.fit, fit)):
-                return Round(settled.fit, attempts[:parent] + attempts[parent + 1 :])
-            attempts[parent] = replace(attempts[parent], split=None)
+                return Round(settled.fit, [one for label, one in enumerate(attempts) if label not in parents])
+            if len(parents) == 1:
+                attempts[parents[0]] = replace(attempts[parents[0]], split=None)
         return Round(None, attempts)
 
     def _sets_junk_apart(self, trial: Fit, fit: Fit) -> bool:

@@ -8,6 +8,8 @@ image. What the decoy gains raises the level.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import orth
 
@@ -24,6 +26,7 @@ from .evidence import SIGNIFICANT
 _FOR_FOUND_POSES = 2
 # A decoy lies anywhere, and a candidate where the noise gains most: among neighbours, up to twice as many nats.
 _BEST_OVER_USUAL = 2**0.5
+_MARGIN = 3  # standard errors, by which a few particles may understate what the decoy gains
 _LEAST_TURN_DEGREES = 45  # a domain that is turned by less still lies on itself
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the turns evenly, whatever rows a rank holds
 _AMPLITUDES = 0.7 ** np.arange(6)  # of the candidate's difference: the best one counts
@@ -33,15 +36,30 @@ _CHUNK = 256  # images that stay in the cache
 
 def calibrated_level(candidate: Fit, pair: list[int]) -> float:
     """Return the standard errors by which a `candidate` must gain, if its least distinct classes are this `pair`."""
+    return _level(candidate, _decoy_z(candidate, pair))
+
+
+def level_from_few(candidate: Fit, few: Fit, pair: list[int]) -> tuple[float, float]:
+    """Return that level as a `few` of the candidate's particles show it, and the most that it can be."""
+    z, growth = _decoy_z(few, pair), np.sqrt(candidate.sample.total / few.sample.total)
+    return _level(candidate, z * growth), _level(candidate, (z + _MARGIN) * growth)
+
+
+def _level(candidate: Fit, decoy_z: float) -> float:
+    for_poses = _FOR_FOUND_POSES * candidate.sample.has_found_poses
+    return float(SIGNIFICANT + _BEST_OVER_USUAL * max(decoy_z, 0) + for_poses)
+
+
+def _decoy_z(candidate: Fit, pair: list[int]) -> float:
     overlap, power = _meet_decoys(candidate, pair)
     shares = candidate.model.shares[pair] / candidate.model.shares[pair].sum()
-    in_pair, best = candidate.responsibilities[:, pair].sum(1), 0.0
+    in_pair, best = candidate.responsibilities[:, pair].sum(1), -np.inf
     for amplitude in _AMPLITUDES:
         offsets = amplitude * np.array([shares[1], -shares[0]])  # of the two classes from their mean
         scores = np.outer(overlap, offsets) - np.outer(power, offsets**2) / 2
         gains = in_pair * np.logaddexp.reduce(scores + np.log(shares), axis=1)
         best = max(best, gain_over(candidate, candidate.log_likelihood - gains).z)
-    return SIGNIFICANT + _BEST_OVER_USUAL * best + _FOR_FOUND_POSES * candidate.sample.has_found_poses
+    return best
 
 
 def _meet_decoys(candidate: Fit, pair: list[int]) -> np.ndarray:
@@ -70,6 +88,7 @@ def _meet_decoys(candidate: Fit, pair: list[int]) -> np.ndarray:
     return products / candidate.state.noise_variance
 
 
+@lru_cache(maxsize=8)
 def _rings(pixels: Disc) -> np.ndarray:
     """Return an orthonormal (P, rings) basis of the images that no turn changes. A decoy leaves those out."""
     steps = np.hypot(*pixels.points) / _RING_SHELLS

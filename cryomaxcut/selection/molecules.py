@@ -149,7 +149,10 @@ class MapComparison:
         return bool(gain > 0 and max(lent) < _ENOUGH_AT_LENT_POSES * gain)
 
     def drop_states(self, maps: list[Reference]) -> list[Reference]:
-        """Drop the maps whose images get the same poses from another. They are states, and belong in its frame."""
+        """Drop the maps whose images get the same poses from another. They are states, and belong in its frame.
+
+        Molecules of one outline can lend each other poses too, but explain little of each other's images.
+        """
         if len(maps) == 1:
             return maps
         matches = self.match(maps)
@@ -157,7 +160,8 @@ class MapComparison:
         for label in reversed(range(len(maps))):
             by_map = {other: matches[other].poses.rotations[labels == label] for other in kept}
             own = by_map.pop(label)
-            if any(_are_same_poses(rotations, own) for rotations in by_map.values()):
+            lenders = [maps[other] for other, rotations in by_map.items() if _are_same_poses(rotations, own)]
+            if lenders and self._rivals(maps[label], lenders).shared > _MOST_SHARED:
                 kept.remove(label)
         return [maps[label] for label in kept]
 
@@ -166,9 +170,8 @@ class MapComparison:
 
     def _rivals(self, candidate: Reference, others: list[Reference]) -> _Rivals:
         if candidate not in self._balls:
-            self._balls[candidate] = replace(
-                candidate, volume=spherical_mean(Lattice(candidate.radius), candidate.volume)
-            )
+            ball = spherical_mean(Lattice(candidate.radius), candidate.volume)
+            self._balls[candidate] = replace(candidate, volume=ball, is_ball=True)
         of_ball, of_candidate, *of_others = self.match([self._balls[candidate], candidate, *others])
         return _Rivals(of_ball, of_candidate, of_others)
 

@@ -21,14 +21,16 @@ from ..mixture.poses import search_all_poses
 from ..mixture.refinement import iterate
 from ..mixture.sample import FOLDS
 from ..mixture.split import with_mean
+from .evidence import SIGNIFICANT
 from .junk_classes import z_over_junk
-from .level import calibrated_level
+from .level import calibrated_level, level_from_few
 from .views import view_null
 
 _UNMODELLED = 0.2  # of what artefacts gain: their volumes are only a sketch of a real fault, which gains this much more
 _FOLD_ALLOWANCE = 1  # standard errors: this test is a second one, and its maps have a fifth fewer particles
 _CHECKING_STEPS = 2  # the first can overshoot
 _MOST_SEARCHED = 200  # particles: a class that was taken for junk is so unlike the others that these show it
+_FIRST_LOOK = 1200  # particles, which settle a plain case. With less than twice as many, all are looked at
 _PAIRS_FOR_EACH_CLASS = 2  # only pairs whose maps are close can be the weakest
 
 
@@ -55,9 +57,24 @@ class Candidate:
         """The standard errors by which it must beat each null."""
         return calibrated_level(self.fit, self.weakest_pair.classes)
 
+    def level_for(self, z: float) -> float:
+        """Return the `level`, or its estimate from a few particles if a gain of `z` is sure to pass it."""
+        if self._few and "level" not in vars(self):
+            likely, most = level_from_few(self.fit, self._few, self.weakest_pair.classes)
+            if z > most:
+                return likely
+        return self.level
+
+    @cached_property
+    def _few(self) -> Fit | None:
+        sample = self.fit.sample
+        return self.fit.take(sample.thinned_to(_FIRST_LOOK)) if sample.total > 2 * _FIRST_LOOK else None
+
     @cached_property
     def over_junk(self) -> np.ndarray:
         """The (K,) z of each class over junk in its place."""
+        if self._few and (z := z_over_junk(self._few)).min() > 2 * SIGNIFICANT:
+            return z * np.sqrt(self.fit.sample.total / self._few.sample.total)
         return z_over_junk(self.fit)
 
     def without_junk_class(self) -> Estimate:

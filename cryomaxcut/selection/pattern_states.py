@@ -7,7 +7,7 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from ..continuum.latent import Latent
 from ..mixture.em import fit_weights
@@ -63,7 +63,7 @@ class PatternFit(NamedTuple):
         fits = {changes: independent, design.shape[1]: pairs}
         scored = [(fit.nats - cost * count, fit) for count, fit in [*fits.items(), (few.design.shape[1] - 1, few)]]
         best = max(scored, key=lambda entry: entry[0])[1]
-        chance = chi2.sf(2 * (free.nats - independent.nats), max(len(design) - 1 - changes, 1))
+        chance = chdtrc(max(len(design) - 1 - changes, 1), max(2 * (free.nats - independent.nats), 0))
         moved = np.abs(free.populations - independent.populations).sum() / 2
         return PatternFit(best, independent, z, _hill(pairs), bool(chance < _COUPLING_CHANCE and moved > _LEAST_MOVED))
 

@@ -25,6 +25,7 @@ from .states import MOST_ROUNDS, Ending, States
 from .turned_copies import drop_turned_copies
 
 _MOST_RESTARTS = 3  # after wrong poses were found; those that noise hides would be found again and again
+_HARMLESS = 0.1  # of the smallest class: with fewer particles at new poses, the classes are not tested anew
 _MOST_ABSORPTIONS = 4  # each starts the divisions anew, with more factors
 
 
@@ -97,8 +98,7 @@ class Search:
         moved = realign(fit)
         if moved is None:
             return None
-        count = fit.sample.count(np.any(moved.sample.poses.shifts != fit.sample.poses.shifts, 1))
-        self.divider.judge.note(f"  {count:,} particles that fitted badly have a new pose")
+        self.divider.judge.note(f"  {_moved(fit, moved):,} particles that fitted badly have a new pose")
         return screen(refine(moved, 1))
 
     def _drop_turned_copies(self, fit: Fit) -> Fit | None:
@@ -124,7 +124,8 @@ class Search:
                 moved = self._realign(states.fit)
                 if moved is None:
                     return states
-                fewer = self.divider.judge.settle(Route.RETEST, moved).fit
+                may_lose_a_class = _moved(states.fit, moved) > _HARMLESS * moved.sample.total * moved.model.shares.min()
+                fewer = self.divider.judge.settle(Route.RETEST, moved).fit if may_lose_a_class else moved
                 if fewer.model.classes == states.classes:
                     return replace(states, fit=moved, gain=gain_over_one_map(moved))
             states = states.advance(fewer).end(Ending.EVIDENCE)
@@ -181,7 +182,7 @@ class Search:
                 last, was_doubted = self._absorb(states.fit, exhausted=False), True
                 if last.fit:
                     return states, last
-            better, attempts = self.divider.divide_any(states.fit, draws, attempts)
+            better, attempts = self.divider.divide_any(states.fit, draws, attempts, most_classes - states.classes)
             better = better or self.divider.redivide(states.fit, draws)
             if better is None:
                 ending = Ending.FAILURE if any(attempt.failed for attempt in attempts) else Ending.EVIDENCE
@@ -200,3 +201,8 @@ class Search:
                 f"  some of what varies has no valley, which leaves {shares_in_words(absorption.fit)}"
             )
         return absorption
+
+
+def _moved(before: Fit, after: Fit) -> int:
+    """Return how many particles have been realigned between two fits."""
+    return before.sample.count(np.any(after.sample.poses.shifts != before.sample.poses.shifts, 1))

@@ -15,7 +15,7 @@ from .findings import GraphFacts
 from .job import Job, Stream
 from .solution import Solution
 
-_FINAL_CUT = Effort(relaxation=4, flips=2, bound=4, rank=8, random_starts=0)
+_FINAL_CUT = Effort(relaxation=3, flips=2, bound=3, rank=4, random_starts=0)
 
 
 @dataclass(frozen=True)
