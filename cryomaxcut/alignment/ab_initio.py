@@ -8,7 +8,6 @@ from typing import Callable
 import numpy as np
 
 from ..imaging.lattice import Lattice
-from ..imaging.molecule import envelope
 from ..imaging.poses import Poses, random_rotations
 from ..imaging.spectra import Spectra
 from ..reconstruction.working_map import reconstruct
@@ -16,6 +15,7 @@ from ..runtime.executor import Executor
 from .centring import Centring, ring_shifts
 from .first_poses import by_common_lines, by_small_batches
 from .search import NO_OFFSET, Grid, Match, PoseSearch, Scout, best_of, near_offsets
+from .solvent import flattened
 
 SUBSET, RAY_RADIUS = 3000, 18
 _FIRST_IMAGES = 800
@@ -35,10 +35,10 @@ _STILL_RISING = 0.03, 0.5  # a round's gain: either this share of the likelihood
 _FAR_SHIFTS, _ALL_SHIFTS = 12, 64
 _LIKELY_SHIFTS = 24  # of all those, which the first stage's shells pass on. The best is among them in 99 images of 100
 _LEAST_FAR_DEVIATION = 0.025  # of the box
-_SOLVENT_AND_MOLECULE = 0.25, 0.75  # in the envelope: a domain at a quarter of full density is kept whole
 # These have no say in the final poses. Their few pixels hold ice and neighbours, which would choose among a symmetric
 # molecule's equal poses, and so come to look alike in three dimensions.
 _MUTED_SHELLS = 3
+_FLATTENED_STAGE = 2  # whose shells show the gap between a molecule and its neighbours
 _BALL_DEGREES = 45  # between the rotations of a ball, which needs only a few
 _CENTRING_STAGE = 2  # whose shells tell a shift from a turn
 
@@ -120,15 +120,9 @@ class Aligner:
         return Reference(self.map_from(lattice, spectra, poses), lattice.radius, centring)
 
     def map_from(self, lattice: Lattice, spectra: Spectra, poses: Poses) -> np.ndarray:
-        """Return the map of the images at these `poses`; in the last stages, without the solvent.
-
-        Of a symmetric molecule's equal poses, each image would else take the one that puts its neighbours on a haze
-        in the map. That feeds the haze, and the images that have a neighbour there pass for a state.
-        """
+        """Return the map of the images at these `poses`; in the later stages, without the solvent."""
         volume = reconstruct(lattice, spectra, poses, self.executor)
-        if lattice.radius < min(_STAGES[-2][0], self.radius):
-            return volume
-        return volume * np.interp(envelope(lattice, volume), _SOLVENT_AND_MOLECULE, (0, 1)).astype(np.float32)
+        return volume if lattice.radius < min(_STAGES[_FLATTENED_STAGE][0], self.radius) else flattened(lattice, volume)
 
     def _round(
         self, lattice: Lattice, degrees: float, spectra: Spectra, poses: Poses, known: np.ndarray, far: bool

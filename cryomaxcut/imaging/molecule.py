@@ -14,7 +14,8 @@ _STRONGEST_PLACES = 0.25  # of the peak variance
 _IMAGE_RADII = (0.1, 0.42)  # of the box: a map of noise still gets a circle with pixels within and without
 
 
-def _solvent_level(lattice: Lattice, volume: np.ndarray) -> np.float32:
+def solvent_level(lattice: Lattice, volume: np.ndarray) -> np.float32:
+    """The median density in a shell near the side of the box."""
     values = volume.ravel()[lattice.between(*_SOLVENT)]
     values.partition(len(values) // 2)  # numpy's median takes three times as long
     return values[len(values) // 2]
@@ -22,9 +23,9 @@ def _solvent_level(lattice: Lattice, volume: np.ndarray) -> np.float32:
 
 def envelope(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
     """A soft, generous mask of the molecule, for either sign of contrast."""
-    level = _solvent_level(lattice, volume)
+    level = solvent_level(lattice, volume)
     amplitude = np.sqrt(separable(((volume - level) * lattice.sphere) ** 2, lattice.blur(0.035)))
-    floor = _solvent_level(lattice, amplitude)
+    floor = solvent_level(lattice, amplitude)
     return np.clip((amplitude - floor) / np.float32(0.3 * (amplitude.max() - floor) + 1e-20), 1e-3, 1) * lattice.sphere
 
 
@@ -39,7 +40,7 @@ def image_radius(lattice: Lattice, volume: np.ndarray) -> float:
 
     The dark halo of an experimental map, which has the other sign, is not the molecule.
     """
-    density = ((volume - _solvent_level(lattice, volume)) * envelope(lattice, volume)).ravel()
+    density = ((volume - solvent_level(lattice, volume)) * envelope(lattice, volume)).ravel()
     power = np.maximum(density * np.sign(density**2 @ density), 0) ** 2
     order = lattice.between(-1, 1)
     within = np.cumsum(power[order], dtype=float)
@@ -53,7 +54,7 @@ def density_at_edge(lattice: Lattice, volume: np.ndarray, views: np.ndarray) -> 
     A map is smeared along the direction from which most of its particles are seen, so that is left out. `views` is the
     (3, 3) mean outer product of those directions.
     """
-    density = separable(volume - _solvent_level(lattice, volume), lattice.blur(_EDGE_BLUR)).ravel()
+    density = separable(volume - solvent_level(lattice, volume), lattice.blur(_EDGE_BLUR)).ravel()
     density *= np.sign(density**2 @ density)
     edge = lattice.between(*_EDGE)
     places = lattice.axis[np.array(np.unravel_index(edge, volume.shape)[::-1])]
@@ -92,7 +93,7 @@ def without_spherical_mean(lattice: Lattice, volumes: np.ndarray) -> np.ndarray:
 
 def densest_place(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
     """(z, y, x) in fractions of the box: the centre of the map's strongest density."""
-    weights = np.square(((volume - _solvent_level(lattice, volume)) * lattice.sphere).astype(float) ** 2) + 1e-300
+    weights = np.square(((volume - solvent_level(lattice, volume)) * lattice.sphere).astype(float) ** 2) + 1e-300
     return np.array([np.sum(weights * axis) for axis in np.ix_(*[lattice.axis] * 3)]) / weights.sum()
 
 

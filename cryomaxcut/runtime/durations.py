@@ -25,13 +25,13 @@ _READ_IMAGE, _READ_PIXEL = 2.5e-5, 3.5e-9
 # Of Fourier space, with which the search starts. In a small box, that is the disc whose radius is a fifth of the box.
 _USUAL_PIXELS, _USUAL_PIXEL_SHARE = 450, 0.063
 _PASS = 1.5e-5  # for a particle with those
-_CONSENSUS_PASSES, _CLASS_PASSES, _ASSIGNING_PASSES, _RARE_PASSES = 18, 30, 8, 20  # with all that goes between them
+_CONSENSUS_PASSES, _CLASS_PASSES, _ASSIGNING_PASSES, _RARE_PASSES = 18, 22, 8, 20  # with all that goes between them
 _USUAL_TRIES = 6  # classes that a search builds or tries, when K does not end it
 _SERIAL_SHARE = 0.15  # of the search in the subset: the work on volumes, which more cores hardly shorten
 _INSERTION, _MAP_VOXEL = 8e-9, 2e-7  # for each pixel of an image; and each voxel of a class's three maps
 _FILTERED_VOXEL = 4e-7  # for each voxel of a class's box
 _REPORT, _ROW = 0.5, 1e-5
-_FIRST_MAP_IMAGES, _FIRST_MAP, _MATCH = 3000, 0.04, 2e-3  # without angles; the rates are for each image
+_FIRST_MAP_IMAGES, _FIRST_MAP, _MATCH = 3000, 0.013, 7e-4  # without angles; the rates are for each image
 _PAIR_LINE, _PAIR_CUT = 1.5e-6, 2e-6  # the paper's method, for each pair of images
 
 

@@ -28,7 +28,10 @@ _MORE_ROUNDS = 2  # of factors. The strong ones fill the graph's eigenvectors, a
 # The first eigenvalue over the eighth, from which factors are tried: when nothing else speaks of a continuum, and when
 # something does. Noise reaches 1.1 to 1.3, and a variance of a quarter of the noise's 1.5.
 WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.3
-_TRIED, _AT_ONCE = 1.1, 6  # times the eighth eigenvalue, and how many; a factor of noise costs only time
+# Times the eighth eigenvalue, the directions that are tried: as the first factors, and beside others, which makes each
+# step dearer. A factor of noise costs only time.
+_TRIED_FIRST, _TRIED_LATER = 1.1, 1.17
+_AT_ONCE = 6
 
 
 class Absorption(NamedTuple):
@@ -157,7 +160,8 @@ class ContinuumTest:
         pairs = graph_of_unknown_differences(sample, near.estimate, self.rng).eigenpairs(self.rng)
         if pairs.values[0] > stands_out * pairs.values[-1]:  # they are negative
             return None
-        strong = pairs.vectors[sample.local][:, pairs.values < _TRIED * pairs.values[-1]]
+        least = _TRIED_LATER if fit.model.rank else _TRIED_FIRST
+        strong = pairs.vectors[sample.local][:, pairs.values < least * pairs.values[-1]]
         trial = fit_further_factors(near, strong[:, : min(room, _AT_ONCE)] * np.sqrt(sample.total))
         if trial is None or not trial.model.rank:
             return None

@@ -10,6 +10,8 @@ import pytest
 from helpers import require
 from PIL import Image
 
+from cryomaxcut.reconstruction.level import surface_level
+
 
 @pytest.fixture
 def browser():
@@ -33,12 +35,12 @@ def browser():
 
 
 def test_each_class_is_a_coloured_surface_that_turns(browser, small_result):
-    from selenium.webdriver import ActionChains
+    from selenium.webdriver import ActionChains, Keys
     from selenium.webdriver.support.wait import WebDriverWait
 
     def picture():
         """Without the colour bar."""
-        return np.asarray(Image.open(io.BytesIO(scene.screenshot_as_png)).convert("RGB"), int)[:, 150:-200]
+        return np.asarray(Image.open(io.BytesIO(scene.screenshot_as_png)).convert("RGB"), int)[:, :-110]
 
     def red_less_blue(pixels):
         tint = pixels[..., 0] - pixels[..., 2]
@@ -60,6 +62,17 @@ def test_each_class_is_a_coloured_surface_that_turns(browser, small_result):
 
     ActionChains(browser).click_and_hold(scene).move_by_offset(80, 20).move_by_offset(80, 20).release().perform()
     wait.until(lambda _: np.mean(np.abs(picture() - before).max(-1) > 30) > 0.02)
+
+    def covered():
+        return np.mean(picture().min(-1) < 240)
+
+    slider, level = (browser.find_element("css selector", name) for name in ("input[type=range]", "output"))
+    usual, area = float(level.text), covered()
+    assert usual == pytest.approx(surface_level(small_result.diagnostics["volumes"][0]), rel=0.01)
+    slider.send_keys(Keys.END)
+    wait.until(lambda _: float(level.text) == pytest.approx(3 * usual, rel=0.01) and covered() < area / 2)
+    slider.send_keys(Keys.HOME)
+    wait.until(lambda _: float(level.text) == pytest.approx(0.2 * usual, rel=0.01) and covered() > 1.1 * area)
 
     events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
     asked = {one["params"]["request"]["url"] for one in events if one["method"] == "Network.requestWillBeSent"}

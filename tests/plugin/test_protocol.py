@@ -28,6 +28,7 @@ from hypothesis import strategies as st
 from pwem import objects, protocols
 from pwem.emlib.image import ImageHandler
 from pyworkflow.object import Float, Integer, Pointer, String
+from pyworkflow.project import Manager
 from pyworkflow.protocol import MODE_RESUME
 from scipion_home import launch
 
@@ -88,6 +89,34 @@ def test_outputs_with_gaps_disabled_and_unusable_particles(small, project, tmp_p
     assert "evidence of 2 distinct states" in protocol.summary()[0]
     assert "maximum cut" in protocol.methods()[0]
     assert "1609.01100" in " ".join(protocol.citations())
+
+
+def test_a_new_protocol_finds_the_number_of_classes_unless_it_is_given_one(project):
+    from cryomaxcut_plugin.protocols import ProtMaxCutClassify3D
+
+    def classes_of(protocol):
+        return protocol.options().classes
+
+    def new(**parameters):
+        return project.newProtocol(ProtMaxCutClassify3D, **parameters)
+
+    def loaded(**parameters):
+        workflow = [{"object.className": "ProtMaxCutClassify3D", "object.id": "1", **parameters}]
+        return project.loadProtocols(jsonStr=json.dumps(workflow))["1"]
+
+    for make in (new, loaded):
+        assert classes_of(make()) == classes_of(make(numberOfClasses=0)) == "auto"
+        assert classes_of(make(numberOfClasses=4)) == 4
+        assert classes_of(make(autoClasses=False)) == 3
+        assert classes_of(make(autoClasses=True, numberOfClasses=4)) == "auto"
+    later = new()
+    for number in (3, 5):
+        later.numberOfClasses.set(number)
+        assert classes_of(later) == number
+    for protocol, classes in ((new(), "auto"), (later, 5)):
+        project.saveProtocol(protocol)
+        assert classes_of(project.copyProtocol(protocol)) == classes
+        assert classes_of(Manager().loadProject(project.getShortName()).getProtocol(protocol.getObjId())) == classes
 
 
 def test_continue_after_a_change_shows_nothing_stale(project, tmp_path):

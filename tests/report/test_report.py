@@ -9,6 +9,7 @@ import pytest
 from helpers import make_data, output_table
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from PIL import Image
 
 from cryomaxcut.analysis.agreement import compare
@@ -19,13 +20,23 @@ from cryomaxcut.runtime.progress import Progress
 
 def test_the_report_holds_every_figure_and_nothing_from_outside(small_result):
     page = (small_result.folder / "report.html").read_text("utf-8")
-    sources = re.findall(r"""(?:src|href)=["']([^"']*)""", page)
+    sources = re.findall(r"""(?:src|href)=["']([^#"'][^"']*)""", page)
     assert len(sources) == len(VIEWS) + 3  # the landscape, and each class in the flow chart
     for source in sources:
         assert (
             np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split("data:image/png;base64,")[1])))).std() > 10
         )
     assert small_result.summary["verdict"] in page
+
+
+@pytest.mark.parametrize("name", ["slices", "projections", "local"])
+def test_a_scale_bar_has_the_length_that_it_names(small_result, name):
+    figure = Figure(VIEWS[name].size(small_result))
+    VIEWS[name].draw(figure, small_result)
+    axes = figure.axes[0]
+    (bar,) = axes.artists
+    assert bar.txt_label.get_text() == "100 Å"
+    assert bar.size_bar.get_children()[0].get_width() / np.ptp(axes.get_xlim()) == pytest.approx(100 / (3 * 256))
 
 
 def test_names_stay_text(small_result):
