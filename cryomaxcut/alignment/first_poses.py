@@ -43,7 +43,7 @@ def by_small_batches(
     for shells, degrees, batches in _SCHEDULE:
         lattice = Lattice(min(shells, radius))
         deviation = max(float(np.sqrt(np.mean(poses.shifts**2))), _LEAST_DEVIATION)
-        search = None
+        search: PoseSearch | None = None
         for number in range(batches):
             volume = reconstruct(lattice, spectra.take(recent), poses[recent], executor)
             normals = poses.rotations[recent, :, 2]

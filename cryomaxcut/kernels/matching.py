@@ -148,7 +148,7 @@ def choose_poses(
                 if highest > top[i]:
                     total[i] *= np.exp(max(top[i] - highest, -50))
                     top[i] = highest
-                    template = parts[row, 4, :count].argmax() if seed < 0 else -1
+                    template = int(parts[row, 4, :count].argmax()) if seed < 0 else -1
                 added = _add_likelihoods(parts[row], count, top[i], tops[row])
                 total[i] += added
                 if seed >= 0 and np.random.random() * total[i] < added:  # noqa: NPY002

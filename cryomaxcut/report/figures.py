@@ -119,8 +119,6 @@ def _gallery(figure: Figure, results: Results) -> None:
         tiles[: len(images), 1:-1, 1:-1] = images[: len(tiles), ::-1]
         sheet = np.concatenate([np.concatenate(list(row), 1) for row in np.split(tiles, _GALLERY[0])])
         axes.imshow(sheet, cmap="gray", vmin=-limit, vmax=1.3 * limit, interpolation="nearest")
-        if len(images):
-            scale_bar(axes, results, sheet.shape[1] / images.shape[2], corner="upper left")
 
 
 def _fsc(figure: Figure, results: Results) -> None:

@@ -26,10 +26,10 @@ from .view import FRAME_MILLISECONDS, Frames, View
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 1200px; margin: 1em auto; padding: 0 1em }
+       max-width: 1300px; margin: 1em auto; padding: 0 1em }
 h1 { margin: 0; font-size: 30px } main { max-width: 980px } main > h1 { margin-top: 1.2em; font-size: 24px }
 header { display: flex; flex-wrap: wrap; gap: 0 28px; padding-bottom: 1em; border-bottom: 1px solid #bbb }
-header > section { flex: 3 1 560px; min-width: 0 } header > figure { flex: 2 1 380px; min-width: 0 }
+header > section { flex: 5 1 620px; min-width: 0 } header > figure { flex: 2 1 380px; min-width: 0 }
 header h2 { font-size: 17px; margin: .7em 0 0 } header p, header ul, header table { margin: .15em 0 }
 header ul { padding-left: 1.2em } header .warning { padding: .2em .7em } header table { font-size: 15px }
 header th, header td { padding: .1em .6em }

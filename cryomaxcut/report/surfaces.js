@@ -36,7 +36,8 @@
         if (place.some((at) => at === 0 || at === side - 1)) continue;
         const part = (level - map[voxel]) / (map[next] - map[voxel]);
         place[axis] += part;
-        const crossing = [...place, (1 - part) * difference(map, voxel) + part * difference(map, next), 1];
+        const centred = place.map((at, column) => at - packed.centre[column]); // plotly aims its light at 0
+        const crossing = [...centred, (1 - part) * difference(map, voxel) + part * difference(map, next), 1];
         const [u, v] = [strides[(axis + 1) % 3], strides[(axis + 2) % 3]];
         const face = [voxel, voxel - u, voxel - u - v, voxel - v].map((cell) => {
           if (!vertexOf.has(cell)) vertexOf.set(cell, sums.push([0, 0, 0, 0, 0]) - 1);
@@ -64,9 +65,7 @@
     lightposition: { x: 300, y: 600, z: -100000 },
     hoverinfo: "skip",
   };
-  const [xaxis, yaxis, zaxis] = packed.centre.map((middle) => (
-    { visible: false, range: [middle - packed.reach, middle + packed.reach] }
-  ));
+  const [xaxis, yaxis, zaxis] = strides.map(() => ({ visible: false, range: [-packed.reach, packed.reach] }));
   const [x, y, z] = packed.view.map((part) => 1.6 * part);
   const layout = {
     margin: { l: 0, r: 0, t: 0, b: 0 },

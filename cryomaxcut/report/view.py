@@ -57,7 +57,7 @@ def stacked_histogram(axes: Any, values: np.ndarray, labels: np.ndarray, edges: 
     return float(below.max())
 
 
-def scale_bar(axes: Any, results: Results, boxes: float, dark: bool = False, corner: str = "lower left") -> None:
+def scale_bar(axes: Any, results: Results, boxes: float, dark: bool = False) -> None:
     """Draw a bar of a round length on `axes` that are so many `boxes` wide. It is white, unless it is to be `dark`."""
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -66,7 +66,7 @@ def scale_bar(axes: Any, results: Results, boxes: float, dark: bool = False, cor
     length = max(step * decade for step in (1, 2, 5) if step * decade <= _LONGEST_BAR * box_angstrom)
     width = length / box_angstrom / boxes * np.ptp(axes.get_xlim())
     style = dict(color="black" if dark else "white", frameon=False, label_top=True, fontproperties={"size": 8}, sep=1)
-    bar = AnchoredSizeBar(axes.transData, width, f"{length:g} Å", corner, pad=0.1, borderpad=0.3, **style)
+    bar = AnchoredSizeBar(axes.transData, width, f"{length:g} Å", "lower left", pad=0.1, borderpad=0.3, **style)
     bar.size_bar.get_children()[0].set_linewidth(2)
     axes.add_artist(bar)
 

@@ -91,7 +91,7 @@ def _how_sure(facts: Facts, verdict: Verdict, has_doubts: bool) -> str:
     z = search.z if search.states > 1 else max(moving)
     subject = "The classes differ" if search.states > 1 else "The particles differ"
     margin = "by far more than" if z > STRONG_Z else "by more than"
-    level = "Not certain" if has_doubts else "Very sure" if z > STRONG_Z else "Fairly sure"
+    level = "Not certain: mind the warning" if has_doubts else "Very sure" if z > STRONG_Z else "Fairly sure"
     return f"{level}. {subject} {margin} noise can explain." + f" {right}" * (search.states > 1)
 
 
@@ -114,7 +114,7 @@ def _next_steps(facts: Facts, verdict: Verdict, has_cs_files: bool) -> Iterator[
         yield "Run again with a lower threshold of probability."
     elif states > 1:
         yield "Check that the differences make sense: maps.cxc opens all maps in ChimeraX."
-        yield f"Refine each class on its own in {program}, from {first} and so on."
+        yield f"Refine each class in {program}, from {first} and so on."
     elif len(facts.classes) > 1 and not (findings.classes_are_steps or findings.labels):
         yield "Do not use these classes. Run again without a number of classes, to get all good particles in one."
     elif len(facts.classes) == 1:
