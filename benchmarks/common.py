@@ -18,6 +18,7 @@ from typing import Any, Callable, Sequence
 import cryomaxcut
 
 _FIELD_CASES = ("real-", "lsu-", "spike-", "micelle-", "two-molecules", "field-")
+_ENSEMBLE_CASES = ("hsp90-", "ribosome-", "five-molecules")  # which are scored as field cases are
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,8 @@ class Bench:
         """The script that makes, or scores, the case of this name."""
         if name.startswith("real-") and not scoring:
             return self.shared / "make_real_case.py"
+        if name.startswith(_ENSEMBLE_CASES):
+            return self.shared / ("make_field_case.py" if scoring else "make_ensemble_case.py")
         return self.shared / ("make_field_case.py" if name.startswith(_FIELD_CASES) else "make_case.py")
 
     def module(self, name: str) -> Any:

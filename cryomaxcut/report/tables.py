@@ -25,7 +25,7 @@ def _table(columns: _Columns, entries: list[dict], kind: str = "") -> str:
     head = "".join(f"<th>{title}</th>" for title in columns)
     rows = ("".join(f"<td>{cell(entry)}</td>" for cell in columns.values()) for entry in entries)
     body = "".join(f"<tr>{cells}</tr>" for cells in (head, *rows))
-    return f'<div class="scrolling"><table class="{kind}">{body}</table></div>'
+    return f'<div class="scrolling {kind}"><table>{body}</table></div>'
 
 
 def _size_columns(results: Results) -> _Columns:
