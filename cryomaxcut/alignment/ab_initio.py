@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Callable
+from typing import Callable, Sequence, Tuple
 
 import numpy as np
 
@@ -17,15 +17,16 @@ from .first_poses import by_common_lines, by_small_batches
 from .search import NO_OFFSET, Grid, Match, PoseSearch, Scout, best_of, near_offsets
 from .solvent import flattened
 
+_Stages = Sequence[Tuple[int, int]]
+
 SUBSET, RAY_RADIUS = 3000, 18
 _FIRST_IMAGES = 800
 LEAST_IMAGES = 100  # fewer noisy images give no map
 _TRUSTED_LINES = 0.1  # the share that agrees with LUD's poses. It makes about 0.03 of random lines agree
 _RANDOM_STARTS, _TRIAL_ROUNDS = 4, 3
-_BETTER_START = 1.02  # times the likelihood of LUD's, which improves more slowly
 _BATCHES = 4
 # (shells, degrees between rotations): coarse to fine, so that early errors are smoothed over.
-_STAGES: tuple[tuple[int, int], ...] = ((6, 18), (8, 15), (10, 14), (12, 13), (14, 11))
+_STAGES: _Stages = ((6, 18), (8, 15), (10, 14), (12, 13), (14, 11))
 FINAL_RADIUS, FINAL_STEP = 14, 7.5
 OTHER_POSE_DEGREES = 25  # two matches that are nearer differ only by their grids and by noise
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6  # of all batches, in one stage
@@ -38,6 +39,7 @@ _LEAST_FAR_DEVIATION = 0.025  # of the box
 # These have no say in the final poses. Their few pixels hold ice and neighbours, which would choose among a symmetric
 # molecule's equal poses, and so come to look alike in three dimensions.
 _MUTED_SHELLS = 3
+_DECIDING_STAGE = 1  # between the starts. The random ones have these shells, and by its end a right map stands out
 _FLATTENED_STAGE = 2  # whose shells show the gap between a molecule and its neighbours
 _BALL_DEGREES = 45  # between the rotations of a ball, which needs only a few
 _CENTRING_STAGE = 2  # whose shells tell a shift from a turn
@@ -63,50 +65,51 @@ class Aligner:
     executor: Executor
 
     def ab_initio(self, spectra: Spectra, report: Callable[[float], None] = lambda _: None) -> Reference:
-        """Return the map of the molecule that most of the images show."""
-        shifts, first = ring_shifts(spectra, self.max_shift), np.arange(len(spectra)) < _FIRST_IMAGES
-        few, stages = spectra.take(first), _STAGES
-        poses, agreeing = by_common_lines(few, shifts[first], self.radius, self.executor)
-        if agreeing < _TRUSTED_LINES and len(few) >= LEAST_IMAGES:
-            better = self._better_start(few, poses)
-            if better is not None:
-                poses, stages = better, _STAGES[1:]
-        start = Poses(np.tile(np.eye(3), (len(spectra), 1, 1)), shifts).with_rows(first, poses)
-        return self._run_stages(stages, spectra, start, first, report)
+        """Return the map of the molecule that most of the images show.
 
-    def _better_start(self, spectra: Spectra, by_lines: Poses) -> Poses | None:
-        """Return the best poses of a few random starts, if they beat the poses `by_lines`."""
-        shells, degrees = _STAGES[1]
-        images = spectra.take(slice(None), len(Lattice(min(shells, self.radius)).disc))
+        The starts are compared on all the images. On their own few, a wrong map of LUD's fits as well as a right one.
+        """
+        shifts, first = ring_shifts(spectra, self.max_shift), np.arange(len(spectra)) < _FIRST_IMAGES
+        few, unknown = spectra.take(first), Poses(np.tile(np.eye(3), (len(spectra), 1, 1)), shifts)
+        by_lines, agreeing = by_common_lines(few, shifts[first], self.radius, self.executor)
+        starts = [(_STAGES[: _DECIDING_STAGE + 1], by_lines)]
+        if agreeing < _TRUSTED_LINES and len(few) >= LEAST_IMAGES:
+            starts.append(((_STAGES[_DECIDING_STAGE],), self._best_random_start(few, shifts[first])))
+        trials = [self._run_stages(stages, spectra, unknown.with_rows(first, poses), first) for stages, poses in starts]
+        return self._finish(_STAGES[_DECIDING_STAGE + 1 :], spectra, _likeliest(trials), report)
+
+    def _best_random_start(self, spectra: Spectra, shifts: np.ndarray) -> Poses:
+        shells, degrees = _STAGES[_DECIDING_STAGE]
+        lattice = Lattice(min(shells, self.radius))
+        images = spectra.take(slice(None), len(lattice.disc))
 
         def tried(number: int) -> tuple[Poses, float]:
             alone = replace(self, rng=np.random.default_rng([seed, number]), executor=Executor())
-            poses, known, lattice = by_lines, np.ones(len(images), bool), Lattice(min(shells, self.radius))
-            if number < _RANDOM_STARTS:
-                poses, known = by_small_batches(images, by_lines.shifts, self.radius, self.max_shift, alone.rng)
+            poses, known = by_small_batches(images, shifts, self.radius, self.max_shift, alone.rng)
             for done in range(_TRIAL_ROUNDS):
                 poses, likelihood = alone._round(lattice, degrees, images, poses, known | (done > 0), far=done == 1)
             return poses, likelihood
 
         seed = int(self.rng.integers(1 << 32))
-        *others, (_, to_beat) = self.executor.map(tried, range(_RANDOM_STARTS + 1))
-        poses, likelihood = max(others, key=lambda trial: trial[1])
-        return poses if likelihood > to_beat + (_BETTER_START - 1) * abs(to_beat) else None
+        return _likeliest(self.executor.map(tried, range(_RANDOM_STARTS)))
 
     def refine(self, spectra: Spectra, poses: Poses) -> Reference:
         """Return the map of the images, starting from `poses` of which many are right."""
-        return self._run_stages(_STAGES[-2:], spectra, poses, np.ones(len(spectra), bool), lambda _: None)
+        return self._finish(_STAGES[-2:], spectra, poses, lambda _: None)
 
-    def _run_stages(
-        self,
-        stages: tuple[tuple[int, int], ...],
-        spectra: Spectra,
-        poses: Poses,
-        known: np.ndarray,
-        report: Callable[[float], None],
-    ) -> Reference:
-        """Each stage goes on while the likelihood rises. The booleans `known` mark the poses that may be used."""
-        for number, (shells, degrees) in enumerate(stages):
+    def _finish(self, stages: _Stages, spectra: Spectra, poses: Poses, report: Callable[[float], None]) -> Reference:
+        for number, stage in enumerate(stages, len(_STAGES) - len(stages) + 1):
+            poses = self._run_stages((stage,), spectra, poses, np.ones(len(spectra), bool))[0]
+            report(number / len(_STAGES))
+        lattice, centring = Lattice(min(FINAL_RADIUS, self.radius)), Centring.of(spectra, poses.shifts, self.max_shift)
+        return Reference(self.map_from(lattice, spectra, poses), lattice.radius, centring)
+
+    def _run_stages(self, stages: _Stages, spectra: Spectra, poses: Poses, known: np.ndarray) -> tuple[Poses, float]:
+        """Return the poses and their mean likelihood. Each stage goes on while that rises.
+
+        The booleans `known` mark the given poses that may be used.
+        """
+        for shells, degrees in stages:
             lattice, before = Lattice(min(shells, self.radius)), -np.inf
             cropped = spectra.take(slice(None), len(lattice.disc))
             for done in range(_MOST_ROUNDS):
@@ -115,9 +118,7 @@ class Aligner:
                 if done + 1 >= _LEAST_ROUNDS and likelihood - before < min(_STILL_RISING[0] * before, _STILL_RISING[1]):
                     break
                 before = likelihood
-            report((number + 1) / len(stages))
-        lattice, centring = Lattice(min(FINAL_RADIUS, self.radius)), Centring.of(spectra, poses.shifts, self.max_shift)
-        return Reference(self.map_from(lattice, spectra, poses), lattice.radius, centring)
+        return poses, likelihood
 
     def map_from(self, lattice: Lattice, spectra: Spectra, poses: Poses) -> np.ndarray:
         """Return the map of the images at these `poses`; in the later stages, without the solvent."""
@@ -147,6 +148,10 @@ class Aligner:
             poses, known = poses.with_rows(batch, match.poses), known | batch
             likelihoods[batch] = match.log_likelihood - np.log(offsets.shape[1] / len(near))
         return poses, float(likelihoods.mean())
+
+
+def _likeliest(trials: list[tuple[Poses, float]]) -> Poses:
+    return max(trials, key=lambda trial: trial[1])[0]
 
 
 class PoseFinder:
