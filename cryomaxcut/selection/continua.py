@@ -64,6 +64,16 @@ def unresolved_pairs(fit: Fit) -> list[UnresolvedPair]:
     return pairs
 
 
+def may_be_slices(fit: Fit) -> bool:
+    """Return whether two classes that differ by a displacement have no plain valley between them. This is cheap."""
+    pairs = [valley.pair for valley in class_valleys(fit) if not valley.is_plain]
+    if not pairs:
+        return False
+    span = Span.of(fit)
+    places = Places.of(fit, span)
+    return any(is_displacement(span.classes[[a]] - span.classes[[b]], places) for a, b in pairs)
+
+
 class _Judged(NamedTuple):
     """The kinds of the sites in the latent space of a fit."""
 
@@ -102,13 +112,6 @@ class ContinuumTest:
     near: np.ndarray  # see `Divider.near`
     most_volumes: int  # classes and factors together, for which there is memory
     rng: np.random.Generator
-
-    def doubts(self, fit: Fit) -> bool:
-        """Return whether two classes that differ by a displacement have no plain valley between them. This is cheap."""
-        span = Span.of(fit)
-        places = Places.of(fit, span)
-        pairs = [valley.pair for valley in class_valleys(fit) if not valley.is_plain]
-        return any(is_displacement(span.classes[[a]] - span.classes[[b]], places) for a, b in pairs)
 
     def absorb(self, fit: Fit, exhausted: bool) -> Absorption:
         """Give factors all that is continuous, in the place of any classes along it.

@@ -17,6 +17,7 @@ from ..mixture.refinement import converge
 from ..mixture.sample import Sample
 from ..mixture.split import Split
 from .candidates import Parent, Proposer, Proposers
+from .continua import may_be_slices
 from .decision import Judge, Route, shares_in_words
 from .evidence import LEAST_MEMBERS, is_plain, is_significant
 from .junk import screen
@@ -40,6 +41,7 @@ class Attempt:
     split: Split | None = None  # None if there is no evidence for one, or the whole mixture did not bear it out
     gain: Gain = Gain()  # of the split over one map, on the class's own particles
     failed: bool = False
+    is_beyond_doubt: bool = False  # whether the split's gain is plain, and its halves are no slices of a motion
 
 
 class _Tested(NamedTuple):
@@ -173,7 +175,8 @@ class Divider:
             return attempt
         halves, gain, accepted, failed = self._test(route, proposer, parent)
         split = Split.of(halves.estimate, parent.members) if halves and accepted else None
-        return replace(attempt, split=split, gain=gain, failed=attempt.failed or failed)
+        is_sure = bool(halves and accepted and is_plain(gain) and not may_be_slices(halves))
+        return replace(attempt, split=split, gain=gain, failed=attempt.failed or failed, is_beyond_doubt=is_sure)
 
     def _test(self, route: Route, proposer: Proposer, parent: Parent) -> _Tested:
         halves, failed = proposer(parent)
@@ -186,14 +189,14 @@ class Divider:
         return _Tested(halves, gain if decision.accepted else replace(gain, z=decision.z), decision.accepted)
 
     def _best_division(self, fit: Fit, attempts: list[Attempt], most: int) -> Round:
-        """Apply at `most` so many plain splits together, and else one by one, until the mixture bears some out.
+        """Apply at `most` so many splits that are beyond doubt, and else one by one, until the mixture bears some out.
 
-        A faint one may be a slice of a continuum, which is to be seen before there are more.
+        A motion is learned from the classes that it has not yet divided, so it must be met with its first slices.
         If classes are merged again on the way, a significant gain means a better optimum, and is kept too.
         """
         splits = {parent: attempt.split for parent, attempt in enumerate(attempts) if attempt.split}
         attempts, strongest = list(attempts), sorted(splits, key=lambda parent: -attempts[parent].gain.nats)
-        together = [parent for parent in strongest if is_plain(attempts[parent].gain)][:most]
+        together = [parent for parent in strongest if attempts[parent].is_beyond_doubt][:most]
         for parents in [together] * (len(together) > 1) + [[parent] for parent in strongest]:
             divided = fit.estimate
             for parent in sorted(parents, reverse=True):  # so that the others keep their numbers

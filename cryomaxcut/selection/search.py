@@ -12,7 +12,7 @@ import numpy as np
 from ..mixture.e_step import Fit
 from ..mixture.poses import fit_class_poses
 from ..mixture.refinement import refine
-from .continua import Absorption, ContinuumTest
+from .continua import Absorption, ContinuumTest, may_be_slices
 from .decision import Route, shares_in_words
 from .division import Attempt, Divider, refine_and_screen
 from .evidence import LEAST_MEMBERS
@@ -174,7 +174,7 @@ class Search:
             if states.classes >= most_classes:
                 ending = Ending.LIMIT
                 break
-            if self.continuum and not (was_doubted or last) and self.continuum.doubts(states.fit):
+            if self.continuum and not (was_doubted or last) and may_be_slices(states.fit):
                 # The first factors must not be learned for wrong poses.
                 fewer = None if states.fit.model.rank else self._drop_turned_copies(states.fit)
                 if fewer:
