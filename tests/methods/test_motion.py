@@ -85,6 +85,13 @@ def test_two_motions_also_in_the_particles_that_the_search_did_not_see(tmp_path,
     assert min(likeness(results, true) for true in data.simulation.motions.T) > 0.93
 
 
+def test_a_motion_that_two_states_share_is_met_before_it_has_sliced_both(tmp_path):
+    data = make_data(tmp_path, motion_degrees=(50,), molecule=3, **{**SMALL, "particles": 3000})
+    results = data.classify("auto", tmp_path / "out", threads=1)
+    assert counts(results) == (2, 1)
+    assert max(len(decision["shares"]) for decision in results.summary["decisions"]) == 3
+
+
 def test_a_belt_is_disorder_and_hides_no_state(tmp_path):
     data = make_data(tmp_path, belt=0.5, **SMALL)
     results = data.classify("auto", tmp_path / "out", threads=1)
