@@ -67,11 +67,16 @@ class Search:
         return States.of(fit) if fit else None
 
     def _add_classes_from_junk(self, states: States, most_classes: int) -> States:
-        """Add the classes that are so unlike the others that they were taken for junk. No junk is searched twice."""
+        """Add the classes that are so unlike the others that they were taken for junk.
+
+        Junk is searched again only if it has changed. It may have gained a class, or lost the misaligned particles
+        that hid one: their wrong poses are alike, so they too make a map.
+        """
         while states.classes < most_classes:
             junk = (states.fit.state.inlier < 0.5) & (states.fit.state.inlier_bound > 0.5)
-            new = junk if states.searched_junk is None else junk & ~states.searched_junk
-            if states.fit.sample.count(new) < max(LEAST_MEMBERS, LEAST_SHARE_OF_JUNK * states.fit.sample.count(junk)):
+            count = states.fit.sample.count
+            changed = junk if states.searched_junk is None else junk ^ states.searched_junk
+            if count(changed) < max(LEAST_MEMBERS, LEAST_SHARE_OF_JUNK * count(junk)):
                 break
             trial = class_from_junk(states.fit)
             if trial is None:
