@@ -22,6 +22,7 @@ from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.mrc import write_map
+from cryomaxcut.selection.junk_classes import class_from_junk
 from cryomaxcut.simulation.phantom import phantom_states
 from cryomaxcut.simulation.picks import JUNK_KINDS
 
@@ -155,6 +156,19 @@ def test_another_molecule_is_a_class_and_not_junk(tmp_path):
     assert compare(results.labels[sound], data.labels[sound]).accuracy > 0.98
     assert flagged(results)[sound & (data.labels == 1)].mean() < 0.05
     assert flagged(results)[~sound].mean() > 0.8
+
+
+def test_the_junk_is_searched_with_the_misaligned_particles_and_without_them(tmp_path, monkeypatch):
+    data, shares = make_data(tmp_path, box=24, states=1, particles=800, snr=1.5, junk=0.15, misaligned=0.15), []
+
+    def watched(fit):
+        shares.append(data.simulation.misaligned[fit.sample.rows[fit.state.inlier < 0.5]].mean())
+        return class_from_junk(fit)
+
+    monkeypatch.setattr("cryomaxcut.selection.search.class_from_junk", watched)
+    assert not data.classify("auto", tmp_path / "out", threads=1).heterogeneous
+    assert shares[0] > 0.3
+    assert shares[-1] < 0.1
 
 
 @pytest.mark.parametrize(("height", "radius", "snr", "least_accuracy"), [(1.5, 0.15, 1.5, 0.98), (0.7, 0.13, 0.7, 0.9)])
