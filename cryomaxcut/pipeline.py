@@ -22,6 +22,7 @@ from .io.known_result import KnownResult
 from .io.particles import ParticleSet, read_together
 from .io.places_of_stacks import places_of
 from .io.reader import Reader
+from .kernels.lanes import start_numba
 from .methods import known, paper, residual
 from .options import Options
 from .report.chimerax import write_script
@@ -65,6 +66,7 @@ def run(
             if executor.from_root(lambda: _claim(job)):
                 progress.note(f"{output} already holds this run, finished.")
             else:
+                start_numba()  # on all ranks at once, and not on the others after rank 0 has checked the images
                 _write_results(*_check_and_classify(with_one_sign(job)), reporter)
         except InputError:
             was_refused = True

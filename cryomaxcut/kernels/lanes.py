@@ -30,6 +30,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
+@kernel
+def start_numba() -> None:
+    """Do nothing. Whichever kernel a process calls first takes up to a second, in which numba sets itself up."""
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """A piece of a kernel's innermost loop."""
     return numba.njit(inline="always", fastmath=_FAST, error_model="numpy")(function)
