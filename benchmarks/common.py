@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from dataclasses import asdict, dataclass
@@ -58,8 +59,12 @@ def timed(command: Sequence[Any], cwd: Path | None = None, env: dict[str, str] |
 
 
 def as_installed() -> None:
-    """Give the package its bytecode, as pip does. A checkout in which Python may not write it is parsed in each run."""
-    compileall.compile_dir(Path(cryomaxcut.__file__).parent, quiet=2)
+    """Give the package and its dependencies their bytecode, as pip does and `make test` does not.
+
+    Where Python may not write it, they would be parsed in each run.
+    """
+    for folder in (Path(cryomaxcut.__file__).parent, sysconfig.get_path("purelib")):
+        compileall.compile_dir(folder, quiet=2)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

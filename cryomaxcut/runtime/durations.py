@@ -25,7 +25,7 @@ _READ_IMAGE, _READ_PIXEL = 2.5e-5, 3.5e-9
 # Of Fourier space, with which the search starts. In a small box, that is the disc whose radius is a fifth of the box.
 _USUAL_PIXELS, _USUAL_PIXEL_SHARE = 450, 0.063
 _PASS = 1.5e-5  # for a particle with those
-_CONSENSUS_PASSES, _CLASS_PASSES, _ASSIGNING_PASSES, _RARE_PASSES = 18, 22, 8, 20  # with all that goes between them
+_CONSENSUS_PASSES, _CLASS_PASSES, _ASSIGNING_PASSES, _RARE_PASSES = 28, 36, 8, 20  # with all that goes between them
 _USUAL_TRIES = 6  # classes that a search builds or tries, when K does not end it
 _SERIAL_SHARE = 0.15  # of the search in the subset: the work on volumes, which more cores hardly shorten
 _INSERTION, _MAP_VOXEL = 8e-9, 2e-7  # for each pixel of an image; and each voxel of a class's three maps
@@ -46,7 +46,7 @@ class Size(NamedTuple):
 
 
 def expected_seconds(size: Size, options: Options, has_poses: bool, threads: int, ranks: int) -> dict[str, float]:
-    """For each stage, in order. On a machine of that speed their sum is right within a factor of about 2."""
+    """For each stage, in order. On a machine of that speed their sum is right within a factor of about 3."""
     count, workers, tries = size.particles, threads * ranks, min(options.most_classes, _USUAL_TRIES)
     pixels = min(size.pixels, _USUAL_PIXELS, _USUAL_PIXEL_SHARE * size.box**2)
     read, one_pass = _READ_IMAGE + size.box**2 * _READ_PIXEL, _PASS * pixels / _USUAL_PIXELS
