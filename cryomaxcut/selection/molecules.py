@@ -18,7 +18,7 @@ from ..mixture.estimate import Estimate
 from ..mixture.m_step import m_step
 from ..mixture.refinement import iterate
 from .junk import screen
-from .junk_classes import class_from_junk
+from .junk_classes import LEAST_SHARE_OF_JUNK, class_from_junk
 
 # Of what a map gains over a ball on its own images, the share that the other maps gain. The same molecule, found twice,
 # gains nearly all. Once each map is made from its own images alone, molecules that gain under the second number differ.
@@ -29,6 +29,9 @@ _ENOUGH_AT_LENT_POSES = 0.8
 _FOLDS = 3
 _PARTING_ROUNDS = 3  # a bound on the time
 _SAME_IMAGES = 0.1  # a map that has gained or lost fewer of its own is not made again
+# A map of two molecules has poses that suit one of them, and refining does not mend the other's. So a map that has
+# lost this share of the images in which it began must compete with a new start.
+_DESERTED = 1 / 3
 # A molecule of the same size is not taken for junk, but what the map leaves of it reads as noise. Ice alone spreads the
 # logarithm of the noise by about 0.06. With more than the first number, the second's share of the images is looked at.
 _UNEVEN_NOISE, _WORST = 0.1, 0.35
@@ -68,6 +71,9 @@ class MapComparison:
     _matches: dict[Reference, Match] = field(default_factory=dict)
     _balls: dict[Reference, Reference] = field(default_factory=dict)  # each map's spherical mean
     _members: dict[Reference, np.ndarray] = field(default_factory=dict)  # the images that a map was refined on
+    origins: dict[Reference, np.ndarray] = field(
+        default_factory=dict
+    )  # those in which it began, if without a reference
 
     def match(self, maps: list[Reference]) -> list[Match]:
         """Return the matches of all the images to each map. They are remembered."""
@@ -90,7 +96,13 @@ class MapComparison:
         """Return the map of the booleans `members`, which is the `molecule` itself if it was made from them."""
         if molecule in self._members and np.sum(self._members[molecule] != members) < _SAME_IMAGES * members.sum():
             return molecule
-        refined = self.aligner.refine(self.images.take(members), poses[members])
+        own, origin = self.images.take(members), self.origins.get(molecule)
+        refined = self.aligner.refine(own, poses[members])
+        if origin is not None and np.sum(origin & ~members) > _DESERTED * origin.sum():
+            starts, origin = (refined, self.aligner.ab_initio(own)), members
+            refined = max(starts, key=lambda one: self._match(one, own).log_likelihood.sum())
+        if origin is not None:
+            self.origins[refined] = origin
         self._members[refined] = members
         return refined
 
@@ -104,6 +116,7 @@ class MapComparison:
         if np.sum(labels == 0) < LEAST_IMAGES:
             return None
         candidate = self._refine(candidate, labels == 0, poses)
+        self.origins[candidate] = labels == 0
         if self.is_repeat(candidate, molecules) or not self._is_coherent(fit, candidate, molecules):
             return None
         more = self._part([*molecules, candidate])
@@ -196,6 +209,15 @@ def least_usual(fit: Fit, label: int) -> np.ndarray:
     noise, contrast = (values / (values[members].std() + 1e-9) for values in (logs, fit.free_contrast[0]))
     unusual = noise + contrast * np.sign(np.cov(noise[members], contrast[members])[0, 1])
     return members & (unusual > np.quantile(unusual[members], 1 - _WORST))
+
+
+def is_worth_trying(pool: np.ndarray, tried: list[np.ndarray]) -> bool:
+    """Return whether the booleans `pool` mark enough images for a map, and differ from each pool that gave none.
+
+    A part of such a pool differs from it: several molecules make a blend that is refused, and fewer of them may not.
+    """
+    least = max(LEAST_IMAGES, LEAST_SHARE_OF_JUNK * pool.sum())
+    return bool(pool.sum() >= LEAST_IMAGES) and all(np.sum(pool ^ other) >= least for other in tried)
 
 
 def classes_from_labels(fit: Fit, labels: np.ndarray) -> Fit:

@@ -17,7 +17,7 @@ from ..mixture.whitening import WHITE_POWER, OpticsGroups
 from ..selection.candidates import Proposers, maximum_cut
 from ..selection.decision import Judge, Route
 from ..selection.division import Divider
-from ..selection.molecules import MapComparison, least_usual
+from ..selection.molecules import MapComparison, is_worth_trying, least_usual
 from ..selection.null_models import JUNK, MERGED_PAIR, NUISANCE_NULLS, Candidate
 from .consensus import fit_consensus
 from .job import Job
@@ -41,10 +41,12 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
     if np.mean(junk) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
         molecules = [aligner.refine(images.take(~junk), fit.poses[~junk])]
         fit = _consensus(comparison, molecules[0])
-    searched = np.zeros(len(images), bool)
+    if not job.references:  # whose frame a new start would lose
+        comparison.origins[molecules[0]] = fit.state.inlier >= 0.5
+    tried: list[np.ndarray] = []
     most = 1 if job.options.method == "paper" else job.options.most_classes  # its test needs only one map's poses
     while len(molecules) < most:
-        more = _add_molecule(job, comparison, fit, molecules, searched)
+        more = _add_molecule(job, comparison, fit, molecules, tried)
         if more is None:
             break
         fit, molecules = more
@@ -52,21 +54,21 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
 
 
 def _add_molecule(
-    job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference], searched: np.ndarray
+    job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference], tried: list[np.ndarray]
 ) -> tuple[Fit, list[Reference]] | None:
     """Give what fits no map so far a map of its own, and return the first that is accepted as a further molecule.
 
-    The junk is tried first, and then the images of each map. Those that give none are marked in `searched`.
+    The junk is tried first, and then the images of each map. The pools that give none are added to `tried`.
     """
     judge = Judge(job.decisions, job.progress.note)
     for pool in _pools(fit, comparison.aligner.rng):
-        if np.sum(pool & ~searched) < LEAST_IMAGES:
+        if not is_worth_trying(pool, tried):
             continue
         job.progress.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
         more = comparison.add_molecule(fit, pool, molecules)
         if more and judge.accept(Route.MOLECULES, Candidate(more[0]), (JUNK, MERGED_PAIR, *NUISANCE_NULLS)).accepted:
             return more
-        searched |= pool
+        tried.append(pool)
     return None
 
 

@@ -1,5 +1,7 @@
 """Which maps need a frame of their own, judged on images of the maps themselves."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import ball, symmetric_molecule
@@ -8,10 +10,10 @@ from scipy.ndimage import affine_transform
 from cryomaxcut.alignment.ab_initio import Aligner, MoleculeSorter, Reference
 from cryomaxcut.alignment.centring import Centring
 from cryomaxcut.imaging.lattice import Lattice
-from cryomaxcut.imaging.poses import Poses, angles_between, from_euler, random_rotations
+from cryomaxcut.imaging.poses import Poses, angles_between, from_euler, random_rotations, registered
 from cryomaxcut.imaging.spectra import Spectra
 from cryomaxcut.runtime.executor import Executor
-from cryomaxcut.selection.molecules import MapComparison
+from cryomaxcut.selection.molecules import MapComparison, is_worth_trying
 from cryomaxcut.simulation.phantom import phantom_states
 
 RADIUS, EACH = 12, 150
@@ -61,3 +63,30 @@ def test_a_dense_domain_that_draws_the_images_to_wrong_poses_makes_a_molecule():
     poses, found = MoleculeSorter(maps, np.ones(len(LATTICE.disc)), Executor())(comparison.images)
     assert np.mean(found == np.repeat([0, 1], EACH)) > 0.98
     assert np.mean(angles_between(poses.rotations, rotations) < 15) > 0.9
+
+
+def test_a_map_that_began_as_a_blend_gets_a_new_start():
+    """What is left of it has the poses of another molecule, which refining does not mend for this pair."""
+    comparison, (first, second), rotations = compared(symmetric_molecule("D2", 2, BOX), phantom_states(BOX, 1, 2)[0])
+    own = np.arange(2 * EACH) >= EACH
+    lent = comparison.match([first])[0].poses[own]
+    left = replace(second, volume=comparison.aligner.map_from(LATTICE, comparison.images.take(own), lent))
+
+    def share_of_right_poses():
+        matches = comparison.match(comparison.refine_on_own_images([first, left]))
+        found = (registered(match.poses.rotations[own], rotations[own]) for match in matches)
+        return max(np.mean(angles_between(one, rotations[own]) < 15) for one in found)
+
+    comparison.origins[left] = own
+    assert share_of_right_poses() < 0.5
+    comparison.origins[left] = np.ones_like(own)
+    assert share_of_right_poses() > 0.9
+
+
+def test_a_part_of_the_images_that_gave_no_molecule_is_tried():
+    def first(count):
+        return np.arange(3000) < count
+
+    assert is_worth_trying(first(1400), [first(2000)])
+    assert not is_worth_trying(first(1900), [first(400), first(2000)])
+    assert not is_worth_trying(first(90), [])
