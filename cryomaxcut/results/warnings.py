@@ -183,7 +183,10 @@ def _on_found_poses(facts: Facts) -> Iterator[str]:
 
 def _on_molecules(facts: Facts) -> Iterator[str]:
     if facts.findings.poses.molecules > 1:
-        yield f"The images show {facts.findings.poses.molecules} different molecules, whose maps are not aligned."
+        yield (
+            f"The images show {facts.findings.poses.molecules} different molecules, whose maps are not aligned. A "
+            "class can still hold several, which its expected accuracy does not count: classify each class again."
+        )
 
 
 def _on_inverted(particles: ParticleSet) -> Iterator[str]:
