@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from itertools import combinations
+from typing import Iterator, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from ..imaging.poses import Poses, angles_between, registered
 from ..imaging.spectra import Spectra
 from ..mixture.e_step import Fit, e_step
 from ..mixture.estimate import Estimate
+from ..mixture.gain import Gain
 from ..mixture.m_step import m_step
 from ..mixture.refinement import iterate
+from .evidence import SIGNIFICANT
 from .junk import screen
 from .junk_classes import LEAST_SHARE_OF_JUNK, class_from_junk
 
@@ -106,24 +109,39 @@ class MapComparison:
         self._members[refined] = members
         return refined
 
-    def add_molecule(
-        self, fit: Fit, pool: np.ndarray, molecules: list[Reference]
-    ) -> tuple[Fit, list[Reference]] | None:
-        """Return the fit and the `molecules` with one more from the booleans `pool`, or None if it holds none."""
+    def proposals(self, fit: Fit, pool: np.ndarray, molecules: list[Reference]) -> Iterator[list[Reference]]:
+        """Yield the `molecules` with one more from the booleans `pool`, and then with that one in another's place.
+
+        The new map can take the images of a blend, which is then left with too little to count as a molecule.
+        """
         # The pool may hold only a part of the molecule's images, and much else.
         candidate = self.aligner.ab_initio(self.images.take(pool))
         poses, labels = best_of(self.match([candidate, *molecules]))
         if np.sum(labels == 0) < LEAST_IMAGES:
-            return None
+            return
         candidate = self._refine(candidate, labels == 0, poses)
         self.origins[candidate] = labels == 0
         if self.is_repeat(candidate, molecules) or not self._is_coherent(fit, candidate, molecules):
-            return None
-        more = self._part([*molecules, candidate])
-        if more is None:
-            return None
-        poses, labels = best_of(self.match(more))
-        return classes_from_labels(replace(fit, sample=fit.sample.at_poses(poses)), labels), more
+            return
+        more, have_parted = self._part([*molecules, candidate])
+        if have_parted:
+            yield more
+        if len(more) >= len(molecules) > 1:
+            as_many = max(map(list, combinations(more, len(molecules))), key=lambda maps: self._likelihoods(maps).sum())
+            gains = self._likelihoods(as_many) - self._likelihoods(molecules)
+            if Gain.of(gains.mean(), np.mean(gains**2), len(gains)).z > SIGNIFICANT:
+                exchanged, have_parted = self._part(as_many)
+                if have_parted and self._likelihoods(exchanged).sum() > self._likelihoods(molecules).sum():
+                    yield exchanged
+
+    def classes_of(self, fit: Fit, molecules: list[Reference]) -> Fit:
+        """Return the `fit` with a class for each of the `molecules`, and each image at its pose in that one's frame."""
+        poses, labels = best_of(self.match(molecules))
+        return classes_from_labels(replace(fit, sample=fit.sample.at_poses(poses)), labels)
+
+    def _likelihoods(self, maps: list[Reference]) -> np.ndarray:
+        """Return the log-likelihood of each image under the map that it fits best."""
+        return np.max([one.log_likelihood for one in self.match(maps)], 0)
 
     def _is_coherent(self, fit: Fit, candidate: Reference, others: list[Reference]) -> bool:
         """Return whether the images that fit the `candidate` best make a class, as a further one from the junk must."""
@@ -133,8 +151,8 @@ class MapComparison:
         estimate = fit.estimate.at_new_poses(won).with_state(inlier=fit.state.inlier * ~won)
         return class_from_junk(e_step(sample, estimate), won) is not None
 
-    def _part(self, molecules: list[Reference]) -> list[Reference] | None:
-        """Return the maps once each is unlike the others, or None. A map of two molecules resembles both at first."""
+    def _part(self, molecules: list[Reference]) -> tuple[list[Reference], bool]:
+        """Return the maps made anew, and whether each is unlike the others. A blend resembles its parts at first."""
         for _ in range(_PARTING_ROUNDS):
             before, molecules = molecules, self.refine_on_own_images(molecules)
             if len(molecules) < len(before):
@@ -143,8 +161,8 @@ class MapComparison:
             if any(self.is_repeat(*pair) for pair in rivals):
                 break
             if all(self.is_unlike(*pair) for pair in rivals):
-                return molecules
-        return None
+                return molecules, True
+        return molecules, False
 
     def is_repeat(self, candidate: Reference, others: list[Reference]) -> bool:
         """Return whether the `others` explain nearly all of the images that fit the `candidate` best."""

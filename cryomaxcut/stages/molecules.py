@@ -23,6 +23,7 @@ from .consensus import fit_consensus
 from .job import Job
 
 _MUCH_JUNK = 0.1  # with more, the first map is made again without it
+_MOST_EXCHANGES = 3  # of one map for a better one: a bound on the time
 _LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint to measure still counts
 
 
@@ -45,8 +46,8 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
         comparison.origins[molecules[0]] = fit.state.inlier >= 0.5
     tried: list[np.ndarray] = []
     most = 1 if job.options.method == "paper" else job.options.most_classes  # its test needs only one map's poses
-    while len(molecules) < most:
-        more = _add_molecule(job, comparison, fit, molecules, tried)
+    for _ in range(most + _MOST_EXCHANGES):
+        more = _add_molecule(job, comparison, fit, molecules, tried) if len(molecules) < most else None
         if more is None:
             break
         fit, molecules = more
@@ -56,7 +57,7 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
 def _add_molecule(
     job: Job, comparison: MapComparison, fit: Fit, molecules: list[Reference], tried: list[np.ndarray]
 ) -> tuple[Fit, list[Reference]] | None:
-    """Give what fits no map so far a map of its own, and return the first that is accepted as a further molecule.
+    """Give what fits no map so far a map of its own, and return the first molecules that are accepted with it.
 
     The junk is tried first, and then the images of each map. The pools that give none are added to `tried`.
     """
@@ -65,9 +66,10 @@ def _add_molecule(
         if not is_worth_trying(pool, tried):
             continue
         job.progress.note(f"  seeking another molecule among {pool.mean():.0%} of the images, which fit badly")
-        more = comparison.add_molecule(fit, pool, molecules)
-        if more and judge.accept(Route.MOLECULES, Candidate(more[0]), (JUNK, MERGED_PAIR, *NUISANCE_NULLS)).accepted:
-            return more
+        for proposed in comparison.proposals(fit, pool, molecules):
+            trial = comparison.classes_of(fit, proposed)
+            if judge.accept(Route.MOLECULES, Candidate(trial), (JUNK, MERGED_PAIR, *NUISANCE_NULLS)).accepted:
+                return trial, proposed
         tried.append(pool)
     return None
 

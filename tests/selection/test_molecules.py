@@ -9,12 +9,14 @@ from scipy.ndimage import affine_transform
 
 from cryomaxcut.alignment.ab_initio import Aligner, MoleculeSorter, Reference
 from cryomaxcut.alignment.centring import Centring
+from cryomaxcut.alignment.search import best_of
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import Poses, angles_between, from_euler, random_rotations, registered
 from cryomaxcut.imaging.spectra import Spectra
 from cryomaxcut.runtime.executor import Executor
 from cryomaxcut.selection.molecules import MapComparison, is_worth_trying
 from cryomaxcut.simulation.phantom import phantom_states
+from cryomaxcut.stages.molecules import _consensus
 
 RADIUS, EACH = 12, 150
 LATTICE = Lattice(RADIUS)
@@ -90,3 +92,12 @@ def test_a_part_of_the_images_that_gave_no_molecule_is_tried():
     assert is_worth_trying(first(1400), [first(2000)])
     assert not is_worth_trying(first(1900), [first(400), first(2000)])
     assert not is_worth_trying(first(90), [])
+
+
+def test_a_new_molecule_takes_the_place_of_a_map_that_adds_nothing():
+    comparison, (first, _), _ = compared(phantom_states(BOX, 1)[0], symmetric_molecule("D2", 2, BOX))
+    second, again = np.arange(2 * EACH) >= EACH, replace(first, volume=0.3 * turned(first.volume))
+    *_, proposed = comparison.proposals(_consensus(comparison, first), second, [first, again])
+    agree = np.mean(best_of(comparison.match(proposed))[1] == second)
+    assert len(proposed) == 2
+    assert max(agree, 1 - agree) > 0.98
