@@ -74,9 +74,8 @@ class MapComparison:
     _matches: dict[Reference, Match] = field(default_factory=dict)
     _balls: dict[Reference, Reference] = field(default_factory=dict)  # each map's spherical mean
     _members: dict[Reference, np.ndarray] = field(default_factory=dict)  # the images that a map was refined on
-    origins: dict[Reference, np.ndarray] = field(
-        default_factory=dict
-    )  # those in which it began, if without a reference
+    # The images in which a map began. One from a user's reference has none, since a new start would lose its frame.
+    origins: dict[Reference, np.ndarray] = field(default_factory=dict)
 
     def match(self, maps: list[Reference]) -> list[Match]:
         """Return the matches of all the images to each map. They are remembered."""

@@ -42,7 +42,7 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
     if np.mean(junk) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
         molecules = [aligner.refine(images.take(~junk), fit.poses[~junk])]
         fit = _consensus(comparison, molecules[0])
-    if not job.references:  # whose frame a new start would lose
+    if not job.references:
         comparison.origins[molecules[0]] = fit.state.inlier >= 0.5
     tried: list[np.ndarray] = []
     most = 1 if job.options.method == "paper" else job.options.most_classes  # its test needs only one map's poses
