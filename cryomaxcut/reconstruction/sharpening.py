@@ -1,6 +1,7 @@
 """Sharpening by a B factor from a Guinier plot: Rosenthal and Henderson, J. Mol. Biol. 333 (2003) 721.
 
-The weights and the range of the fit are those of relion_postprocess, so that the two give one number.
+The weights and the range of the fit are those of relion_postprocess, so that the two give one number. But a shell
+whose FSC is under its standard error has less say: near 0, the logarithm of its weight would decide the slope.
 """
 
 from __future__ import annotations
@@ -37,7 +38,8 @@ def sharpening_for(spectrum: np.ndarray, curve: np.ndarray, box_angstrom: float)
         start = max(min(round(_COARSE_START * resolution), end - 1), 1)
     _, _, _, amplitudes, counts = shell_sums(spectrum, spectrum)
     squares, logarithms = (shells / box_angstrom) ** 2, np.log(weights * amplitudes / counts + 1e-300)
-    slope = np.polyfit(squares[start : end + 1], logarithms[start : end + 1], 1)[0]
+    fitted, say = slice(start, end + 1), np.minimum(positive * np.sqrt(counts), 1)
+    slope = np.polyfit(squares[fitted], logarithms[fitted], 1, w=say[fitted])[0]
     b_factor = min(4 * float(slope), 0.0)
     kept = slice(resolution + _CUT_SHELLS // 2)
     low_pass = 0.5 + 0.5 * np.cos(np.pi * np.clip((shells[kept] - resolution) / _CUT_SHELLS + 0.5, 0, 1))

@@ -68,6 +68,13 @@ def test_the_b_factor_of_a_blurred_flat_spectrum(b_factor):
     assert found.fitted_angstrom == pytest.approx((128 / 13, 128 / 31))
 
 
+@pytest.mark.parametrize("last_fsc", [-0.001, 0.0002, 0.001])
+def test_a_last_shell_whose_fsc_is_about_0_does_not_decide_the_b_factor(last_fsc):
+    blur = np.exp(-200 / 4 * (np.arange(32) / 224) ** 2)
+    found = sharpening_for(weighted(to_spectrum(noise(64, 0)), blur), np.r_[np.ones(30), last_fsc], 224)
+    assert found.b_factor == pytest.approx(-200, rel=0.1)
+
+
 def test_local_resolution_tells_a_sharp_half_from_a_blurred_one():
     spectrum, is_left = to_spectrum(noise(64, 0)), np.arange(64) < 32
     sharp, blurred = (to_volume(weighted(spectrum, np.full(shells + 1, 1.0))) for shells in (22, 11))
@@ -152,9 +159,8 @@ def test_resolution_and_b_factor_agree_with_relion_postprocess(tmp_path):
         "--o",
         "../post",
     ]
-    subprocess.run(
-        ["relion_postprocess", *arguments, "--low_pass", "-1"], cwd=results.folder, check=True, capture_output=True
-    )
+    arguments += ["--low_pass", "-1", "--autob_highres", "7.4"]  # shell 16
+    subprocess.run(["relion_postprocess", *arguments], cwd=results.folder, check=True, capture_output=True)
     theirs, curves, _ = read_star(tmp_path / "post.star")
     assert 5.5 < entry["masked_resolution_angstrom"] < entry["resolution_angstrom"]
     assert 120 / entry["masked_resolution_angstrom"] == pytest.approx(
@@ -164,8 +170,8 @@ def test_resolution_and_b_factor_agree_with_relion_postprocess(tmp_path):
     assert entry["masked_fsc"] == pytest.approx(their_curve, abs=0.1)
     halves = [mrcfile.read(results.folder / name) for name in entry["half_maps"]]
     assert entry["fsc"] == pytest.approx(shell_correlation(*halves), abs=1e-3)
-    # RELION fits on into the noise of the FSC's tail, which its random phases decide, so the fit gets its curve.
-    sharpening = sharpening_for(to_spectrum(sum(halves)), their_curve, 120)
+    # Random phases decide the FSC's tail, and we give its noise less say: both fits get RELION's curve, without that.
+    sharpening = sharpening_for(to_spectrum(sum(halves)), their_curve * (np.arange(1, 24) <= 16), 120)
     assert sharpening.b_factor == pytest.approx(theirs.numbers("rlnBfactorUsedForSharpening")[0], rel=0.03)
     their_map, ours = mrcfile.read(tmp_path / "post.mrc"), maps_of(results, "sharpened_map")
     assert correlation(to_volume(weighted(to_spectrum(sum(halves)), sharpening.gains)), their_map) > 0.97
