@@ -14,6 +14,7 @@ from ..stages.classification import Classification, equal_steps
 from ..stages.findings import Findings
 from ..stages.job import Job
 
+_FEW_VIEWS = 0.3  # of the directions. Even views fill 0.7, and those of a barrel that lies or stands 0.1
 _MOTION_STEPS = 4  # as which a motion is checked for confounders, when there are no classes
 
 
@@ -51,6 +52,11 @@ class Facts:
     expected_accuracy: float
     confounders: dict[str, float]  # the share of the split that each explains
     covered_views: float = 1.0  # the share of all directions in which most particles are seen
+
+    @property
+    def has_few_views(self) -> bool:
+        """Whether the views are too few to tell a state from an error that many poses share."""
+        return self.covered_views < _FEW_VIEWS
 
     @staticmethod
     def of(job: Job, classification: Classification, sure: np.ndarray, projections: dict[int, np.ndarray]) -> Facts:

@@ -57,7 +57,12 @@ class Verdict:
 
 def _in_words(facts: Facts) -> str:
     findings = facts.findings
-    sentences = [_on_states(facts), _on_thin_classes(facts), _on_motions(facts), *_on_subunits(facts)]
+    sentences = [
+        _with_views(facts, _on_states(facts)),
+        _on_thin_classes(facts),
+        _on_motions(facts),
+        *_on_subunits(facts),
+    ]
     if findings.classes_are_steps:
         sentences.append(f"The {len(facts.classes)} classes are steps along motion 1, in order, and not states.")
     if findings.unresolved_pairs:
@@ -95,6 +100,14 @@ def _on_states(facts: Facts) -> str:
         f"than a single map does, by {search.z:.0f} standard errors. About {facts.expected_accuracy:.0%} "
         "of the particles are expected to be in the right class."
     )
+
+
+def _with_views(facts: Facts, on_states: str) -> str:
+    if not facts.has_few_views or facts.options.applied_result:
+        return on_states
+    if not facts.poses_were_given:
+        return f"Unsafe, since the poses that were found show few views. {on_states}"
+    return on_states + " But the views are few, so the count is unsafe." * (facts.findings.search.states > 1)
 
 
 def subunits_move(facts: Facts) -> bool:

@@ -20,7 +20,6 @@ from .tables import advice_on_tables
 from .verdict import Verdict
 
 _SAME_SHAPE = 0.8  # of the classes' differences, the share that is a multiple of the consensus
-_FEW_VIEWS = 0.3  # of the directions. Even views fill 0.7, and those of a barrel that lies or stands 0.1
 _NOTABLE_JUNK = 0.02  # of the particles
 # Of the map's peak, at the side of the box. The haze of neighbours has up to 0.14, and a molecule that ends there 0.4.
 _FILLS_THE_BOX = 0.2
@@ -153,7 +152,7 @@ def _on_junk(listed: int, unsure: int) -> str:
 
 
 def _on_few_views(facts: Facts) -> Iterator[str]:
-    if facts.covered_views >= _FEW_VIEWS:
+    if not facts.has_few_views:
         return
     where = f"lie in {facts.covered_views:.0%} of the directions. With so few views,"
     if not facts.poses_were_given:

@@ -84,5 +84,13 @@ def test_a_longer_barrel_among_neighbours_is_a_class(tmp_path):
     from_side = np.abs(data.simulation.poses.rotations[:, 2, 2]) < 0.5
     assert len(results.classes) == 2
     assert any("With so few views" in warning for warning in results.warnings)
+    assert "the count is unsafe" in results.summary["verdict"]
     assert compare(results.labels[from_side], data.labels[from_side]).accuracy > 0.98
     assert output_table(results).numbers("cmcJunk")[from_side & (data.labels == 1)].mean() < 0.1
+
+
+@pytest.mark.usefixtures("top_and_side_views")
+def test_a_verdict_from_few_views_that_we_found_opens_with_its_doubt(tmp_path):
+    data = make_data(tmp_path, maps=[barrel(0.35)], particles=200, snr=2.0)
+    results = data.classify("auto", tmp_path / "out", star="no_poses.star", threads=1)
+    assert results.lines()[0].startswith("Unsafe, since")
