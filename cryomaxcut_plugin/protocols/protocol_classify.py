@@ -245,7 +245,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         except InputError as error:
             return str(error)
         memory = f"{plan.memory_bytes / resources.GB:.1f} GB of memory for each process"
-        return f"Expected: about {duration(plan.total_seconds)}, and {memory}."
+        doubt = "With states that move, or on a slow machine, it can take several times as long."
+        return f"Expected: about {duration(plan.total_seconds)}, and {memory}. {doubt}"
 
     # What the user is told
 
