@@ -20,7 +20,7 @@ import helpers  # noqa: E402
 from test_any_k import FAULTS, drawn_case  # noqa: E402
 
 STREAMS = {"states": 10, "one-state": 11, "crowded": 12, "crowded-two": 13, "paper": 14, "paper-no-poses": 14}
-STREAMS.update({"symmetric": 15, "independent": 16, "cooperative": 17})
+STREAMS.update({"symmetric": 15, "independent": 16, "cooperative": 17, "faint": 18})
 _GROUPS = ("C2", "C7", "D2", "D7", "O", "I")
 _CLOSE = 0.05  # between the expected and the measured accuracy
 
@@ -34,6 +34,22 @@ def one_state(rng: np.random.Generator) -> dict[str, Any]:
         particles=int(np.exp(rng.uniform(np.log(500), np.log(4000)))),
         snr=float(np.exp(rng.uniform(np.log(0.05), np.log(2)))),
         motion_degrees=[rng.uniform(5, 60)][: int(rng.random() < 0.7)],
+        seed=int(rng.integers(10**6)),
+        **_faults(rng),
+    )
+
+
+def faint_states(rng: np.random.Generator) -> dict[str, Any]:
+    """Arguments of `make_data`: many particles of three or four states, which no single image tells apart."""
+    states = int(rng.integers(3, 5))
+    return dict(
+        molecule=int(rng.integers(10**6)),
+        box=int(rng.choice([24, 28])),
+        states=states,
+        shares=rng.uniform(1, 2, states),
+        particles=3000 * states,
+        snr=float(np.exp(rng.uniform(np.log(0.05), np.log(0.15)))),
+        pixel_size_angstrom=5,
         seed=int(rng.integers(10**6)),
         **_faults(rng),
     )
@@ -73,7 +89,7 @@ def drawn(kind: str, draw: int) -> tuple[dict[str, Any], int, dict[str, Any]]:
         case = dict(particles=int(rng.integers(600, 2000)), snr=rng.uniform(0.05, 0.6), seed=seed, **_faults(rng))
         maps = [helpers.symmetric_molecule(group, seed)]
         return dict(maps=maps, pixel_size_angstrom=6, **case), 1, dict(classes="auto", symmetry=group)
-    case = drawn_case(rng) if kind == "states" else one_state(rng)
+    case = {"states": drawn_case, "one-state": one_state, "faint": faint_states}[kind](rng)
     return case, case["states"], dict(classes="auto")
 
 
@@ -92,7 +108,8 @@ def outcome(kind: str, draw: int) -> tuple[bool, bool]:
     found += any(entry["symmetry"] != options.get("symmetry", "C1") for entry in results.classes)  # which is wrong too
     if found != states:
         case.pop("maps", None)
-        print(f"Draw {draw}: {found} states, accuracy {accuracy:.2f}, expected {expected:.2f}; {case}", flush=True)
+        print(f"Draw {draw}: {found} states, accuracy {accuracy:.2f}, expected {expected:.2f}; {case}")
+        print(f"  {results.summary['verdict']}", flush=True)
     return found == states, abs(expected - accuracy) <= _CLOSE
 
 

@@ -40,6 +40,7 @@ class Absorption(NamedTuple):
     fit: Fit | None = None  # with factors for all that is continuous; None if nothing is
     is_final: bool = True  # else a displacement was left undecided, to be judged again when the search is exhausted
     is_close: bool = False  # whether the factors took a displacement that states would explain about as well
+    only_releases: bool = False  # whether all that has changed is that factors have given up what is not continuous
 
 
 class UnresolvedPair(NamedTuple):
@@ -88,6 +89,11 @@ class _Judged(NamedTuple):
         places = Places.of(fit, span)
         return _Judged(fit, span, places, survey(span.gather(fit), places))
 
+    @property
+    def has_undecided(self) -> bool:
+        """Whether states and a motion explain some displacement about as well."""
+        return any(one.kind == Kind.UNDECIDED for one in self.landscape.judgements)
+
     def continuous_kinds(self, exhausted: bool) -> list[Kind]:
         """Return the kinds of site that go to the factors.
 
@@ -114,13 +120,13 @@ class ContinuumTest:
     rng: np.random.Generator
 
     def absorb(self, fit: Fit, exhausted: bool) -> Absorption:
-        """Give factors all that is continuous, in the place of any classes along it.
+        """Give factors all that is continuous, in the place of any classes along it, and nothing else.
 
         If the search is `exhausted`, the residuals are known to hold no further class.
         """
         wider = None if exhausted else self.add_factors(fit, WORTH_A_LOOK)
         if wider is None and all(valley.is_plain for valley in class_valleys(fit)):
-            return Absorption()
+            return self._release(fit, _Judged.of(fit)) if fit.model.rank else Absorption()
         judged = _Judged.of(wider or fit)
         if (exhausted or wider) and any(one.is_open for one in judged.landscape.judgements):
             widest = self._add_weaker_factors(judged.fit)
@@ -130,16 +136,31 @@ class ContinuumTest:
         spread = principal(judged.spread_of(continuous), least_variance(fit.sample.total))
         estimate = _replace_by_factors(judged, spread, self.most_volumes)
         is_unchanged = wider is None and estimate.model.classes == fit.model.classes
-        any_undecided = any(one.kind == Kind.UNDECIDED for one in judged.landscape.judgements)
-        is_close = any_undecided and Kind.UNDECIDED in continuous
-        is_final = exhausted or is_close or not any_undecided
+        is_close = judged.has_undecided and Kind.UNDECIDED in continuous
+        is_final = exhausted or is_close or not judged.has_undecided
         if is_unchanged or not estimate.model.rank:
-            return Absorption(None, is_final)
+            return self._release(fit, judged) if is_final and fit.model.rank else Absorption(None, is_final)
         disorder = judged.places.covered_by(judged.spread_of([Kind.DISORDER]))
         states = judged.places.covered_by(judged.spread_of([kind for kind in Kind if kind not in continuous]))
         ordered = np.minimum(fit.model.ordered, np.maximum(1 - disorder, states))
         estimate = estimate.with_model(learns_factors=False, region=fit.model.region, ordered=ordered)
         return Absorption(e_step(fit.sample, estimate), is_final, is_close)
+
+    def _release(self, fit: Fit, judged: _Judged) -> Absorption:
+        """Leave the factors only what is continuous, if that is less than half of the variance along one of them.
+
+        Three faint states look like a motion on the line through two classes, and show their wells only when a later
+        class adds a dimension.
+        """
+        least, model = least_variance(fit.sample.total), judged.fit.model
+        factors = principal(judged.span.factors, least)
+        spread = principal(judged.spread_of([Kind.MOTION, Kind.DISORDER, Kind.UNDECIDED]), least)
+        if np.all(variances(factors @ spread.T) > variances(factors) ** 2 / 2):
+            return Absorption()
+        classes = np.eye(model.rank + model.classes)[model.rank :]
+        estimate = judged.fit.estimate.recombine(classes, model.shares, spread[: fit.model.rank] @ judged.span.axes)
+        estimate = estimate.with_model(learns_factors=False, region=fit.model.region)
+        return Absorption(e_step(fit.sample, estimate), is_close=judged.has_undecided, only_releases=True)
 
     def _add_weaker_factors(self, fit: Fit) -> Fit | None:
         widest = None

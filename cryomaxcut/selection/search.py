@@ -203,7 +203,9 @@ class Search:
         absorption = self.continuum.absorb(fit, exhausted)
         if absorption.fit:
             self.divider.judge.note(
-                f"  some of what varies has no valley, which leaves {shares_in_words(absorption.fit)}"
+                "  some of what seemed continuous is not, and is open to cuts again"
+                if absorption.only_releases
+                else f"  some of what varies has no valley, which leaves {shares_in_words(absorption.fit)}"
             )
         return absorption
 
