@@ -66,12 +66,14 @@ class Estimate:
         state = replace(self.state, self_overlap=overlaps @ means.T, factor_self_overlap=overlaps @ spreads.T)
         return Estimate(self.model.recombine(means, shares, spreads), state)
 
+    def with_factors(self, spreads: np.ndarray) -> Estimate:
+        """Return the same classes with S factors, which are (S, R + K) blends of the factors and maps."""
+        model = self.model
+        return self.recombine(np.eye(model.rank + model.classes)[model.rank :], model.shares, spreads)
+
     def blend_factors(self, blends: np.ndarray) -> Estimate:
         """Return the estimate with S factors, which are (S, R) `blends` of the present ones."""
-        model = self.model
-        means = np.eye(model.rank + model.classes)[model.rank :]
-        spreads = np.c_[blends, np.zeros((len(blends), model.classes))]
-        return self.recombine(means, model.shares, spreads)
+        return self.with_factors(np.c_[blends, np.zeros((len(blends), self.model.classes))])
 
     def without_factors(self) -> Estimate:
         """Return the estimate with its classes alone."""

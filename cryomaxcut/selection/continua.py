@@ -32,6 +32,7 @@ WORTH_A_LOOK, _WORTH_A_TRY = 1.4, 1.3
 # step dearer. A factor of noise costs only time.
 _TRIED_FIRST, _TRIED_LATER = 1.1, 1.17
 _AT_ONCE = 6
+_MOSTLY_CONTINUOUS = 0.5  # of the variance along a factor. A motion has about all of it, and states have none
 
 
 class Absorption(NamedTuple):
@@ -126,7 +127,7 @@ class ContinuumTest:
         """
         wider = None if exhausted else self.add_factors(fit, WORTH_A_LOOK)
         if wider is None and all(valley.is_plain for valley in class_valleys(fit)):
-            return self._release(fit, _Judged.of(fit)) if fit.model.rank else Absorption()
+            return _release(fit, _Judged.of(fit)) if fit.model.rank else Absorption()
         judged = _Judged.of(wider or fit)
         if (exhausted or wider) and any(one.is_open for one in judged.landscape.judgements):
             widest = self._add_weaker_factors(judged.fit)
@@ -139,28 +140,12 @@ class ContinuumTest:
         is_close = judged.has_undecided and Kind.UNDECIDED in continuous
         is_final = exhausted or is_close or not judged.has_undecided
         if is_unchanged or not estimate.model.rank:
-            return self._release(fit, judged) if is_final and fit.model.rank else Absorption(None, is_final)
+            return _release(fit, judged) if is_final and fit.model.rank else Absorption(None, is_final)
         disorder = judged.places.covered_by(judged.spread_of([Kind.DISORDER]))
         states = judged.places.covered_by(judged.spread_of([kind for kind in Kind if kind not in continuous]))
         ordered = np.minimum(fit.model.ordered, np.maximum(1 - disorder, states))
         estimate = estimate.with_model(learns_factors=False, region=fit.model.region, ordered=ordered)
         return Absorption(e_step(fit.sample, estimate), is_final, is_close)
-
-    def _release(self, fit: Fit, judged: _Judged) -> Absorption:
-        """Leave the factors only what is continuous, if that is less than half of the variance along one of them.
-
-        Three faint states look like a motion on the line through two classes, and show their wells only when a later
-        class adds a dimension.
-        """
-        least, model = least_variance(fit.sample.total), judged.fit.model
-        factors = principal(judged.span.factors, least)
-        spread = principal(judged.spread_of([Kind.MOTION, Kind.DISORDER, Kind.UNDECIDED]), least)
-        if np.all(variances(factors @ spread.T) > variances(factors) ** 2 / 2):
-            return Absorption()
-        classes = np.eye(model.rank + model.classes)[model.rank :]
-        estimate = judged.fit.estimate.recombine(classes, model.shares, spread[: fit.model.rank] @ judged.span.axes)
-        estimate = estimate.with_model(learns_factors=False, region=fit.model.region)
-        return Absorption(e_step(fit.sample, estimate), is_close=judged.has_undecided, only_releases=True)
 
     def _add_weaker_factors(self, fit: Fit) -> Fit | None:
         widest = None
@@ -190,6 +175,22 @@ class ContinuumTest:
         if trial is None or not trial.model.rank:
             return None
         return trial if is_significant(gain_over(trial, fit.log_likelihood)) else None
+
+
+def _release(fit: Fit, judged: _Judged) -> Absorption:
+    """Leave the factors only what is continuous, unless that is most of the variance along each of them.
+
+    Three faint states look like a motion on the line through two classes, and show their wells only when a later
+    class adds a dimension.
+    """
+    least = least_variance(fit.sample.total)
+    factors = principal(judged.span.factors, least)
+    spread = principal(judged.spread_of([Kind.MOTION, Kind.DISORDER, Kind.UNDECIDED]), least)
+    if np.all(variances(factors @ spread.T) > _MOSTLY_CONTINUOUS * variances(factors) ** 2):
+        return Absorption()
+    estimate = judged.fit.estimate.with_factors(spread[: fit.model.rank] @ judged.span.axes)
+    estimate = estimate.with_model(learns_factors=False, region=fit.model.region)
+    return Absorption(e_step(fit.sample, estimate), is_close=judged.has_undecided, only_releases=True)
 
 
 def _replace_by_factors(judged: _Judged, spread: np.ndarray, most_volumes: int) -> Estimate:
