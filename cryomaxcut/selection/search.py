@@ -53,7 +53,7 @@ class Search:
         """Return more states than a search in fewer particles has found, or None if no class divides."""
         more = self._add_classes_from_junk(replace(states, searched_junk=None), most_classes)
         if more.classes == states.classes:
-            more = self._divide_once(states)
+            more = self._divide_once(more)
         if more.classes <= states.classes:
             return None
         more = self._finish(more, most_classes)

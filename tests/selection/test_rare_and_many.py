@@ -28,6 +28,16 @@ def test_a_state_that_is_too_rare_for_the_subset_is_found_in_all(rare, tmp_path,
     assert min(np.mean(results.labels[rare.labels == 1] == 2), np.mean(rare.labels[results.labels == 2])) > 0.7
 
 
+def test_the_search_goes_on_in_all_particles_after_the_subsets_junk_was_searched(tmp_path, monkeypatch):
+    monkeypatch.setattr("cryomaxcut.stages.subset.SUBSET", 500)
+    data = make_data(tmp_path, box=20, states=3, particles=4000, shares=(55, 39, 6), snr=0.8, junk=0.1)
+    log = []
+    results, sound = data.classify("auto", tmp_path / "out", log=log.append), ~data.simulation.junk
+    assert any("seeking rarer states in all 4,000" in line for line in log)
+    assert len(results.classes) == 3
+    assert compare(results.labels[sound], data.labels[sound]).accuracy > 0.97
+
+
 def test_the_worst_fits_start_a_rare_state_and_no_other(rare):
     consensus, _ = consensus_of(job_of(rare.star), 9)
     halves = split_off_rare_state(consensus.sample, consensus.estimate)
