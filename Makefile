@@ -6,16 +6,13 @@ unexport PYTHONDONTWRITEBYTECODE
 # The other folders of tests/ run whole classifications, or Scipion.
 UNIT_TESTS = $(addprefix --ignore=tests/,methods stages pipeline plugin)
 
-.PHONY: demo test test-all quick lint benchmark
+.PHONY: demo test quick lint benchmark
 
 demo: $(VENV)/.demo
 	$(VENV)/bin/python scripts/demo.py
 
 # One more worker than two cores, since Scipion's tests spend much of their time waiting.
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -n 3 --dist worksteal @tests/slow.txt
-
-test-all: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 3 --dist worksteal
 
 quick: $(VENV)/.test

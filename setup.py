@@ -45,7 +45,7 @@ setup(
             "scipion-app<4",
             "scipion-em-relion<6",
             "mpi4py",
-            "pytest>=8.2",  # which reads arguments from a file
+            "pytest",
             "pytest-xdist",
             "hypothesis",
             "h5py",

@@ -63,15 +63,15 @@ def classify(
 
 def apply(result: str | os.PathLike, particles: Any, output: str | os.PathLike, **options: Any) -> Results:
     """Sort `particles` into the classes of the finished `result`, without a search. All else is as for `classify`."""
-    from .io.folder import read_summary
+    from .io.folder import read_verdict
 
     for name in filter(options.__contains__, _OF_A_SEARCH):
         raise InputError(f"The option {name} is that of the result, and cannot be given when it is applied.")
-    summary = read_summary(Path(result))
+    summary = read_verdict(Path(result))
     classes, symmetry = len(summary["classes"]), summary["options"]["symmetry"]
     options.setdefault("resolution_angstrom", summary["working_resolution_angstrom"])
-    options.setdefault("ab_initio", summary.get("molecules", 1) > 1)  # no one refinement has the frames of all
-    options["impose_symmetry"] = summary["options"].get("impose_symmetry", True)  # as older releases did
+    options.setdefault("ab_initio", summary["molecules"] > 1)  # no one refinement has the frames of all
+    options["impose_symmetry"] = summary["options"]["impose_symmetry"]
     count: int | str = classes if classes > 1 else "auto"
     return classify(particles, count, output, symmetry=symmetry, applied_result=result, **options)
 

@@ -65,6 +65,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="KDA",
         help="of the whole complex, to give differences in kDa",
     )
+    add("--b-factor", type=float, metavar="Å²", help="sharpen with this, such as -100 (default: fitted beyond 10 Å)")
     add = parser.add_argument_group("where the input is").add_argument
     add("--datadir", metavar="DIR", help="look for the stacks here first, with or without the folders in their names")
     add(

@@ -12,7 +12,7 @@ from .errors import InputError
 METHODS = ("residual", "paper")
 SOLVERS = ("low-rank", "exact")
 
-MAX_CLASSES = MAX_AUTOMATIC_CLASSES = 32
+MAX_CLASSES = 32
 MAX_PARTICLES = 20_000_000
 MIN_BOX, MAX_BOX = 16, 4096
 MAX_PAPER_PARTICLES = 30_000
@@ -26,22 +26,39 @@ PIXEL_SIZES = (0.05, 1000)  # Å: the least and the greatest that can be meant
 class Options:
     """See docs/parameters.md. `classes` is a number, or "auto"."""
 
-    classes: int | str = 2
+    # What to classify.
+    classes: int | str = "auto"
     method: str = "residual"
-    ab_initio: bool = False
-    mask: Path | None = None
+    condition: str | None = None  # the column that names each particle's
+    references: tuple[Path, ...] = ()
+    keep_reference_order: bool = False
+    applied_result: Path | None = None  # into whose classes the particles are sorted; `cryomaxcut.apply` sets it
     symmetry: str = "C1"
-    seed: int = 0
-    solver: str = "low-rank"
-    refine_poses: bool = True
+    impose_symmetry: bool = False
     resolution_angstrom: float | None = None
-    max_shift_angstrom: float | None = None
     min_probability: float = 0.0
+    solver: str = "low-rank"
+    seed: int = 0
+    # The focus: a mask; or x, y, z and a radius in Å; or a result's folder, and what of it.
+    mask: Path | None = None
+    sphere: tuple[float, ...] | None = None
+    focus_result: Path | None = None
+    focus_on: str = "difference"
+    # The poses.
+    ab_initio: bool = False
+    refine_poses: bool = True
+    max_shift_angstrom: float | None = None
+    # The maps.
+    map_pixel_angstrom: float | None = None
+    molecular_mass_kda: float | None = None
+    b_factor: float | None = None
     # The paper's method.
     iterations: int = 10
     tolerance: float = 1e-3
     equal_pull: bool = True
-    # What a STAR file may leave out.
+    # Where the input is, and what it leaves out.
+    datadir: Path | None = None
+    passthrough: tuple[Path, ...] = ()
     pixel_size_angstrom: float | None = None
     voltage_kv: float | None = None
     cs_mm: float | None = None
@@ -53,27 +70,6 @@ class Options:
     memory_gb: float | None = None
     scratch: Path | None = None
     overwrite: bool = False
-    # Maps from which the classes start.
-    references: tuple[Path, ...] = ()
-    # Where the input is.
-    datadir: Path | None = None
-    passthrough: tuple[Path, ...] = ()
-    # For a quick look.
-    map_pixel_angstrom: float | None = None
-    # Of the whole complex, with which differences are given in kDa.
-    molecular_mass_kda: float | None = None
-    # Whether every class gets the whole `symmetry`. Else each keeps the part of it that its particles support.
-    impose_symmetry: bool = False
-    # The column that names each particle's condition.
-    condition: str | None = None
-    # Whether class k is the state of reference k, and not the k-th largest.
-    keep_reference_order: bool = False
-    # A focus without a mask: x, y, z and radius in Å; or a result's folder, and what of it.
-    sphere: tuple[float, ...] | None = None
-    focus_result: Path | None = None
-    focus_on: str = "difference"
-    # The result into whose classes the particles are sorted. `cryomaxcut.apply` sets it.
-    applied_result: Path | None = None
 
     def __post_init__(self) -> None:
         for problem in self._problems():
@@ -82,7 +78,7 @@ class Options:
     @property
     def most_classes(self) -> int:
         """The upper limit on the number of states."""
-        return MAX_AUTOMATIC_CLASSES if self.classes == "auto" else int(self.classes)
+        return MAX_CLASSES if self.classes == "auto" else int(self.classes)
 
     @property
     def has_focus(self) -> bool:
@@ -112,6 +108,7 @@ class Options:
             ((self.threads or 1) <= MAX_THREADS, f"The number of threads must be at most {MAX_THREADS:,}."),
             (0 <= self.min_probability < 1, "The probability threshold must be at least 0 and below 1."),
             (0 <= self.tolerance < math.inf, "The tolerance must be 0 or more."),
+            (-math.inf < (self.b_factor or 0) <= 0, "The B factor must be 0 or negative, as in RELION: -100 sharpens."),
             (0 <= (self.max_shift_angstrom or 0) < math.inf, "The largest shift must be 0 or more."),
             *((value is None or 0 < value < math.inf, f"{name} must be above 0.") for name, value in positive.items()),
             (

@@ -15,11 +15,13 @@ from threadpoolctl import threadpool_limits
 
 from .errors import InputError, SearchError
 from .imaging.symmetry import operators
+from .io.conditions import CONDITION
 from .io.focus import read_focus
-from .io.folder import SUMMARY, ResultFolder
+from .io.folder import SUMMARY, ResultFolder, has_verdict
+from .io.joining import read_together
 from .io.known_maps import read_known_map
 from .io.known_result import KnownResult
-from .io.particles import ParticleSet, read_together
+from .io.particles import ParticleSet
 from .io.places_of_stacks import places_of
 from .io.reader import Reader
 from .kernels.lanes import start_numba
@@ -30,7 +32,7 @@ from .report.results import Results
 from .report.supplement import FLOW_CHART, METHODS, TABLE, write_supplement
 from .report.worker import ReportWorker
 from .results.class_maps import finished_names, map_names
-from .results.files import finish_results, reconstruct_all
+from .results.files import Reconstructions, finish_results, reconstruct_all
 from .results.summary import result_options
 from .results.tables import write_tables
 from .runtime import resources
@@ -44,6 +46,7 @@ from .stages.job import Job
 from .stages.symmetry_check import with_checked_symmetry
 from .version import __version__
 
+_DIAGNOSTICS = ["report.html", "diagnostics.npz", SUMMARY]  # what a run without a verdict leaves
 _INPUT_OPTIONS = ("pixel_size_angstrom", "voltage_kv", "cs_mm", "amplitude_contrast", "phase_flipped", "premultiplied")
 
 
@@ -141,7 +144,7 @@ def _prepare(
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
     reader = Reader(particles, executor)
     job = Job(particles, options, symmetry, mask, references, plan, reader, executor, progress, folder, input_key)
-    return replace(job, known=result, symmetry_setting=result.summary.get("symmetry_setting") if result else None)
+    return replace(job, known=result, symmetry_setting=result.summary["symmetry_setting"] if result else None)
 
 
 def _particles(inputs: Sequence[Path], options: Options, executor: Executor, memory_bytes: float) -> ParticleSet:
@@ -162,6 +165,7 @@ def _input_key(particles: ParticleSet, options: Options) -> str:
     for path in particles.files:
         digest.update(path.read_bytes())
     stacks = [(str(file.path), file.stamp.size, file.stamp.modified_ns) for file in particles.stacks.files]
+    digest.update(particles.table.columns.get(CONDITION, np.zeros(0)).tobytes())  # which the files' names can give
     digest.update(repr([__version__, stacks, [getattr(options, name) for name in _INPUT_OPTIONS]]).encode())
     return digest.hexdigest()
 
@@ -172,11 +176,17 @@ def _check_and_classify(job: Job) -> tuple[Job, Classification]:
         job = with_checked_symmetry(with_checked_ctf(job, job.rows, job.particles.poses(job.rows)))
         return job, _classify(job)
     classification = _classify(job)
-    return with_checked_ctf(job, classification.rows, classification.poses), classification
+    checked = with_checked_ctf(job, classification.rows, classification.poses)
+    if checked.particles.mended == job.particles.mended:
+        return checked, classification
+    job.progress.note("The images show another treatment of their CTF than was assumed, so the run starts again.")
+    checked = replace(checked, decisions=[], attempt=1)
+    return checked, _classify(checked)
 
 
 def _classify(job: Job) -> Classification:
-    saved = job.executor.from_root(lambda: job.folder.load("classification"))
+    stage = f"classification{job.attempt}"
+    saved = job.executor.from_root(lambda: job.folder.load(stage))
     if saved:
         job.progress.note("Resuming with the classes that were found before.")
         return Classification.from_arrays(saved)
@@ -189,34 +199,49 @@ def _classify(job: Job) -> Classification:
         raise SearchError(f"{type(error).__name__}: {error}") from error
     findings = replace(classification.findings, bytes_exchanged=job.executor.bytes_exchanged)
     classification = replace(classification, findings=findings)
-    job.executor.from_root(lambda: job.folder.save("classification", classification.to_arrays()))
+    job.executor.from_root(lambda: job.folder.save(stage, classification.to_arrays()))
     return classification
 
 
 def _write_results(job: Job, classification: Classification, reporter: ReportWorker) -> None:
-    options = job.options
-    count = classification.findings.search.states if options.classes == "auto" else int(options.classes)
+    count = classification.probabilities.shape[1]
     if labels := classification.findings.labels:
-        count = max(count, max(labels) + 1, len(job.references))
-    sure = classification.probability >= options.min_probability
-    classification = classification.largest_first(count, sure & ~classification.junk)
+        count = max(max(labels) + 1, len(job.references))
+    sure = classification.probability >= job.options.min_probability
+    is_repeat = job.particles.duplicates[classification.rows]
+    classification = classification.largest_first(count, sure & ~classification.junk & ~is_repeat)
     reconstructions = reconstruct_all(job, classification, sure)
-    if not job.executor.is_root:
-        return
+    job.executor.from_root(lambda: _publish(job, classification, sure, reconstructions, reporter))
 
+
+def _publish(
+    job: Job, classification: Classification, sure: np.ndarray, made: Reconstructions, reporter: ReportWorker
+) -> None:
+    """Write the result folder, on rank 0. Raises `InputError` if a fault in the input leaves no verdict."""
     staging, places = job.folder.staging, places_of(job.particles.stacks.paths, job.folder.path)
-    summary, files = finish_results(job, classification, sure, reconstructions, places)
+    summary, files = finish_results(job, classification, sure, made, places)
     files += ["report.html", SUMMARY]
     files += write_script(Results(staging, summary)) + write_supplement(Results(staging, summary))
     reporter.start(staging, summary)
-    files += write_tables(job, classification, sure, places)
+    if has_verdict(summary):
+        files += write_tables(job, classification, sure, places)
     (staging / "report.html").write_bytes(reporter.html(staging, summary))
 
     job.progress.finish()
     seconds = {stage: round(value, 2) for stage, value in job.progress.seconds.items()}
     record = {"files": files, "fingerprint": job.folder.fingerprint, "seconds": seconds}
+    if not has_verdict(summary):
+        record.update(files=_DIAGNOSTICS, classes=[], motions=[])
     (staging / SUMMARY).write_text(json.dumps({**summary, **record}, indent=1) + "\n")
     for file in job.particles.stacks.files:
         file.check_unchanged()
+    if not has_verdict(summary):
+        kept = job.folder.keep_diagnostics(_DIAGNOSTICS)
+        problem = summary["pose_problem"]
+        cause = (
+            f"No verdict on states. {problem}" if problem else " ".join([summary["verdict"], *job.particles.warnings])
+        )
+        where = f" The diagnostics are in {kept}." * bool(kept)
+        raise InputError(f"{job.particles.path}: {cause} No classes were written.{where}")
     job.folder.publish(files)
     job.progress.note(f"Finished. The results are in {job.folder.path}")

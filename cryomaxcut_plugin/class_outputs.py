@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,9 @@ import numpy as np
 from pwem.constants import ALIGN_PROJ
 from pwem.objects import FlexInfo, SetOfClasses2D, SetOfParticles, SetOfParticlesFlex
 
-from cryomaxcut.io.joining import CONDITION
-from cryomaxcut.io.star import Table, read_particle_table
+from cryomaxcut.io.conditions import CONDITION
+from cryomaxcut.io.optics import DUPLICATE, Columns
+from cryomaxcut.io.star import Table, read_particle_table, read_star, write_star
 from cryomaxcut.report.results import Results
 
 from . import map_outputs, outputs, sets
@@ -30,7 +32,8 @@ class OutputMaker:
         """Return them by their names."""
         results, everything = self.results, self._table("particles.star")
         junk = everything.numbers("cmcJunk") == 1
-        kept = everything.take(~junk) if leave_out_junk else everything
+        repeats = (Columns(everything, None).optional(DUPLICATE, 0) == 1) & ~junk
+        kept = everything.take(~(junk & leave_out_junk | repeats))
         members = {number: self._select(table) for number, table in outputs.by_class(kept).items()}
         members = {number: chosen for number, chosen in members.items() if chosen}
         created = self._classes(members) if members else {}
@@ -45,7 +48,8 @@ class OutputMaker:
             created[f"outputMotion_{motion['number']:03d}"] = map_outputs.motion_series(self.protocol, results, motion)
         files = {"Unsure": "unsure.star", "SetAside": "set_aside.star"}
         others = {name: self._table(file) for name, file in files.items() if file in results.summary["files"]}
-        for name, table in {**others, "Junk": everything.take(junk)}.items():
+        others.update(Junk=everything.take(junk), Duplicates=everything.take(repeats))
+        for name, table in others.items():
             classified = name != "SetAside"
             new_poses = classified and self._has_new_poses
             if chosen := self._select(table, classified, new_poses):
@@ -85,8 +89,17 @@ class OutputMaker:
     def _pixel_size(self) -> float:
         """The input's, unless its stacks and images showed another."""
         summary = self.results.summary
-        is_mended = "pixel size" in summary.get("mended", ())
+        is_mended = "pixel size" in summary["mended"]
         return summary["pixel_size_angstrom"] if is_mended else self.images.getSamplingRate()
+
+    @cached_property
+    def _new_optics(self) -> str | None:
+        """The text of the optics groups, if the run has corrected them, or has joined those of several sets."""
+        changed = {"pixel size", "phase flipping", "premultiplication"}.intersection(self.results.summary["mended"])
+        if self._are_averages or not (changed or len(self.sources) > 1):
+            return None
+        write_star(text := io.BytesIO(), read_star(self.results.folder / "particles.star")[:1])
+        return text.getvalue().decode()
 
     @cached_property
     def _first_ids(self) -> list[int]:
@@ -104,12 +117,21 @@ class OutputMaker:
     ) -> list[sets.Selection]:
         """Return the particles of a `table`. Those of several inputs get the number of theirs as _cmcCondition."""
         arguments = classified, self._has_new_poses if new_poses is None else new_poses, self._pixel_size, flex
+
+        def of(source: Any, rows: Table) -> list[sets.Selection]:
+            mended, has_new_optics = self.results.summary["mended"], bool(self._new_optics)
+            corrected = {} if self._are_averages else outputs.corrections(rows, mended, has_new_optics)
+            return [
+                replace(one, changes={**one.changes, **corrected})
+                for one in outputs.selections(source, rows, *arguments)
+            ]
+
         if len(self.sources) == 1:
-            return outputs.selections(self._first, table, *arguments) if len(table) else []
+            return of(self._first, table) if len(table) else []
         chosen, names = [], np.array(table.texts(CONDITION))
         for number, (name, source) in enumerate(self.sources.items()):
             if name in names:
-                (one,) = outputs.selections(source, table.take(names == name), *arguments)
+                (one,) = of(source, table.take(names == name))
                 changes = {**one.changes, f"_{CONDITION}": [number + 1] * len(one.ids)}
                 chosen.append(replace(one, changes=changes, new_ids=[own + self._first_ids[number] for own in one.ids]))
         return chosen
@@ -126,8 +148,9 @@ class OutputMaker:
             particles.setAlignment(self._first.getFirstItem().getAlignment())
         else:
             particles.setSamplingRate(self._pixel_size)
-            if self.results.summary.get("phase_flipped"):
-                particles.setIsPhaseFlipped(True)
+            particles.setIsPhaseFlipped(self.results.summary["phase_flipped"])
+        if self._new_optics:
+            particles.getAcquisition().opticsGroupInfo.set(self._new_optics)
         if new_poses:
             particles.setAlignment(ALIGN_PROJ)
         sets.fill_particles(particles, chosen)

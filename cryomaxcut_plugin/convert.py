@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,22 @@ from cryomaxcut.io.atomic import replacing
 from cryomaxcut.io.locating import plain_name
 from cryomaxcut.io.map_file import open_mask, read_map
 from cryomaxcut.io.mrc import open_mrc, write_map
-from cryomaxcut.io.optics import ANGLES, MAGNIFICATION, MICROGRAPH_PIXELS, SHIFTS_ANGSTROM, TILT, ZERNIKE
+from cryomaxcut.io.optics import (
+    ANGLES,
+    INVERTED,
+    MAGNIFICATION,
+    MICROGRAPH_PIXELS,
+    PHASE_FLIPPED,
+    PREMULTIPLIED,
+    SCALE,
+    SHIFTS_ANGSTROM,
+    TILT,
+)
 from cryomaxcut.io.star import Table, parse_star, write_star
 
 from .sets import MATRIX, read_columns
 
-_CTF = {
+CTF = {
     "rlnDefocusU": "_ctfModel._defocusU",
     "rlnDefocusV": "_ctfModel._defocusV",
     "rlnDefocusAngle": "_ctfModel._defocusAngle",
@@ -34,11 +45,11 @@ _ACQUISITION = {
     "rlnSphericalAberration": "_sphericalAberration",
     "rlnAmplitudeContrast": "_amplitudeContrast",
 }
-_PASSED_ON = ("rlnRandomSubset", "rlnHelicalTubeID", "rlnCtfBfactor")
+_PASSED_ON = ("rlnRandomSubset", "rlnHelicalTubeID", "rlnCtfBfactor", INVERTED)
 _COORDINATES = {"rlnCoordinateX": "_coordinate._x", "rlnCoordinateY": "_coordinate._y"}
 _MICROGRAPH = ("_coordinate._micName", "_micId", "_coordinate._micId")  # a set may have any of them
 _AVERAGES = (SetOfAverages, SetOfClasses2D)  # whose CTF is already corrected
-_ORIGINAL, _SCALE = "rlnImageOriginalName", "rlnCtfScalefactor"
+_ORIGINAL = "rlnImageOriginalName"
 _LISTED = (*MAGNIFICATION, *TILT, *MICROGRAPH_PIXELS)  # what only RELION's table of optics groups knows
 
 
@@ -105,10 +116,10 @@ def image_columns(source: Any) -> dict[str, list]:
             "_filename",
             MATRIX,
             "_rlnOpticsGroup",
-            *_CTF.values(),
+            *CTF.values(),
             *_COORDINATES.values(),
             *_MICROGRAPH,
-            *(f"_{name}" for name in (*_PASSED_ON, _ORIGINAL, _SCALE)),
+            *(f"_{name}" for name in (*_PASSED_ON, _ORIGINAL, SCALE)),
             *(f"_acquisition.{name}" for name in _ACQUISITION.values()),
         ],
     )
@@ -126,11 +137,11 @@ def write_input(source: Any, path: Path) -> None:
     for name in _PASSED_ON:
         if f"_{name}" in columns:
             table.set(name, _numbers(columns[f"_{name}"], 0), "%g")
-    if f"_{_SCALE}" in columns:
-        table.set(_SCALE, _numbers(columns[f"_{_SCALE}"], 1), "%g")
+    if f"_{SCALE}" in columns:
+        table.set(SCALE, _numbers(columns[f"_{SCALE}"], 1), "%g")
     _add_origins(table, columns)
-    if not isinstance(source, _AVERAGES) and any(value is not None for value in columns.get(_CTF["rlnDefocusU"], ())):
-        for name, label in _CTF.items():
+    if not isinstance(source, _AVERAGES) and any(value is not None for value in columns.get(CTF["rlnDefocusU"], ())):
+        for name, label in CTF.items():
             table.set(
                 name,
                 _numbers(
@@ -208,7 +219,7 @@ def _optics(source: Any, columns: dict[str, list], boxes: np.ndarray, table: Tab
     acquisition, count, pixel = images.getAcquisition(), len(boxes), images.getSamplingRate()
     groups = _numbers(columns.get("_rlnOpticsGroup", [1] * count), 1)
     known = _listed_optics(acquisition, groups)
-    numeric = (*_ACQUISITION, *_LISTED, "rlnImagePixelSize", "rlnCtfDataAreCtfPremultiplied")
+    numeric = (*_ACQUISITION, *_LISTED, "rlnImagePixelSize", PHASE_FLIPPED, PREMULTIPLIED)
     listed = {name: known.numbers(name, np.nan) for name in numeric if name in known}
     values = {"group": groups, "rlnImageSize": boxes, "rlnImageDimensionality": np.full(count, 2)}
     for name, attribute in _ACQUISITION.items():
@@ -220,9 +231,10 @@ def _optics(source: Any, columns: dict[str, list], boxes: np.ndarray, table: Tab
     sizes = listed.get("rlnImagePixelSize", np.full(count, pixel))
     # After resizing, the table can be stale while the set is right.
     values["rlnImagePixelSize"] = sizes if np.isclose(sizes, pixel, rtol=1e-3).any() else np.full(count, pixel)
-    premultiplied = listed.get("rlnCtfDataAreCtfPremultiplied", np.zeros(count)) == 1
-    values["rlnCtfDataAreCtfPremultiplied"] = premultiplied & (not isinstance(source, _AVERAGES))
-    values["rlnCtfDataArePhaseFlipped"] = np.full(count, bool(images.isPhaseFlipped()))
+    flipped, premultiplied = (listed.get(name, np.zeros(count)) == 1 for name in (PHASE_FLIPPED, PREMULTIPLIED))
+    values[PREMULTIPLIED] = premultiplied & (not isinstance(source, _AVERAGES))
+    # A set has one mark for all its images. The groups have their own only where they differ.
+    values[PHASE_FLIPPED] = flipped & (not flipped.all()) | bool(images.isPhaseFlipped())
     values.update({name: listed[name] for name in _LISTED if name in listed})
     values = {name: column for name, column in values.items() if not np.isnan(column).any()}
     distinct, first, inverse = np.unique(np.stack(list(values.values()), 1), True, True, axis=0)
@@ -232,25 +244,15 @@ def _optics(source: Any, columns: dict[str, list], boxes: np.ndarray, table: Tab
     optics.set("rlnOpticsGroupName", range(1, len(distinct) + 1), "opticsGroup%d")
     for name, column in list(zip(values, distinct.T))[1:]:
         optics.set(name, column, "%.9g")
-    optics.columns.update({name: known.columns[name][first] for name in ZERNIKE if name in known})
+    others = (name for name in known.columns if name not in optics or name == "rlnOpticsGroupName")
+    optics.columns.update({name: known.columns[name][first] for name in others})
     return optics
 
 
 def _listed_optics(acquisition: Any, groups: np.ndarray) -> Table:
     """For each particle, what the optics table that RELION's protocols keep on a set says of its group."""
     text = acquisition.opticsGroupInfo.get() if hasattr(acquisition, "opticsGroupInfo") else None
-    optics = (
-        next(
-            (
-                table
-                for table in parse_star(text.encode() + b"\n", "The set's optics groups")
-                if "rlnOpticsGroup" in table
-            ),
-            None,
-        )
-        if text
-        else None
-    )
+    optics = _parsed_optics(text) if text else None
     if not optics:
         return Table("optics", {})
     rows = {number: row for row, number in enumerate(optics.numbers("rlnOpticsGroup"))}
@@ -259,3 +261,13 @@ def _listed_optics(acquisition: Any, groups: np.ndarray) -> Table:
             f"Some particles are in optics group {min(set(groups) - set(rows)):g}, which their set does not describe."
         )
     return optics.take(np.array([rows.get(group, 0) for group in groups.tolist()]))
+
+
+def _parsed_optics(text: str) -> Table | None:
+    """Scipion writes nothing at all in the place of an empty rlnMtfFileName, so such rows lack that column."""
+    source = "The set's optics groups"
+    try:
+        tables = parse_star(f"{text}\n".encode(), source)
+    except InputError:
+        tables = parse_star(re.sub(r"_rlnMtfFileName.*", "", f"{text}\n").encode(), source)
+    return next((table for table in tables if "rlnOpticsGroup" in table), None)

@@ -36,8 +36,6 @@ def motion_series(protocol: Any, results: Results, motion: dict[str, Any]) -> Se
 
 def finished_maps(protocol: Any, results: Results, numbers: list[int]) -> dict[str, Any]:
     """Return by name the outputs that are made from the half maps of the classes with these `numbers`."""
-    if not results.has_finished_maps:
-        return {}
     entries, created = [entry for entry in results.classes if entry["number"] in numbers], {}
     for name, (key, comment) in _SETS.items():
         created[name] = _new_set(protocol, results, f"_{key}")

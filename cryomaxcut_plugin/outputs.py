@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from pwem.objects import SetOfClasses2D
 
+from cryomaxcut.io.corrections import OF_MENDED
+from cryomaxcut.io.optics import INVERTED, SCALE
 from cryomaxcut.io.star import Table
 
-from .convert import table_matrices
+from .convert import CTF, table_matrices
 from .sets import MATRIX, OF_ONE_RUN, Selection, read_columns
 
 PROGRAM = "cryomaxcut"  # as Scipion's Flex sets name their maker
@@ -20,6 +22,15 @@ _ATTRIBUTES = {
     "_cmcJunk": ("cmcJunk", int),
     **{f"_cmcCoordinate{i}": (f"cmcCoordinate{i}", float) for i in (1, 2, 3)},
 }
+
+
+def corrections(table: Table, mended: list[str], has_new_optics: bool) -> dict[str, list]:
+    """Return the new values of the attributes that a run has corrected, for the rows of one of its tables."""
+    names = {CTF[name]: name for name in OF_MENDED["defocus"] if "defocus" in mended}
+    names.update({f"_{SCALE}": SCALE} if SCALE in table else {})
+    counts = [name for name in (INVERTED, *["rlnOpticsGroup"] * has_new_optics) if name in table]
+    changes = {label: table.numbers(name).tolist() for label, name in names.items()}
+    return {**changes, **{f"_{name}": table.numbers(name).astype(int).tolist() for name in counts}}
 
 
 def selections(
@@ -38,6 +49,8 @@ def selections(
         points = [",".join(map(str, point)) for point in zip(*(changes[label] for label in motions))]
         changes.update({"_zFlex": points, "_zRed": points, "_flexInfo._progName": [PROGRAM] * len(ids)})
     if not isinstance(source, SetOfClasses2D):
+        if classified:  # or RELION would draw halves row by row, and part the copies of a particle
+            changes["_rlnRandomSubset"] = table.numbers("rlnRandomSubset").astype(int).tolist()
         if new_poses:
             changes[MATRIX] = [json.dumps(matrix) for matrix in table_matrices(table, pixel_size).round(8).tolist()]
         return [Selection.of(source, ids, changes)]

@@ -11,8 +11,8 @@ from pwem.protocols import ProtImportParticles
 from pyworkflow.protocol import Protocol
 
 from cryomaxcut.errors import InputError
-from cryomaxcut.io.encoding import plain_text, read_start
-from cryomaxcut.io.star import parse_star
+from cryomaxcut.io.star import parse_star, plain_text
+from cryomaxcut.io.streams import read_start
 
 _START_BYTES = 1 << 20  # of a table, which the form reads at each check: some thousands of rows
 

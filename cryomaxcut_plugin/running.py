@@ -19,6 +19,7 @@ def flags_of(options: Options) -> list[Any]:
     values = {
         "--min-probability": options.min_probability,
         "--mass": options.molecular_mass_kda,
+        "--b-factor": options.b_factor and f"{options.b_factor:f}",
         "--threads": options.threads,
         "--memory": options.memory_gb,
     }

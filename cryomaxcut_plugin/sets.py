@@ -17,6 +17,8 @@ from typing import Any, Callable, Iterable, Sequence
 from pwem.objects import Class3D, ParticleFlex, SetOfParticles, SetOfParticlesFlex, Transform
 from pyworkflow.object import Float, Integer
 
+from cryomaxcut.io.corrections import PRIOR
+
 MATRIX = "_transform._matrix"
 OF_ONE_RUN = re.compile(r"_cmc(Motion|Probability)\d+|_cmcSubunit\w*")  # of which another run has more or fewer
 
@@ -75,11 +77,13 @@ def _start(target: SetOfParticles, selections: Sequence[Selection]) -> Callable[
     first = selections[0]
     example = ParticleFlex() if isinstance(target, SetOfParticlesFlex) else type(first.example)()
     stale = [name for name, _ in first.example.getAttributes() if OF_ONE_RUN.fullmatch(name)]  # an earlier run's
+    if MATRIX in first.changes:  # RELION would search around the old poses
+        stale += [name for name, _ in first.example.getAttributes() if PRIOR.fullmatch(name[1:])]
     example.copy(first.example, ignoreAttrs=stale)
     for label, values in first.changes.items():
         if label == MATRIX:
             example.setTransform(Transform())
-        elif not isinstance(values[0], str):  # a `ParticleFlex` has its texts already
+        elif not (isinstance(values[0], str) or "." in label):  # a CTF has its numbers, and a `ParticleFlex` its texts
             setattr(example, label, Integer(0) if isinstance(values[0], int) else Float(0))
     target._size.set(1)  # an empty set would open the image, to learn the dimensions that it already has
     target.append(example)

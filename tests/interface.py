@@ -14,14 +14,15 @@ def parameters(function):
 def public_names():
     import cryomaxcut
     from cryomaxcut import cli
-    from cryomaxcut.imaging.phantom import phantom_states
-    from cryomaxcut.imaging.simulation import Recipe, Simulation
     from cryomaxcut.report.html import report_html
     from cryomaxcut.report.results import Results
-    from cryomaxcut.simulate import simulate, simulate_files
+    from cryomaxcut.simulate import Recipe, simulate, simulate_files
+    from cryomaxcut.simulation.particles import Simulation
+    from cryomaxcut.simulation.phantom import phantom_states
     from cryomaxcut_plugin import protocols
 
     callables = [cryomaxcut.classify, cryomaxcut.Options, cli.main, phantom_states, Recipe, Simulation]
+    callables += [cryomaxcut.apply, cryomaxcut.select]
     callables += [report_html, Results, Results.load, simulate, simulate_files]
     names = {
         "cryomaxcut": sorted(cryomaxcut.__all__),

@@ -23,10 +23,11 @@ from ..mixture.em import fit_weights, relative_likelihoods
 _Z_95 = 1.96
 _MOST_PARTICLES, _MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
 _PLACE_DEVIATION = 1.0  # of the prior of a state's place about its map, in units of one image's noise
+_KNOWN_PLACE_DEVIATION = 0.3  # the same if another run made the map: a state that is absent must not move onto another
 _OFFSET_DEVIATION = 0.1  # the same for a condition's offset: the maps are a compromise between their optics
 _NOISE_DEVIATION = 0.1  # of the prior of the logarithm of the noise's variance, which whitening has made nearly 1
 _WIDTH_DEVIATION = 0.05  # the same for each state among conditions, whose loose optics leave no state quite Gaussian
-_LOGIT_DEVIATION = 4.0  # of the prior of a share's logarithm; it only keeps an empty class finite
+_PRIOR_PARTICLES = 1.0  # shared evenly by the classes: Dirichlet's prior, which keeps the error of an empty one finite
 _RIDGE = 1e-3  # of the mean precision: some views show nothing along some axis
 _MOST_STEPS, _SETTLED_NATS = 40, 0.005
 
@@ -38,10 +39,11 @@ class Populations(NamedTuple):
     covariance: np.ndarray  # (K, K) of their errors
 
     @staticmethod
-    def of_counts(counts: np.ndarray) -> Populations:
-        """Return the populations of classes whose members are certain."""
-        shares = counts / max(counts.sum(), 1)
-        return Populations(shares, (np.diag(shares) - np.outer(shares, shares)) / max(counts.sum(), 1))
+    def of_labels(labels: np.ndarray, classes: int, molecules: np.ndarray) -> Populations:
+        """Return the populations of classes whose members are certain. See `populations_of` for the `molecules`."""
+        counts = np.bincount(labels[molecules >= 0], minlength=classes) + _PRIOR_PARTICLES / classes
+        shares = counts / counts.sum()
+        return Populations(shares, _slopes(shares) / (count_molecules(molecules) + _PRIOR_PARTICLES))
 
     @staticmethod
     def joined(parts: list[Populations]) -> Populations:
@@ -65,19 +67,41 @@ class Populations(NamedTuple):
         return Populations(coarse.shares, coarse.covariance + within)
 
     def table(self) -> np.ndarray:
-        """Return (K, 3): each share and its 95% interval, which is even about the share's log odds."""
-        shares = np.clip(self.shares, 1e-9, 1 - 1e-9)
-        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0)) / (shares * (1 - shares))
-        odds = (shares / (1 - shares))[:, None] * np.exp(np.outer(np.minimum(_Z_95 * errors, 50), [0, -1, 1]))
-        return odds / (1 + odds)
+        """Return (K, 3): each share and its 95% interval.
+
+        It spans two. Wilson's score interval holds for clear states, whose variance shrinks with the share. Wald's
+        holds for faint ones, whose variance does not, and it reaches 0 and 1 for a sample that may be pure.
+        """
+        shares, wald = np.clip(self.shares, 0, 1), _Z_95**2 * np.maximum(np.diag(self.covariance), 0)
+        pull = wald / np.maximum(shares * (1 - shares), 1e-12)
+        ends = [(shares + pull / 2 + side * np.sqrt(wald + pull**2 / 4)) / (1 + pull) for side in (-1, 1)]
+        ends += [shares + side * np.sqrt(wald) for side in (-1, 1)]
+        return np.c_[shares, np.min(ends, 0), np.max(ends, 0)].clip(0, 1)
+
+
+def count_molecules(molecules: np.ndarray) -> int:
+    """Return how many particles some rows show. See `populations_of` for their numbers."""
+    return len(np.unique(molecules[molecules >= 0]))
+
+
+def _slopes(shares: np.ndarray) -> np.ndarray:
+    """Return the (K, K) derivatives of some shares by their logits, which are also the covariance of one draw."""
+    return np.diag(shares) - np.outer(shares, shares)
+
+
+def _prior_information(shares: np.ndarray) -> np.ndarray:
+    """Return the (K, K) information on the logits that the prior's particles give. A constant fixes their sum."""
+    scores = np.eye(len(shares)) - shares
+    return _PRIOR_PARTICLES / len(shares) * scores.T @ scores + 1
 
 
 def populations_of(
-    fit: Fit, molecules: np.ndarray, conditions: np.ndarray | None = None, count: int = 1
+    fit: Fit, molecules: np.ndarray, conditions: np.ndarray | None = None, count: int = 1, are_known: bool = False
 ) -> Populations:
     """Return the populations of a fit's classes, in each of so many conditions in turn.
 
-    `molecules` numbers this rank's particles, equally for copies, and `conditions` has the condition of each.
+    `molecules` numbers this rank's particles, equally for copies and with -1 for those that do not count.
+    `conditions` has the condition of each. The classes `are_known` if their maps are those of another run.
     """
     model, executor, estimate = fit.model, fit.sample.executor, fit.estimate
     if model.classes == 1:
@@ -93,44 +117,53 @@ def populations_of(
         fit = replace(fit, expectations=fit.expectations._replace(contrast=contrast))
     span = Span.of(fit)
     latent, _ = span.gather(fit).given(span.factors)
-    kept, weights = ~executor.gather(fit.junk), executor.gather(fit.state.robust_weight)
+    kept, weights = executor.gather(~fit.junk & (molecules[chosen] >= 0)), executor.gather(fit.state.robust_weight)
     # An image whose residual is far too large counts as one with more noise.
     overlap, precision = latent.overlap * weights[:, None], latent.precision * weights[:, None, None]
     latent = Latent(overlap[kept], precision[kept], np.ones(kept.sum()))
     if not (latent.dimensions and kept.any()):
         return Populations(np.tile(model.shares, count), np.eye(count * model.classes))
     members = None if conditions is None else np.eye(count)[executor.gather(conditions[chosen])[kept]]
-    return fitted_populations(latent, span.classes, model.shares, executor.gather(molecules[chosen])[kept], members)
+    molecules = executor.gather(molecules[chosen])[kept]
+    return fitted_populations(latent, span.classes, model.shares, molecules, members, are_known)
 
 
-def populations_of_likelihoods(fit: Fit, conditions: np.ndarray, count: int) -> Populations:
+def populations_of_likelihoods(fit: Fit, molecules: np.ndarray, conditions: np.ndarray, count: int) -> Populations:
     """Return the same from the fit's scores as they are. The errors then do not allow for those of the maps."""
-    likelihoods, gather = relative_likelihoods(fit.expectations.scores), fit.sample.executor.gather
-    likelihoods, conditions = gather(likelihoods[~fit.junk]), gather(conditions[~fit.junk])
+    kept, gather, classes = ~fit.junk & (molecules >= 0), fit.sample.executor.gather, fit.model.classes
+    likelihoods, conditions = gather(relative_likelihoods(fit.expectations.scores)[kept]), gather(conditions[kept])
     parts = []
     for own in (likelihoods[conditions == number] for number in range(count)):
         shares = fit_weights(own, fit.model.shares, _MOST_STEPS * bool(len(own)), least=1e-9)
-        scores, slopes = own * shares / (own @ shares)[:, None] - shares, np.diag(shares) - np.outer(shares, shares)
-        information = scores.T @ scores + np.eye(len(shares)) / _LOGIT_DEVIATION**2
+        shares = (len(own) * shares + _PRIOR_PARTICLES / classes) / (len(own) + _PRIOR_PARTICLES)
+        scores, slopes = own * shares / (own @ shares)[:, None] - shares, _slopes(shares)
+        information = scores.T @ scores + _prior_information(shares)
         parts.append(Populations(shares, slopes @ np.linalg.solve(information, slopes)))
     return Populations.joined(parts)
 
 
 def fitted_populations(
-    latent: Latent, places: np.ndarray, shares: np.ndarray, molecules: np.ndarray, members: np.ndarray | None = None
+    latent: Latent,
+    places: np.ndarray,
+    shares: np.ndarray,
+    molecules: np.ndarray,
+    members: np.ndarray | None = None,
+    are_known: bool = False,
 ) -> Populations:
     """Fit a mixture to the `latent` particles by Fisher scoring, from states at (K, d) `places` with these `shares`.
 
     The (N, C) `members` of each condition have shares, a noise, and an offset of all places of their own.
     """
-    mixture = _Mixture.of(latent, places, np.ones((len(molecules), 1)) if members is None else members)
+    members = np.ones((len(molecules), 1)) if members is None else members
+    mixture = _Mixture.of(latent, places, members, _KNOWN_PLACE_DEVIATION if are_known else _PLACE_DEVIATION)
     count = mixture.members.shape[1]
     parameters = np.r_[np.tile(np.log(shares), count), mixture.prior_mean[count * len(shares) :]]
     fit = mixture.fit(parameters)
     for _ in range(_MOST_STEPS):
         scores = mixture.scores(parameters)
-        gradient = scores.sum(0) - mixture.prior_precision * (parameters - mixture.prior_mean)
-        step = np.linalg.solve(scores.T @ scores + np.diag(mixture.prior_precision), gradient)
+        gradient, information = mixture.prior(parameters)
+        gradient += scores.sum(0)
+        step = np.linalg.solve(scores.T @ scores + information, gradient)
         trials = ((parameters + step / 2**halving) for halving in range(8))
         better = next((trial for trial in trials if mixture.fit(trial) > fit), None)
         if better is None or step @ gradient < 2 * _SETTLED_NATS:
@@ -151,14 +184,14 @@ class _Mixture:
     prior_precision: np.ndarray
 
     @staticmethod
-    def of(latent: Latent, places: np.ndarray, members: np.ndarray) -> _Mixture:
+    def of(latent: Latent, places: np.ndarray, members: np.ndarray, place_deviation: float) -> _Mixture:
         steadied, count = latent.precision + _RIDGE * np.eye(latent.dimensions), members.shape[1]
         energies = np.sum(latent.overlap * np.linalg.solve(steadied, latent.overlap[..., None])[..., 0], 1)
         mean = np.r_[
             np.zeros(count * len(places)), places.ravel(), np.zeros(count * (latent.dimensions + 1) + len(places))
         ]
         sizes = [count * len(places), places.size, count * latent.dimensions, count, len(places)]
-        deviations = [_LOGIT_DEVIATION, _PLACE_DEVIATION, _OFFSET_DEVIATION, _NOISE_DEVIATION, _WIDTH_DEVIATION]
+        deviations = [np.inf, place_deviation, _OFFSET_DEVIATION, _NOISE_DEVIATION, _WIDTH_DEVIATION]
         return _Mixture(latent, energies, members, len(places), mean, np.repeat(deviations, sizes) ** -2.0)
 
     def _parts(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -187,7 +220,16 @@ class _Mixture:
     def fit(self, parameters: np.ndarray) -> float:
         """Return the logarithm of the posterior density."""
         likelihood = np.logaddexp.reduce(self._joint(parameters)[0], axis=1).sum()
+        likelihood += _PRIOR_PARTICLES / self.classes * np.log(self._parts(parameters)[0] + 1e-300).sum()
         return float(likelihood - 0.5 * self.prior_precision @ (parameters - self.prior_mean) ** 2)
+
+    def prior(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient of the prior's logarithm, and its information."""
+        shares = self._parts(parameters)[0]
+        gradient, information = self.prior_precision * (self.prior_mean - parameters), np.diag(self.prior_precision)
+        gradient[: shares.size] = _PRIOR_PARTICLES * (1 / self.classes - shares.ravel())
+        information[: shares.size, : shares.size] = block_diag(*map(_prior_information, shares))
+        return gradient, information
 
     def scores(self, parameters: np.ndarray) -> np.ndarray:
         """Return (N, parameters): the gradient of each particle's log-likelihood."""
@@ -203,10 +245,10 @@ class _Mixture:
 
     def populations(self, parameters: np.ndarray, molecules: np.ndarray) -> Populations:
         """Return the shares, with errors that count the copies of one of the `molecules` as one observation."""
-        shares, scores, prior = self._parts(parameters)[0], self.scores(parameters), np.diag(self.prior_precision)
+        shares, scores, prior = self._parts(parameters)[0], self.scores(parameters), self.prior(parameters)[1]
         order = np.argsort(molecules, kind="stable")
         summed = np.add.reduceat(scores[order], np.unique(molecules[order], return_index=True)[1])
         by_logits = np.zeros((len(parameters), shares.size))
-        by_logits[: shares.size] = block_diag(*(np.diag(own) - np.outer(own, own) for own in shares))
+        by_logits[: shares.size] = block_diag(*map(_slopes, shares))
         influence = np.linalg.solve(scores.T @ scores + prior, by_logits)
         return Populations(shares.ravel(), influence.T @ (summed.T @ summed + prior) @ influence)

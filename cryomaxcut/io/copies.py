@@ -7,7 +7,7 @@ import numpy as np
 from ..imaging.poses import angles_between
 from ..imaging.symmetry import MAX_FOLD
 
-_MOST_COPIES = 2 * MAX_FOLD  # the order of the largest point group: a name that more rows share is a placeholder
+MOST_COPIES = 2 * MAX_FOLD  # the order of the largest point group: a name that more rows share is a placeholder
 _SAME_POSE_DEGREES = 10
 _EXPANDED_SHARE = 0.25  # turned copies for each molecule; fewer are duplicates, of which one was aligned otherwise
 
@@ -20,8 +20,8 @@ def find_copies(
     `images` numbers the images on disk, `originals` names those that they were made from, and `same_place` has the
     (n, 2) rows that were picked at one place. Of duplicates, the one that comes first on disk is not marked.
     """
-    named = images if originals is None else _joined(images, _same_name(originals))
-    ids = _joined(named, same_place)
+    named = images if originals is None else joined(images, _same_name(originals))
+    ids = joined(named, same_place)
     order = np.lexsort((images, ids))
     first = order[np.searchsorted(ids[order], ids)]
     repeats = first != np.arange(len(ids))
@@ -35,11 +35,11 @@ def find_copies(
 def _same_name(names: np.ndarray) -> np.ndarray:
     """Return (n, 2) rows that link all of one name, unless that is a placeholder."""
     _, first, name_of, counts = np.unique(names, return_index=True, return_inverse=True, return_counts=True)
-    rows = np.flatnonzero((counts[name_of] <= min(_MOST_COPIES, len(names) - 1)) & (counts[name_of] > 1))
+    rows = np.flatnonzero((counts[name_of] <= min(MOST_COPIES, len(names) - 1)) & (counts[name_of] > 1))
     return np.c_[rows, first[name_of[rows]]]
 
 
-def _joined(ids: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def joined(ids: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Return `ids`, made equal for each of the (n, 2) `pairs` of rows, and numbered in the same order."""
     if not len(pairs):
         return ids

@@ -172,18 +172,24 @@ def _optics(table: Table, fields: dict[str, np.ndarray]) -> Table:
     return optics
 
 
-def with_declared(dataset: Dataset, columns: Columns, pixel_sizes: np.ndarray | None) -> Dataset:
-    """Return the `dataset` with what its `columns` were told by options, and with any given `pixel_sizes`."""
+def with_corrections(dataset: Dataset, columns: Columns, pixel_sizes: np.ndarray) -> Dataset:
+    """Return the `dataset` with what options or the images have changed in the same rows of its `columns`."""
     fields = dict(dataset.fields)
-    for name, field in _INSTRUMENT.items():
-        if name in columns:
-            own = fields.get(f"ctf/{field}", np.full(len(dataset), np.nan, np.float32))
-            fields[f"ctf/{field}"] = np.where(np.isnan(own), columns.filled(name), own).astype(own.dtype)
+    numbers = {
+        f"ctf/{field}": columns.filled(name) for name, field in {**_INSTRUMENT, **_DEFOCUS}.items() if name in columns
+    }
+    for field, values in {**numbers, "blob/psize_A": pixel_sizes}.items():
+        own = fields.get(field, np.full(len(dataset), np.nan, np.float32))
+        is_same = np.isclose(own, values, rtol=1e-5) | np.isnan(values)  # the table has fewer digits
+        fields[field] = np.where(is_same, own, values).astype(np.promote_types(own.dtype, np.float32))
     for name, field in _CONVENTIONS.items():
         if name in columns:
             fields[field] = columns.optional(name, 0).astype(np.uint32)
-    if pixel_sizes is not None:
-        fields["blob/psize_A"] = pixel_sizes.astype(np.float32)
+    if INVERTED in columns:
+        inverted = columns.optional(INVERTED, 0) != 0
+        signs = fields.get("blob/sign", np.full(len(dataset), -1, np.float32))
+        usual = -1 if np.sum(signs[~inverted]) <= 0 else 1
+        fields["blob/sign"] = np.where(inverted, -usual, usual).astype(np.promote_types(signs.dtype, np.int8))
     return Dataset(fields, dataset.files)
 
 

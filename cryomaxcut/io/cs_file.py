@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .encoding import read_table_bytes
 from .limits import MAX_HEADER_BYTES, MEGABYTE
+from .streams import read_table_bytes
 
 NUMPY_MAGIC, STREAM_MAGIC = b"\x93NUMPY", b"\x95CSDAT"
 _KINDS = {"whole number": "iu", "number": "fiub", "text": "SU"}

@@ -13,7 +13,7 @@ from scipy.ndimage import distance_transform_edt
 from ..errors import InputError
 from ..imaging.lattice import resized
 from ..options import Options
-from .folder import read_summary
+from .folder import read_verdict
 from .map_file import read_map
 from .mask import read_mask
 
@@ -90,13 +90,13 @@ def _sphere(numbers: Sequence[float], box: int, box_angstrom: float) -> _Sphere:
 
 
 def _region(folder: Path, what: str, box_angstrom: float) -> _Region:
-    summary = read_summary(folder)
-    motions = {f"motion{one['number']}": one["steps"] for one in summary.get("motions", [])}
-    found = ["difference"] * summary["heterogeneous"] + [*motions] + ["disorder"] * bool(summary.get("disorder"))
+    summary = read_verdict(folder)
+    motions = {f"motion{one['number']}": one["steps"] for one in summary["motions"]}
+    found = ["difference"] * summary["heterogeneous"] + [*motions] + ["disorder"] * bool(summary["disorder"])
     if what not in found:
         others = f"It has: {', '.join(found)}." if found else "It found nothing that varies."
         raise InputError(f"{folder}: has no '{what}' to focus on. {others}")
-    if summary.get("molecules", 1) > 1:
+    if summary["molecules"] > 1:
         raise InputError(f"{folder}: its maps are of different molecules, which are not aligned, so it gives no focus.")
 
     def smoothed(name: str) -> np.ndarray:

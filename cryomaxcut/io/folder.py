@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import os
 import re
+import shutil
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Collection, Iterable
@@ -18,11 +19,14 @@ import numpy as np
 
 from ..errors import InputError
 from .atomic import replacing
+from .upgrade import upgraded
 from .work_folder import WorkFolder, find_work_folder
 
 SUMMARY, FORMAT_VERSION = "summary.json", 1
 _WITHDRAWN = "withdrawn_files.json"
-_FILE_NAME = re.compile(r"\w+\.\w+")
+_FILE_NAME = re.compile(r"\w+[./]\w+")  # with a suffix, or in a folder of its own
+_NO_VERDICT = "no_verdict"  # the folder for the diagnostics of a run that has none
+_FAULTS = ("poses", "pixel size", "sign")  # the values of `search_ended_by` for such a run
 
 
 class ResultFolder:
@@ -74,7 +78,8 @@ class ResultFolder:
         raise InputError(f"{self.path}: holds {held}. Choose another folder, or pass --overwrite.")
 
     def _refuse_foreign_files(self, names: Iterable[str]) -> None:
-        for name in sorted(set(names) - _own_files(self.path)):
+        own = _own_files(self.path)
+        for name in sorted({_entry(name) for name in names} - set(map(_entry, own))):
             if os.path.lexists(self.path / name):
                 raise InputError(
                     f"{self.path / name}: has the name of a result, but no summary.json says that cryomaxcut wrote it, "
@@ -109,25 +114,54 @@ class ResultFolder:
     def publish(self, names: Collection[str]) -> None:
         """Put the staged files in the place of any earlier result. summary.json goes first, and comes last."""
         self._refuse_foreign_files(names)
-        for name in _withdraw(self._work, names) - set(names):
-            (self.path / name).unlink(missing_ok=True)
+        _remove(self.path, _withdraw(self._work, names) - set(names))
         for name in sorted(names, key=lambda name: (name == SUMMARY, name == "particles.star")):
+            (self.path / name).parent.mkdir(exist_ok=True)
             os.replace(self.staging / name, self.path / name)
         (self._work.path / _WITHDRAWN).unlink()
         self._work.remove_runs()
+        _remove(self.path, (f"{_NO_VERDICT}/{name}" for name in _own_files(self.path / _NO_VERDICT)))
+
+    def keep_diagnostics(self, names: Collection[str]) -> Path | None:
+        """End a run without a verdict, and return the subfolder that has its files, unless that is someone else's.
+
+        Any earlier result stays as it is.
+        """
+        aside, kept = ResultFolder(self.path / _NO_VERDICT, self.fingerprint), None
+        with suppress(InputError):
+            aside.claim([], names, overwrite=True)
+            for name in names:
+                os.replace(self.staging / name, aside.staging / name)
+            aside.publish(names)
+            kept = aside.path
+        aside.release()
+        shutil.rmtree(self.staging)
+        return kept
+
+
+def has_verdict(summary: dict[str, Any]) -> bool:
+    """Return whether the input was sound enough for a verdict. If not, no class means anything."""
+    return summary["search_ended_by"] not in _FAULTS
+
+
+def read_verdict(folder: Path) -> dict[str, Any]:
+    """Return the summary of a result that other work can build on. Raises `InputError` for one without a verdict."""
+    summary = read_summary(folder)
+    if not has_verdict(summary):
+        raise InputError(f"{folder}: has no classes to go on with. {summary['verdict']}")
+    return summary
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """Raises `InputError` unless the `folder` holds a finished result that this release can read."""
+    """Return the summary of a result of any release, with today's keys. Raises `InputError` if there is none."""
     path = folder / SUMMARY
     try:
         summary = json.loads(path.read_text())
-        version = summary["format_version"]
+        if (version := summary["format_version"]) <= FORMAT_VERSION:
+            return upgraded(summary)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder}: holds no finished result ({error}).") from error
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path}: has format version {version}, which needs a newer cryomaxcut.")
-    return summary
+    raise InputError(f"{path}: has format version {version}, which needs a newer cryomaxcut.")
 
 
 def withdraw_result(folder: Path) -> None:
@@ -155,11 +189,24 @@ def _withdraw(work: WorkFolder, coming: Collection[str]) -> set[str]:
     return names
 
 
+def _entry(name: str) -> str:
+    """Return the file or the subfolder that a result's file takes up in the result folder."""
+    return name.partition("/")[0]
+
+
+def _remove(folder: Path, names: Iterable[str]) -> None:
+    """Delete some files, and the subfolders that this leaves empty."""
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            (folder / _entry(name)).rmdir()
+
+
 def _own_summary(folder: Path) -> dict[str, Any] | None:
     """Return summary.json, if it is there and cryomaxcut wrote it."""
     summary = _json(folder / SUMMARY)
     is_ours = isinstance(summary, dict) and {"format_version", "version", "fingerprint"} <= set(summary)
-    return summary if is_ours and _plain_names(summary.get("files")) else None
+    return summary if is_ours and _plain_names(summary["files"]) else None
 
 
 def _own_files(folder: Path) -> set[str]:
@@ -168,7 +215,11 @@ def _own_files(folder: Path) -> set[str]:
     names = set(summary["files"]) if summary else set()
     if work:
         names |= _plain_names(_json(work / _WITHDRAWN))
-    return {name for name in names if not os.path.isdir(folder / name)}
+    return {name for name in names if not (os.path.isdir(folder / name) or _is_behind_a_link(folder, name))}
+
+
+def _is_behind_a_link(folder: Path, name: str) -> bool:
+    return "/" in name and os.path.islink(folder / _entry(name))
 
 
 def _plain_names(listed: Any) -> set[str]:

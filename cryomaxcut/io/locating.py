@@ -98,7 +98,11 @@ class Locator:
         tails = [tail for spelling in spellings for tail in _tails(spelling)]
         if self.datadir and (given := _first_file(one for tail in tails for one in _suffixes(self.datadir / tail))):
             return given
-        if place := self.places.get(name) or self.places.get(name.rpartition("/")[0] + "/"):
+        if (
+            place := self.places.get(name)
+            or self.places.get(plain_name(name))
+            or self.places.get(name.rpartition("/")[0] + "/")
+        ):
             return self._recorded(name, place, spellings)
         for spelling in spellings:
             if exact := self._exact(spelling):

@@ -12,8 +12,8 @@ from mrcfile.dtypes import HEADER_DTYPE
 
 from ..errors import InputError
 from ..options import MAX_BOX
-from .encoding import unpacked, unpacked_size
 from .mrc import MrcFile, layout_of, parse_header, spacing_angstrom
+from .streams import unpacked, unpacked_size
 
 _SLAB_VOXELS = 1 << 21
 _UNSIGNED = np.arange(256, dtype=np.float32)

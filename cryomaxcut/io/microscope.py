@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..imaging.ctf import Ctf
 from ..imaging.thon_rings import MOST_IMAGES, preference
 from ..options import PIXEL_SIZES, Options
-from .optics import Columns
+from .optics import SCALE, Columns
 from .stacks import Stacks
 
 _DEFOCUS = ("rlnDefocusU", "rlnDefocusV")
@@ -98,10 +98,11 @@ def _mend_defocus(columns: Columns, warnings: list[str]) -> bool:
 
 
 def _ctf(columns: Columns, options: Options, warnings: list[str], defocus_factor: float = 1) -> Ctf:
-    scales = columns.within("rlnCtfScalefactor", columns.optional("rlnCtfScalefactor", 1), -_MOST_GAIN, _MOST_GAIN)
+    scales = columns.within(SCALE, columns.ctf_scales(), -_MOST_GAIN, _MOST_GAIN)
     defocus_u, defocus_v = _defocus(columns) * defocus_factor
-    if not scales.any():
+    if not columns.optional(SCALE, 1).any():
         warnings.append("Every rlnCtfScalefactor is 0, so it was not applied.")
+        columns.mend("CTF scale", SCALE, scales)
     return Ctf.from_parameters(
         defocus_u,
         defocus_v,
@@ -110,7 +111,7 @@ def _ctf(columns: Columns, options: Options, warnings: list[str], defocus_factor
         columns.required("rlnAmplitudeContrast", options.amplitude_contrast, "--amplitude-contrast", 0, 1),
         columns.optional("rlnPhaseShift", 0),
         columns.optional("rlnCtfBfactor", 0),
-        scales if scales.any() and np.any(scales != 1) else None,
+        scales if np.any(scales != 1) else None,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
 from ..errors import InputError
-from .encoding import compression
+from .streams import OPENERS
 
 _MODES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _SPACINGS = (1e-3, 1e5)  # Å: others are left by programs that write no cell
@@ -82,8 +82,8 @@ def open_mrc(path: Path) -> MrcFile:
     try:
         found = layout_of(path, parse_header(path, raw), size)
     except InputError:
-        if name := compression(raw):
-            raise InputError(f"{path}: is compressed ({name}). Unpack it: stacks are read in pieces.") from None
+        if path.suffix in OPENERS:
+            raise InputError(f"{path}: is compressed. Unpack it: stacks are read in pieces.") from None
         raise
     if found.dtype.itemsize > 1:
         return found

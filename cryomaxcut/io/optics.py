@@ -12,7 +12,7 @@ from .star import Table, is_blank, unquoted
 ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 SHIFTS_ANGSTROM, SHIFTS_PIXELS = ("rlnOriginXAngst", "rlnOriginYAngst"), ("rlnOriginX", "rlnOriginY")
 COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
-INVERTED = "cmcInverted"
+INVERTED, DUPLICATE, SCALE = "cmcInverted", "cmcDuplicate", "rlnCtfScalefactor"
 MICROGRAPH_PIXELS = ("rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize")
 PHASE_FLIPPED, PREMULTIPLIED = "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied"
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
@@ -69,6 +69,11 @@ class Columns:
             self.defaults_used[name] = default
         return np.where(np.isnan(values), default, values)
 
+    def ctf_scales(self) -> np.ndarray:
+        """Return the factors on the CTFs, without the sign that marks an inverted image. All 0 stands for none."""
+        scales = self.optional(SCALE, 1)
+        return np.where(self.optional(INVERTED, 0) != 0, np.abs(scales), scales) if scales.any() else scales + 1
+
     def mend(self, quantity: str, name: str, values: np.ndarray) -> None:
         """Put right the column `name`, and note that the `quantity` was mended."""
         self.mended.add(quantity)
@@ -117,6 +122,12 @@ class Columns:
         if 0 < len(missing) < len(names):
             raise InputError(f"{self.source}: has {next(name for name in names if name in self)} but no {missing[0]}.")
         return not missing
+
+
+def optics_of(tables: list[Table]) -> Table | None:
+    """Return the table of optics groups among a file's `tables`, if its dialect has one."""
+    others = (table for table in tables if "rlnImageName" not in table and len(table))
+    return next((table for table in others if table.name == "optics" or "rlnOpticsGroup" in table), None)
 
 
 def read_aberrations(

@@ -17,6 +17,10 @@ _BY_START = {
     b"# XMIPP": _XMIPP,
     b"#LS": "is an EMAN2 list, which is not read. Convert it with e2refinetorelion3d.py.",
     b"\x89HDF": f"is an HDF file, as EMAN2 writes, which is not read. {_VIA_SCIPION}",
+    **dict.fromkeys((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff"), "is UTF-16 or UTF-32 text. Save it as UTF-8."),
+    b"\x1f\x8b": "is compressed with gzip. Give it a name that ends in .gz, or unpack it.",
+    b"BZh": "is compressed with bzip2. Give it a name that ends in .bz2, or unpack it.",
+    b"\xfd7zXZ": "is compressed with xz. Give it a name that ends in .xz, or unpack it.",
     b"PK\x03\x04": "is a zip archive or a spreadsheet. Unpack it, and give the STAR or .cs file.",
 }
 _BY_SUFFIX = {

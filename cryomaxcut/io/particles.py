@@ -5,19 +5,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Sequence
 
 import numpy as np
 
 from ..errors import InputError
 from ..imaging.aberrations import Aberrations
 from ..imaging.ctf import Ctf
-from ..imaging.poses import Poses, from_euler, to_euler
+from ..imaging.poses import Poses, from_euler
 from ..options import MAX_BOX, MIN_BOX, Options
-from .conditions import Conditions, read_conditions
+from .conditions import Conditions, condition_tokens, conditions_of
 from .copies import find_copies
+from .corrections import put_poses
 from .cryosparc import Dataset
-from .joining import CONDITION, join
 from .locating import Locator
 from .microscope import read_microscope
 from .optics import (
@@ -30,6 +29,7 @@ from .optics import (
     SHIFTS_ANGSTROM,
     SHIFTS_PIXELS,
     Columns,
+    optics_of,
     read_aberrations,
 )
 from .other_data import refuse_tilt_series, refuse_tomography_and_helices
@@ -57,7 +57,7 @@ class ParticleSet:
     shifts: np.ndarray | None  # fractions of the reference box, once the magnification is undone
     shifts_known: bool  # those of a 2D alignment are only a start: each 2D class has a centre of its own
     groups: np.ndarray  # from 0: each has noise and contrast of its own. They are the optics groups of each condition
-    halves: np.ndarray | None  # 0 or 1
+    halves: np.ndarray  # 0 or 1, or -1 where the input gives none
     image_ids: np.ndarray  # equal for rows that show the same molecule
     duplicates: np.ndarray  # booleans: the rows that only repeat another; not the copies of a symmetry expansion
     has_originals: bool  # whether the images were made from others, as by signal subtraction
@@ -84,6 +84,14 @@ class ParticleSet:
         return self.box * self.pixel_size_angstrom
 
     @property
+    def counted_ids(self) -> np.ndarray:
+        """`image_ids`, with -1 for each duplicate of a particle that its condition holds already."""
+        codes = self.image_ids * (len(self.conditions.names) + 1) + self.conditions.of_rows
+        order, counted = np.lexsort((self.duplicates, codes)), ~self.duplicates
+        counted[order[np.unique(codes[order], return_index=True)[1]]] = True
+        return np.where(counted, self.image_ids, -1)
+
+    @property
     def optics(self) -> Table | None:
         """The table of optics groups, if the dialect has one."""
         return optics_of(self.tables)
@@ -98,62 +106,34 @@ class ParticleSet:
 
     def write_poses(self, table: Table, rows: np.ndarray, poses: Poses) -> None:
         """Put `poses` into `table`, which holds `rows` of this set, in the file's own dialect."""
-        for name, angles in zip(ANGLES, to_euler(poses.rotations).T):
-            table.set(name, angles)
-        in_angstrom = SHIFTS_ANGSTROM[0] in table or (SHIFTS_PIXELS[0] not in table and self.optics)
         offsets = poses.shifts * self.box_angstrom
         if self.aberrations:
             matrices = np.array([kind.magnification for kind in self.aberrations])
             offsets = np.einsum("ni,nij->nj", offsets, matrices[self.aberrations_of[rows]])
-        for axis, shifts in enumerate(offsets.T):
-            if in_angstrom:
-                table.set(SHIFTS_ANGSTROM[axis], shifts)
-            if not in_angstrom or SHIFTS_PIXELS[axis] in table:
-                table.set(SHIFTS_PIXELS[axis], shifts / self.pixel_sizes[rows])
-
-
-def optics_of(tables: list[Table]) -> Table | None:
-    return next(
-        (
-            table
-            for table in tables
-            if "rlnImageName" not in table and len(table) and (table.name == "optics" or "rlnOpticsGroup" in table)
-        ),
-        None,
-    )
+        put_poses(Columns(table, self.optics), poses.rotations, offsets, self.pixel_sizes[rows])
 
 
 def read_particles(path: Path, options: Options, memory_bytes: float = math.inf) -> ParticleSet:
     """Read and check a table, which must be parsed within `memory_bytes`, and find its stacks."""
     warnings: list[str] = []
     file = read_table_file(path, options.passthrough, warnings, memory_bytes)
-    return _particle_set(file, Locator(path, options.datadir, file.places), options, warnings)
+    conditions = Conditions([], np.zeros(len(file.particles), int))
+    if options.condition is not None:
+        tokens = condition_tokens(file.columns, options.condition)
+        conditions = conditions_of(tokens, str(path))
+    return particle_set(file, Locator(path, options.datadir, file.places), options, warnings, conditions)
 
 
-def read_together(paths: Sequence[Path], options: Options, memory_bytes: float = math.inf) -> ParticleSet:
-    """Read one table, or several as one. Each is then a condition, unless the `options` name a column for that."""
-    if len(paths) == 1:
-        return read_particles(paths[0], options, memory_bytes)
-    if options.passthrough:
-        raise InputError("With several inputs, each passthrough file must lie beside its own, or be named in a .csg.")
-    sets = [read_particles(path, replace(options, condition=None), memory_bytes / len(paths)) for path in paths]
-    warnings = [f"{one.path.name}: {warning}" for one in sets for warning in one.warnings]
-    file, stacks = join(sets, warnings)
-    options = replace(options, condition=options.condition or CONDITION, pixel_size_angstrom=None)
-    joined = _particle_set(file, Locator(paths[0], None, {}, stacks), options, [])
-    warnings += [new for new in joined.warnings if not any(new in one.warnings for one in sets)]
-    joined = replace(joined, warnings=warnings, mended=sorted({what for one in (joined, *sets) for what in one.mended}))
-    return replace(joined, files=[path for one in sets for path in one.files], further_paths=tuple(paths[1:]))
-
-
-def _particle_set(file: TableFile, locator: Locator, options: Options, warnings: list[str]) -> ParticleSet:
+def particle_set(
+    file: TableFile, locator: Locator, options: Options, warnings: list[str], conditions: Conditions
+) -> ParticleSet:
+    """Return the particles of a `file` that has been parsed. Raises `InputError` for any that cannot be classified."""
     path = locator.table
-    table, columns = file.particles, Columns(file.particles, optics_of(file.tables))
+    table, columns = file.particles, file.columns
     _check_spelling(table)
     refuse_tomography_and_helices(file.tables, columns)
     rotations = _rotations(columns, options, warnings)
     refuse_tilt_series(columns, rotations)
-    conditions = read_conditions(columns, options.condition)
     stacks = find_stacks(table, locator)
     _check_boxes(columns, stacks)
     microscope = read_microscope(columns, stacks, options, warnings)
@@ -176,7 +156,7 @@ def _particle_set(file: TableFile, locator: Locator, options: Options, warnings:
     if duplicates.any():
         warnings.append(
             f"{duplicates.sum():,} particles are duplicates: the same molecule was picked or listed again. They are "
-            "classified, but take no part in the evidence, the maps or the FSC."
+            "marked (cmcDuplicate), and are in no class's file, map or count."
         )
     if shifts is not None and aberrations:
         shifts = np.einsum(
@@ -200,7 +180,7 @@ def _particle_set(file: TableFile, locator: Locator, options: Options, warnings:
         shifts=shifts,
         shifts_known=shifts is not None and not is_2d,
         groups=np.unique(np.unique(groups, return_inverse=True)[1] + 1j * conditions.of_rows, return_inverse=True)[1],
-        halves=_halves(columns, image_ids, warnings),
+        halves=_halves(columns, image_ids),
         image_ids=image_ids,
         duplicates=duplicates,
         has_originals=originals is not None,
@@ -307,14 +287,14 @@ def _places(columns: Columns, pixel_sizes: np.ndarray, box_angstrom: float, shif
     return Places(micrographs, picked, np.zeros_like(picked) if shifts is None else shifts)
 
 
-def _halves(columns: Columns, image_ids: np.ndarray, warnings: list[str]) -> np.ndarray | None:
-    if "rlnRandomSubset" not in columns:
-        return None
-    subsets = np.nan_to_num(columns.filled("rlnRandomSubset"))
-    if set(np.unique(subsets)) == {1, 2}:
-        return subsets[np.unique(image_ids, return_index=True)[1]].astype(int)[image_ids] - 1  # copies stay together
-    warnings.append("rlnRandomSubset does not divide the particles into halves 1 and 2, so new halves were drawn.")
-    return None
+def _halves(columns: Columns, image_ids: np.ndarray) -> np.ndarray:
+    """Return each row's half set, or -1. Copies take that of the first of them that has one."""
+    subsets, of_molecules = columns.filled("rlnRandomSubset"), np.full(image_ids.max() + 1, -1)
+    if {1, 2} <= set(np.unique(subsets)) and not np.any(subsets > 2):
+        given = np.flatnonzero(np.isin(subsets, (1, 2)))
+        molecules, first = np.unique(image_ids[given], return_index=True)
+        of_molecules[molecules] = subsets[given[first]] - 1
+    return of_molecules[image_ids]
 
 
 def _image_ids(stacks: Stacks) -> np.ndarray:

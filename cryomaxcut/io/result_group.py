@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Iterable
 
 from ..errors import InputError
-from .encoding import read_start
 from .limits import MAX_HEADER_BYTES, MEGABYTE
+from .streams import read_start
 
 _SLOTS = {
     "alignments2D",
@@ -52,10 +52,17 @@ def _located(group: Path, name: Path) -> Path:
 
 def write_group(path: Path, table_name: str, slots: Iterable[str], rows: int) -> None:
     """Write the .csg file by which cryoSPARC's Import Result Group takes the `slots` of the .cs file beside it."""
-    entry = "  {0}:\n    metafile: '>{1}'\n    num_items: {2}\n    type: particle.{0}\n"
-    path.write_text(
-        f"created: {datetime.now():%Y-%m-%d %H:%M:%S.%f}\ngroup:\n  description: Sorted by cryomaxcut\n"
-        f"  name: particles\n  title: {path.stem}\n  type: particle\nresults:\n"
-        + "".join(entry.format(slot, table_name, rows) for slot in sorted(_SLOTS.intersection(slots)))
-        + "version: v4.4.1\n"
-    )
+    import yaml
+
+    results = {
+        slot: {"metafile": f">{table_name}", "num_items": rows, "type": f"particle.{slot}"}
+        for slot in _SLOTS.intersection(slots)
+    }
+    group = {
+        "description": "Sorted by cryomaxcut",
+        "name": "particles",
+        "title": Path(table_name).stem,
+        "type": "particle",
+    }
+    content = {"created": datetime.now(), "group": group, "results": results, "version": "v4.4.1"}
+    path.write_text(yaml.safe_dump(content))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +11,13 @@ from typing import IO, Iterable
 import numpy as np
 
 from ..errors import InputError
-from .encoding import plain_text, read_table_bytes
 from .limits import MAX_CELL_BYTES
 from .star_syntax import EMPTY, blocks_of, tokens_of
+from .streams import read_table_bytes
 
-_BLANKS = (EMPTY, b"''", b"<NA>", b"NA", b"N/A", b"#N/A", b"nan", b"NaN", b"-nan", b"None", b"null", b"?", b".")
-_UNWRITABLE = re.compile("[\0\n\r\x1a\ufeff]")  # what ends a line or a file, and what `plain_text` removes
+NO_TEXT = (EMPTY, b"''", b"<NA>")
+_BLANKS = (*NO_TEXT, b"NA", b"N/A", b"#N/A", b"nan", b"NaN", b"-nan", b"None", b"null", b"?", b".")
+_UNWRITABLE = re.compile("[\0\n\r]")
 _NEEDS_CARE = re.compile(rf"""\s|{_UNWRITABLE.pattern}|^$|^[_#'"]|^(data|save|loop|global|stop)_""", re.IGNORECASE)
 _ROWS_WRITTEN_TOGETHER = 2000  # which stay in the cache
 
@@ -76,7 +78,7 @@ class Table:
 
 
 def is_blank(tokens: np.ndarray) -> np.ndarray:
-    """Booleans: the cells that are empty, or hold one of the words that programs write for a missing value."""
+    """Booleans: in a column of numbers or of files, the cells that hold what programs write for a missing value."""
     return np.isin(tokens, _BLANKS)
 
 
@@ -110,6 +112,11 @@ def _number(token: bytes) -> float:
         return np.nan
 
 
+def plain_text(raw: bytes) -> bytes:
+    """Return UTF-8 text with line feeds, and without a byte order mark. Other bytes stay as they are, as in RELION."""
+    return io.TextIOWrapper(io.BytesIO(raw), "utf-8-sig", "surrogateescape").read().encode("utf-8", "surrogateescape")
+
+
 def read_star(path: Path) -> list[Table]:
     return parse_star(plain_text(read_table_bytes(path)), str(path))
 
@@ -122,7 +129,7 @@ def read_particle_table(path: Path) -> Table:
 def parse_star(text: bytes, source: str) -> list[Table]:
     """Of a `plain_text`."""
     if b"\0" in text or not re.search(rb"^[ \t]*data_", text, re.MULTILINE | re.IGNORECASE):
-        raise InputError(f"{source}: is not a STAR file: it is empty or binary, or has no data_ block.")
+        raise InputError(f"{source}: is not a STAR file: it is empty, binary or UTF-16, or has no data_ block.")
     return [
         Table(unquoted(name), {unquoted(column): tokens for column, tokens in columns.items()}, is_loop, source)
         for name, columns, is_loop in blocks_of(text, source)

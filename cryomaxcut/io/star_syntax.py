@@ -9,8 +9,8 @@ from __future__ import annotations
 import io
 import re
 from dataclasses import dataclass, field
-from itertools import combinations, islice
-from typing import Iterator, NamedTuple
+from itertools import islice
+from typing import Iterator, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -26,12 +26,8 @@ _TOKENS = {
 }
 _KEYWORD_LINE = re.compile(rb"\n[ \t]*((?:data_|loop_|stop_|_)[^\n]*)", re.IGNORECASE)
 _CONTENT = re.compile(rb"\n[ \t]*(?:[^\s#]|#N/A)")
-_NUMERIC = re.compile(rb"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?|\[.*\]")
 _CHUNK_BYTES = 1 << 20  # of rows that are Python objects at one time
-_MOST_INFERRED = 2  # empty cells in a row whose spacing does not show them
-_MOST_TEXT_COLUMNS = 20  # among which those are sought
 _MOST_PADDING = 10  # times the text: cells are kept as wide as the widest of their column
-_OFTEN_EMPTY = b"rlnMtfFileName"
 
 
 class Block(NamedTuple):
@@ -67,8 +63,6 @@ class _Loop:
     names: list[bytes] = field(default_factory=list)
     _rows: int = 0  # that have been read,
     _widths: list[int] = field(default_factory=list)  # and their longest cell in each column
-    _example: bytes | None = None  # a line that has every value; empty if none has
-    _gaps: dict[tuple[bool, ...], tuple[int, ...] | None] = field(default_factory=dict)
 
     def columns(self, start: int, stop: int) -> dict[bytes, np.ndarray]:
         """Of the rows between two places."""
@@ -87,8 +81,7 @@ class _Loop:
             is_plain = not any(mark in chunk for mark in (b"#", b'"', b"'"))
             rows = list(map(bytes.split if is_plain else tokens_of, lines))
             if not set(map(len, rows)) <= {0, width}:
-                self._example = self._first_whole(start, stop) if self._example is None else self._example
-                rows = [self._completed(row, lines, index, place) for index, row in enumerate(rows)]
+                self._refuse_row(rows, place)
             if any(rows):
                 parts.append(self._packed(list(zip(*filter(None, rows)))))
         columns = map(np.concatenate, zip(*parts)) if parts else [np.zeros(0, "S1")] * width
@@ -116,61 +109,17 @@ class _Loop:
             yield start, self.text[start:end]
             start = end
 
-    def _first_whole(self, start: int, stop: int) -> bytes:
-        lines = (line for _, chunk in self._chunks(start, stop) for line in chunk.split(b"\n"))
-        return next((line for line in lines if len(tokens_of(line)) == len(self.names)), b"")
-
-    def _completed(self, row: list[bytes], lines: list[bytes], index: int, place: int) -> list[bytes]:
-        """The `row` of `lines[index]` with its empty cells, if it is clear where they are."""
-        width = len(self.names)
-        if len(row) in (0, width):
-            return row
-        is_cut = index == len(lines) - 1 and self.text.find(b"\n", place + sum(map(len, lines)) + index) < 0
-        cells = None if is_cut or len(row) > width else self._by_spacing(lines[index]) or self._by_kinds(row)
-        if cells:
-            return cells
+    def _refuse_row(self, rows: list[list[bytes]], place: int) -> NoReturn:
+        """Name the first of the `rows` that has too few or too many values. They are the lines from that `place`."""
+        index, row = next((index, row) for index, row in enumerate(rows) if len(row) not in (0, len(self.names)))
         number = self.text.count(b"\n", 0, place) + index
-        if len(row) > width:
+        if len(row) > len(self.names):
             cause = "A path with spaces needs quotes."
+        elif number == self.text.count(b"\n"):
+            cause = "Is the file truncated?"
         else:
-            cause = "Is the file truncated?" if is_cut else "If a cell is empty, write <NA> there, or drop its column."
-        raise InputError(f"{self.source}: line {number} has {len(row)} values for {width} columns. {cause}")
-
-    def _by_spacing(self, line: bytes) -> list[bytes] | None:
-        """Where a single tab or space parts the values, as pandas writes them, an empty cell leaves two in a row."""
-        separator, width = b"\t" if b"\t" in line else b" ", len(self.names)
-        cells = line.split(separator)
-        if self._example:
-            usual = self._example.split(separator)
-            is_alike = len(cells) == len(usual) >= width and all(usual[:width]) and not any(cells[width:])
-        else:  # then a space at either end may be padding
-            is_alike = len(cells) == width and (separator == b"\t" or bool(cells[0] and cells[-1]))
-        if not is_alike:
-            return None
-        tokens = [tokens_of(cell) or [EMPTY] for cell in cells[:width]]
-        return [one[0] for one in tokens] if all(len(one) == 1 for one in tokens) else None
-
-    def _by_kinds(self, row: list[bytes]) -> list[bytes] | None:
-        """Where values are padded, as Scipion writes them, a missing text shows by the numbers around it."""
-        kinds = tuple(bool(_NUMERIC.fullmatch(token)) for token in row)
-        if kinds not in self._gaps:
-            self._gaps[kinds] = self._gaps_for(kinds)
-        gaps, values = self._gaps[kinds], iter(row)
-        return [EMPTY if index in gaps else next(values) for index in range(len(self.names))] if gaps else None
-
-    def _gaps_for(self, kinds: tuple[bool, ...]) -> tuple[int, ...] | None:
-        usual = [bool(_NUMERIC.fullmatch(token)) for token in tokens_of(self._example or b"")]
-        usual, missing = usual or [not name.endswith(b"Name") for name in self.names], len(self.names) - len(kinds)
-        texts = [index for index, is_number in enumerate(usual) if not is_number and missing <= _MOST_INFERRED]
-        if len(texts) > _MOST_TEXT_COLUMNS:
-            return None
-        fitting = [
-            gaps
-            for gaps in combinations(texts, missing)
-            if kinds == tuple(kind for index, kind in enumerate(usual) if index not in gaps)
-        ]
-        likely = [gaps for gaps in fitting if any(self.names[index] == _OFTEN_EMPTY for index in gaps)] or fitting
-        return likely[0] if len(likely) == 1 else None
+            cause = 'If a cell is empty, write "" or <NA> there (in pandas, na_rep="<NA>"), or drop its column.'
+        raise InputError(f"{self.source}: line {number} has {len(row)} values for {len(self.names)} columns. {cause}")
 
 
 def _keyword_lines(text: bytes) -> Iterator[tuple[list[bytes], int, int]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Sequence
@@ -10,10 +11,13 @@ from typing import Sequence
 from ..errors import InputError
 from .cryosparc import Dataset, is_cryosparc, read_dataset
 from .cryosparc_columns import tables_of
-from .encoding import plain_text, read_start, read_table_bytes
+from .optics import Columns, optics_of
 from .other_formats import refuse_by_content, what_it_is
 from .places_of_stacks import Place, recorded_places
-from .star import Table, parse_star
+from .star import Table, parse_star, plain_text
+from .streams import read_start, read_table_bytes
+
+OF_A_BODY = re.compile(r"images_body_\d+")  # RELION's multi-body refinement: such a block has a row for each particle
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,11 @@ class TableFile:
     particles: Table  # one of those
     places: dict[str, Place]  # of the stacks, if cryomaxcut wrote the file
     dataset: Dataset | None  # if it is cryoSPARC's
+
+    @property
+    def columns(self) -> Columns:
+        """The values of each particle, from its row or its optics group."""
+        return Columns(self.particles, optics_of(self.tables))
 
 
 def read_table_file(

@@ -67,10 +67,12 @@ def classify(job: Job) -> Classification:
         poses = poses.with_rows(kept, Poses(partition.rotations, shifts[kept]))
         states = _test_classes(job, subset, neutral, frames, labels, check.poses_fit)
 
+    if states.classes == 1:  # the cut has divided noise, and each of its classes has a frame of its own
+        labels, poses = np.zeros_like(labels), neutral
     fit, parts = states.fit, _parts_of_states(labels, states.fit.responsibilities)
     graph, blocks, block_labels = describe_graph(job, lines, partition)
     search = SearchFacts.of(job, states)._replace(resolution_angstrom=round(particles.box_angstrom / radius, 2))
-    have_changed = given is None or options.refine_poses or job.max_shift > 0
+    have_changed = given is None or (states.classes > 1 and (options.refine_poses or job.max_shift > 0))
     classification = Classification(
         rows=loaded.rows,
         labels=labels,
@@ -81,14 +83,14 @@ def classify(job: Job) -> Classification:
         shifts=poses.shifts,
         difference=deviation_map(fit.model.differences, fit.model.consensus),
         weight_blocks=blocks,
-        block_labels=block_labels,
+        block_labels=block_labels * (states.classes > 1),
         findings=Findings(search, PoseFacts(have_changed, problem=check.problem), graph, tuple(job.decisions)),
     )
     if states.classes == 1:
         return classification
     conditions = particles.conditions.of_rows
-    populations = populations_of(fit, particles.image_ids[loaded.rows], conditions[loaded.rows], job.conditions)
-    return classification.with_populations(populations.blended(np.kron(np.eye(job.conditions), parts)), conditions)
+    populations = populations_of(fit, particles.counted_ids[loaded.rows], conditions[loaded.rows], job.conditions)
+    return classification.with_populations(populations.blended(np.kron(np.eye(job.conditions), parts)), particles)
 
 
 def _test_classes(

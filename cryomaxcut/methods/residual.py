@@ -32,7 +32,7 @@ def classify(job: Job) -> Classification:
 
     is_everything = subset.is_everything
     del subset  # its finest shells are the largest thing in memory
-    if is_everything:
+    if is_everything or not check.poses_fit:  # the subset is enough for the diagnostics of such poses
         return assign_particles(job, solution, None, frames, check.problem)
-    with fit_full_data(job, solution, check.poses_fit) as (solution, full):
+    with fit_full_data(job, solution) as (solution, full):
         return assign_particles(job, solution, full, frames, check.problem)

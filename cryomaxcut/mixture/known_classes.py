@@ -18,6 +18,7 @@ from .m_step import update_nuisances
 
 _SCALING_STEPS = 2
 _SHRINKAGES = np.linspace(0.4, 1.2, 9)  # of the differences, which sorting by noise has made too large
+_SHRINKAGE_DEVIATION = 0.2
 _SHARE_ITERATIONS, _LEAST_SHARE = 30, 1e-4
 
 
@@ -35,6 +36,22 @@ def denoised_classes(lattice: Lattice, halves: np.ndarray, counts: np.ndarray, e
     denoiser = Denoiser(lattice, lattice.sphere, envelope(lattice, consensus), executor)
     differences = denoiser((maps - mean) * lattice.passband / scales, noise * lattice.passband / scales)[0]
     return consensus + lattice.filtered(differences, scales * lattice.passband)
+
+
+def self_overlaps(fit: Fit, probes: np.ndarray, labels: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """Return (K + 1, K): the overlap with each map that a particle of each class has put there, and a row of 0.
+
+    The (N,) `labels` are the maps that the particles are a part of, or -1. The (K, n, n, n) `probes` are how the maps
+    change when the noise of half 0 is added and that of half 1 is taken away. So the overlap of a particle's residual
+    with them, times the sign of its half, is on average what it has put in.
+    """
+    classes, twice = len(probes), fit.estimate.blend(np.eye(2 * len(probes), len(probes)), np.tile(fit.model.shares, 2))
+    probed = twice.with_model(maps=np.concatenate([fit.model.maps, probes[None]], 1))
+    grams = score(fit.sample, probed, grams=True).expectations.grams[:, classes:-1]
+    expected = np.take_along_axis(grams, labels.clip(0)[:, None, None], 2)[:, :, 0] * fit.expectations.contrast[:, None]
+    overlaps = (grams[:, :, -1] - expected) * (fit.state.noise_variance * (1 - 2 * halves))[:, None]
+    members = labels[:, None] == np.arange(classes + 1)
+    return fit.sample.mean(members[:, :, None] * overlaps[:, None]) / (fit.sample.mean(members)[:, None] + 1e-12)
 
 
 def fit_known_classes(consensus: Fit, maps: np.ndarray, shares: np.ndarray) -> tuple[Fit, np.ndarray]:
@@ -63,16 +80,22 @@ def scaled(lattice: Lattice, maps: np.ndarray, gains: np.ndarray) -> np.ndarray:
     return lattice.filtered(maps, gains[lattice.shell] * lattice.passband) * lattice.sphere
 
 
-def with_best_distances(fit: Fit) -> Estimate:
-    """Return the estimate whose classes lie as far from their mean as predicts the particles best."""
+def with_best_distances(fit: Fit, earlier_shares: np.ndarray) -> Estimate:
+    """Return the estimate whose classes lie as far from their mean in the earlier run as predicts the particles best.
+
+    A pure sample says next to nothing of that distance, so it has a prior.
+    """
     shares = fit.model.shares
 
-    def gain(blends: np.ndarray) -> float:
-        scores = score_blends(fit, blends) + np.log(shares)
-        return float(fit.sample.mean(np.logaddexp.reduce(scores, axis=1) * fit.state.weight))
+    def blends(factor: float) -> np.ndarray:
+        return earlier_shares + factor * (np.eye(len(shares)) - earlier_shares)
 
-    blends = max((shares + factor * (np.eye(len(shares)) - shares) for factor in _SHRINKAGES), key=gain)
-    return fit.estimate.blend(blends, shares)
+    def gain(factor: float) -> float:
+        likelihoods = np.logaddexp.reduce(score_blends(fit, blends(factor)) + np.log(shares), axis=1)
+        nats = float(fit.sample.mean(likelihoods * fit.state.weight)) * fit.sample.total
+        return nats - ((factor - 1) / _SHRINKAGE_DEVIATION) ** 2 / 2
+
+    return fit.estimate.blend(blends(max(_SHRINKAGES, key=gain)), shares)
 
 
 def fitted_shares(fit: Fit) -> np.ndarray:

@@ -36,10 +36,6 @@ class Band:
         """The deviation of the neighbourhood, as a fraction of the box."""
         return 1 / min(self.centre, _MOST_WIDTHS_IN_BOX)
 
-    def local_mean(self, values: np.ndarray, side: int) -> np.ndarray:
-        """Return the mean of a cube of `values` around each point of a cube of `side` that spans the same box."""
-        return separable(values, gaussian_matrix(_axis(side), _axis(len(values)), self.width))
-
     @property
     def independent_values(self) -> float:
         """How many values of noise a local mean of squares averages."""
@@ -58,6 +54,11 @@ def bands_up_to(radius: int, box: int, step: float) -> list[Band]:
         if len(gains):  # the lowest centres can lie within one shell
             bands.append(Band(float(centre), gains, side_for(len(gains) - 1, box)))
     return bands
+
+
+def local_mean(values: np.ndarray, side: int, width: float) -> np.ndarray:
+    """Return the mean of a cube of `values` around each point of a cube of `side`, within a `width` of the same box."""
+    return separable(values, gaussian_matrix(_axis(side), _axis(len(values)), width))
 
 
 def interpolated(volume: np.ndarray, side: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Callable, Iterable
 
 import numpy as np
 
-from .bands import Band, bands_up_to, interpolated
+from .bands import Band, bands_up_to, interpolated, local_mean
 from .shells import add_weighted, empty_spectrum, shell_sums, to_spectrum, weighted
 
 _BAND_STEP = 2**0.5
@@ -26,13 +26,12 @@ def filter_together(
     spectra: np.ndarray,
     noise: np.ndarray,
     particles: np.ndarray,
-    may_differ: bool,
     each: Callable[[Callable, Iterable], object],
 ) -> None:
     """Filter the (K, ...) `spectra` of some classes in place.
 
     `noise` is (K, shells from 0): the power of the noise in one coefficient. `particles` counts those in each map.
-    Unless the classes `may_differ`, all get the mean. `each` calls a function on some items, and may use threads.
+    `each` calls a function on some items, and may use threads.
     """
     roots = np.sqrt(particles / particles.sum())
     deviation = np.sqrt(np.mean(noise.T * roots**2, 1)) + 1e-30  # of the mean map, in each shell
@@ -46,9 +45,7 @@ def filter_together(
     def shrink(index: int) -> None:
         spectra[index] = weighted(_locally_filtered(spectra[index], component_noise[index], bands), deviation)
 
-    components = len(spectra) if may_differ else 1
-    spectra[components:] = 0
-    each(shrink, range(components))
+    each(shrink, range(len(spectra)))
     _mix(spectra, (axes / roots).T)
 
 
@@ -78,7 +75,7 @@ def _locally_filtered(spectrum: np.ndarray, noise: np.ndarray, bands: list[Band]
         shells = slice(len(band.gains))
         variance = np.sum(coefficients[shells] * band.gains**2 * noise[shells]) / _SPHERE
         part = band.of(spectrum)
-        power = band.local_mean(part**2, min(band.side, _MOST_GAIN_VOXELS))
+        power = local_mean(part**2, min(band.side, _MOST_GAIN_VOXELS), band.width)
         signal = np.maximum(power - variance * (1 + _CAUTION * np.sqrt(2 / band.independent_values)), 0)
         part *= interpolated(signal / (signal + variance + 1e-30), band.side)
         add_weighted(to_spectrum(part), band.gains, total)

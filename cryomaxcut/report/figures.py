@@ -18,7 +18,7 @@ _GALLERY = (5, 6)  # rows and columns
 
 def _sizes(figure: Figure, results: Results) -> None:
     axes, entries = plain_axes(figure, "Class", "Share of the kept particles (%)"), results.summary["classes"]
-    numbers, counts = [entry["number"] for entry in entries], np.array(list(map(wording.kept, entries)))
+    numbers, counts = [entry["number"] for entry in entries], np.array([entry["kept"] for entry in entries])
     tops = 100 * counts / max(counts.sum(), 1)
     axes.bar(numbers, tops, color=[colour(number) for number in numbers])
     if all(map(wording.population, entries)):
@@ -36,7 +36,7 @@ def _sizes(figure: Figure, results: Results) -> None:
 
 def _local_resolution(figure: Figure, results: Results) -> None:
     """A tile for each class: three central slices of its molecule, coloured by their resolution."""
-    slices = results.diagnostics.get("local_resolution", ())
+    slices = results.diagnostics["local_resolution"]
     if not len(slices):
         figure.text(0.5, 0.5, "This result holds no local resolution", ha="center")
         return
@@ -97,11 +97,11 @@ def _mask(figure: Figure, results: Results) -> None:
 def _gallery(figure: Figure, results: Results) -> None:
     """Kept particles beside those that were set apart, on one grey scale."""
     data, counts = results.diagnostics, results.summary["particles"]
-    if "kept_images" not in data:
+    if not len(data["kept_images"]) + len(data["junk_images"]):
         figure.text(0.5, 0.5, "This result holds no images of particles", ha="center")
         return
-    realigned = results.summary.get("realigned", 0)
-    unsure_junk = counts.get("unsure_junk", 0)
+    realigned = results.summary["realigned"]
+    unsure_junk = counts["unsure_junk"]
     kept = f"Kept: {counts['classified'] - counts['junk']:,}"
     kept += (
         f", and {counts['unsure'] - unsure_junk:,} unsure"
@@ -127,7 +127,7 @@ def _fsc(figure: Figure, results: Results) -> None:
         frequency = np.arange(1, len(entry["fsc"]) + 1) / (summary["box"] * summary["pixel_size_angstrom"])
         axes.plot(
             frequency,
-            entry.get("masked_fsc", entry["fsc"]),
+            entry["masked_fsc"] or entry["fsc"],
             color=colour(entry["number"]),
             label=f"Class {entry['number']}: {wording.resolution(entry):.1f} Å",
         )

@@ -12,12 +12,12 @@ from .tables import plain_class_table
 
 def headline(results: Results) -> str:
     """Return the page's title."""
-    return escape(_overview(results)["headline"])
+    return escape(results.summary["overview"]["headline"])
 
 
 def answers_html(results: Results) -> str:
     """Return the answers, with the table of the classes among them."""
-    overview, comparison = _overview(results), results.summary.get("comparison")
+    overview, comparison = results.summary["overview"], results.summary["comparison"]
     doubts = "".join(f'<p class="warning">{escape(doubt)}</p>' for doubt in overview["doubts"])
     steps = "".join(f"<li>{escape(step)}</li>" for step in overview["next"])
     notes = len(other_warnings(results))
@@ -36,13 +36,7 @@ def answers_html(results: Results) -> str:
 
 def other_warnings(results: Results) -> list[str]:
     """Return the warnings that cast no doubt on the answers, and so come after them."""
-    return [warning for warning in results.warnings if warning not in _overview(results)["doubts"]]
-
-
-def _overview(results: Results) -> dict[str, Any]:
-    """Return that of summary.json. An older result has none, and its verdict and its warnings stand in."""
-    older = {"headline": "3D classification", "found": results.summary["verdict"], "sure": "", "next": []}
-    return results.summary.get("overview") or {**older, "doubts": results.warnings}
+    return [warning for warning in results.warnings if warning not in results.summary["overview"]["doubts"]]
 
 
 def _paragraphs(texts: list[str]) -> str:

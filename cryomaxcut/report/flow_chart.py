@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageColor
 
+from ..io.folder import has_verdict
 from ..reconstruction.bands import interpolation
 from ..reconstruction.level import surface_level
 from . import wording
@@ -20,6 +21,7 @@ _COLUMN, _CARD_WIDTH, _MOST_COLUMNS, _LEAST_WIDTH = 160, 148, 6, 720  # in pixel
 _LINE, _PADDING, _ARROW, _PICTURE = 18, 8, 34, 112
 _TRUNK_WIDTH, _SIDE_WIDTH = 270, 170
 _RENDERED_PIXELS = 160
+_REMOVED = {"junk": "junk", "duplicates": "duplicates", "unsure": "unsure", "set_aside": "unusable images"}
 _STROKE = "fill='none' stroke='#444' stroke-width='1.2'"
 _LIGHT = np.array([0.8, 0.45, -0.4])  # toward the viewer, up and to the left
 
@@ -33,12 +35,8 @@ def flow_chart_svg(results: Results) -> str:
     symmetry, resolution = summary["options"]["symmetry"].upper(), summary["working_resolution_angstrom"]
     method = [f"Classification, cryomaxcut {summary['version']}", f"at {resolution:.1f} Å, in {symmetry}"]
     method += [f"{summary['realigned']:,} particles realigned"] * bool(summary["realigned"])
-    found = [f"{sum(map(wording.kept, entries)):,} particles", _outcome(results)]
-    removed = [
-        f"{counts[key]:,} {words}"
-        for key, words in (("junk", "junk"), ("unsure", "unsure"), ("set_aside", "unusable images"))
-        if counts[key]
-    ]
+    found = [f"{sum(entry['kept'] for entry in entries):,} particles", _outcome(results)]
+    removed = [f"{counts[key]:,} {words}" for key, words in _REMOVED.items() if counts[key]]
     parts, top = [], _PADDING
     for lines, side in ((images, []), (method, removed), (found, None)):
         bottom = top + _height(lines)
@@ -63,11 +61,9 @@ def flow_chart_svg(results: Results) -> str:
 
 def _outcome(results: Results) -> str:
     summary, motions = results.summary, len(results.motions)
-    if summary["verdict"].startswith("No verdict"):
+    if not has_verdict(summary):
         return "no verdict on states"
     states = summary["evidence"]["supported_classes"]
-    if len(results.classes) > 1 and not results.heterogeneous:
-        return "no evidence that these classes differ"
     words = f"{states} state{'s' * (states > 1)}" + f" and {motions} motion{'s' * (motions > 1)}" * bool(motions)
     return words + ", in steps" * summary["classes_are_steps"]
 
@@ -91,8 +87,8 @@ def _cards(results: Results, middle: float, top: float) -> tuple[list[str], floa
 
 def _card_lines(entry: dict[str, Any], with_symmetry: bool) -> list[str]:
     share, _, interval = wording.population(entry).partition(" ")
-    lines = [f"Class {entry['number']}", f"{wording.kept(entry):,} particles", share, interval]
-    return [*filter(None, lines), f"{wording.resolution(entry):.1f} Å" + f", {entry.get('symmetry')}" * with_symmetry]
+    lines = [f"Class {entry['number']}", f"{entry['kept']:,} particles", share, interval]
+    return [*filter(None, lines), f"{wording.resolution(entry):.1f} Å" + f", {entry['symmetry']}" * with_symmetry]
 
 
 def _height(lines: list[str]) -> int:

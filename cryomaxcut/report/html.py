@@ -127,10 +127,10 @@ def report_html(results: Results, mapper: Callable = map) -> str:
     """`mapper` is `map`, or its like that draws several figures at once."""
     summary, counts = results.summary, results.summary["particles"]
     facts = {
-        "Input": ", ".join([summary["input"], *summary.get("further_inputs", [])]),
+        "Input": ", ".join([summary["input"], *summary["further_inputs"]]),
         "Particles": f"{counts['input']:,} of {summary['box']} px at {summary['pixel_size_angstrom']:.3g} Å; "
         f"{counts['unsure']:,} unsure, {counts['set_aside']:,} set aside, {counts['junk']:,} junk, "
-        f"{summary.get('realigned', 0):,} realigned",
+        f"{summary['realigned']:,} realigned",
         "Classified at": f"{summary['working_resolution_angstrom']:.1f} Å",
         "Cut": f"weighs {summary['cut']['weight']:.5g}; no cut weighs more than {summary['cut']['bound']:.5g}",
         "Options": ", ".join(

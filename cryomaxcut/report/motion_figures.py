@@ -129,4 +129,4 @@ DISORDER = View(
 def variation_views(results: Results) -> list[View]:
     """All that this result has."""
     views = [view for motion in results.motions for view in motion_views(motion["number"]).values()]
-    return views + [DISORDER] * bool(results.summary.get("disorder"))
+    return views + [DISORDER] * bool(results.summary["disorder"])

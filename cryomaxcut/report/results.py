@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..io.folder import read_summary
 from ..io.star import read_particle_table
+from ..io.upgrade import ADDED_ARRAYS
 from . import wording
 
 
@@ -35,7 +36,7 @@ class Results:
 
     @property
     def map_pixel_angstrom(self) -> float:
-        return self.summary.get("map_pixel_angstrom", self.summary["pixel_size_angstrom"])
+        return self.summary["map_pixel_angstrom"]
 
     @property
     def classes(self) -> list[dict[str, Any]]:
@@ -44,8 +45,8 @@ class Results:
 
     @property
     def has_finished_maps(self) -> bool:
-        """Whether the classes have filtered and sharpened maps, masks and populations, which older results lack."""
-        return "filtered_map" in self.summary["classes"][0]
+        """Whether the classes have filtered and sharpened maps, masks and local resolutions."""
+        return any(entry["filtered_map"] for entry in self.classes)
 
     @property
     def borrows_detail(self) -> bool:
@@ -55,22 +56,22 @@ class Results:
     @property
     def motions(self) -> list[dict[str, Any]]:
         """The entries of summary.json for the motions, strongest first."""
-        return self.summary.get("motions", [])
+        return self.summary["motions"]
 
     @property
     def has_symmetry(self) -> bool:
-        """Whether a symmetry was given, and the classes say how much of it they have. Older results do not."""
-        return self.summary["options"]["symmetry"].upper() != "C1" and "symmetry" in self.summary["classes"][0]
+        """Whether a symmetry was given, and the classes say how much of it they have."""
+        return self.summary["options"]["symmetry"].upper() != "C1" and any(one["symmetry"] for one in self.classes)
 
     @property
     def subunits(self) -> dict[str, Any] | None:
         """The entry of summary.json for what breaks the symmetry, if anything does."""
-        return self.summary.get("subunits")
+        return self.summary["subunits"]
 
     @property
     def conditions(self) -> list[dict[str, Any]]:
         """The entries of summary.json for the conditions, if any were compared."""
-        return self.summary.get("conditions", [])
+        return self.summary["conditions"]
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -92,7 +93,7 @@ class Results:
     @cached_property
     def diagnostics(self) -> dict[str, np.ndarray]:
         with np.load(self.folder / "diagnostics.npz") as file:
-            return dict(file)
+            return {**dict.fromkeys(ADDED_ARRAYS, np.zeros(0)), **file}
 
     def notes_on_maps(self) -> list[str]:
         """Return what a reader must know of the maps and their resolutions."""
@@ -109,7 +110,7 @@ class Results:
         lines = [summary["verdict"]]
         for entry in summary["classes"]:
             share = wording.population(entry) * (len(summary["classes"]) > 1)
-            size = f"{wording.kept(entry):,} particles" + f", population {share}" * bool(share)
+            size = f"{entry['kept']:,} particles" + f", population {share}" * bool(share)
             words = f"{size}, {wording.resolution(entry):.1f} Å" if entry["map"] else "empty"
             words += f", symmetry {wording.symmetry(entry)}" if self.has_symmetry and entry["map"] else ""
             lines.append(f"Class {entry['number']}: {words}")
@@ -120,13 +121,14 @@ class Results:
             number, state = motion["number"], f" of class {motion['class']}" * bool(motion["class"])
             lines.append(f"Motion {number}: the coordinate cmcMotion{number}, and {len(motion['steps'])} maps{state}")
         lines += wording.difference_lines(summary)
-        for entry in summary.get("references", []):
+        for entry in summary["references"]:
             like = f"class {entry['class']}" if entry["class"] else "the one state"
             lines.append(f"{Path(entry['file']).name} is most like {like} (correlation {entry['correlation']:.2f})")
         others = [
             f"{counts[key]:,} {words}"
             for key, words in (
                 ("junk", "flagged as junk"),
+                ("duplicates", "duplicates"),
                 ("unsure", "below the probability threshold"),
                 ("set_aside", "set aside"),
             )
@@ -136,7 +138,7 @@ class Results:
             lines.append(f"Of {counts['input']:,} particles: {', '.join(others)}.")
         if summary["poses_changed"] and not summary["ab_initio"]:
             lines.append("The poses were refined, and the outputs carry the new ones.")
-        if summary.get("realigned"):
+        if summary["realigned"]:
             lines.append(
                 f"{summary['realigned']:,} particles fitted clearly better at another pose, and were realigned."
             )

@@ -29,7 +29,7 @@ def write_supplement(results: Results) -> list[str]:
         csv.writer(file).writerows(
             [list(_COLUMNS), *([cell(entry) for cell in _COLUMNS.values()] for entry in results.classes)]
         )
-    (results.folder / METHODS).write_text(methods_paragraph(results) + "\n", "utf-8")
+    (results.folder / METHODS).write_text(methods_paragraph(results) + "\n", "utf-8", "replace")  # it may name a folder
     (results.folder / FLOW_CHART).write_text(flow_chart_svg(results) + "\n", "utf-8")
     return [TABLE, METHODS, FLOW_CHART]
 
@@ -40,7 +40,7 @@ def _percent(entry: dict[str, Any], share: float) -> float | None:
 
 _COLUMNS = {
     "Class": lambda entry: entry["number"],
-    "Particles": wording.kept,
+    "Particles": lambda entry: entry["kept"],
     "Population (%)": lambda entry: _percent(entry, entry["population"]),
     "95% interval from (%)": lambda entry: _percent(entry, entry["population_interval"][0]),
     "95% interval to (%)": lambda entry: _percent(entry, entry["population_interval"][1]),
@@ -58,17 +58,17 @@ _COLUMNS = {
 
 
 def methods_paragraph(results: Results, citation: str = _CITATION) -> str:
-    """Return what was done and found, with this run's values. An older result has only those that it kept."""
+    """Return what was done and found, with this run's values."""
     sentences = [*_on_classifying(results.summary, citation), *_on_classes(results), *_on_maps(results)]
     return " ".join(sentences)
 
 
 def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
     options, counts, symmetry = summary["options"], summary["particles"], summary["options"]["symmetry"].upper()
-    is_relaxed = symmetry != "C1" and not options.get("impose_symmetry", True)
+    is_relaxed = symmetry != "C1" and not options["impose_symmetry"]
     poses = "refined from those of the input" if summary["poses_changed"] else "those of the input"
     number = "found from the data" if options["classes"] == "auto" else f"limited to {options['classes']}"
-    number = "that of the earlier one" if options.get("applied_result") else number
+    number = "that of the earlier one" if options["applied_result"] else number
     sentences = [
         f"{counts['input']:,} particle images ({summary['box']} pixels at {summary['pixel_size_angstrom']:.3g} Å) were "
         f"classified at {summary['working_resolution_angstrom']:.1f} Å with cryomaxcut {summary['version']}, by a "
@@ -78,18 +78,19 @@ def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
         f"{'no' if symmetry == 'C1' else symmetry} symmetry was {'relaxed' if is_relaxed else 'imposed'}, and the "
         f"number of classes was {number}.",
     ]
-    if options.get("applied_result"):
+    if options["applied_result"]:
         sentences[:2] = [
             f"{counts['input']:,} particle images ({summary['box']} pixels at {summary['pixel_size_angstrom']:.3g} Å) "
             f"were compared at {summary['working_resolution_angstrom']:.1f} Å with the class maps of an earlier "
             f"classification by cryomaxcut {summary['version']} {citation}."
         ]
-    if options["mask"] or options.get("sphere") or options.get("focus_result"):
+    if options["mask"] or options["sphere"] or options["focus_result"]:
         sentences.append("Only differences within a focus mask were used.")
-    if references := options.get("references"):
+    if references := options["references"]:
         sentences.append(f"The classes were started from {len(references)} reference map{'s' * (len(references) > 1)}.")
     removed = {
         "junk": "as junk",
+        "duplicates": "as duplicates",
         "unsure": f"for a class probability below {options['min_probability']:g}",
         "set_aside": "as unusable images",
     }
@@ -102,7 +103,7 @@ def _on_classes(results: Results) -> list[str]:
     entries, summary = results.classes, results.summary
     sentences = [summary["verdict"]]
     if entries:
-        counts = _listed([f"{wording.kept(entry):,}" for entry in entries])
+        counts = _listed([f"{entry['kept']:,}" for entry in entries])
         sentences.append(f"The {'classes hold' if len(entries) > 1 else 'class holds'} {counts} particles.")
     if entries and results.has_symmetry:
         sentences.append(f"Maps were reconstructed in {_listed([entry['symmetry'] for entry in entries])}.")
@@ -126,13 +127,10 @@ def _on_maps(results: Results) -> list[str]:
     resolutions = _listed([f"{wording.resolution(entry):.1f}" for entry in entries])
     if not results.has_finished_maps:
         return [f"The half maps agree to {resolutions} Å (unmasked FSC = 0.143)."]
-    factors = _listed([f"{entry['b_factor']:.0f}" for entry in entries])
-    start = max(entry["b_factor_range_angstrom"][0] for entry in entries)
     sentences = [
         f"The half maps agree to {resolutions} Å (FSC = 0.143 in a soft mask, corrected by phase randomisation; Chen "
         "et al., 2013); they share their class labels and any refinement of the poses.",
-        f"Maps were sharpened with B = {factors} Å², from Guinier plots beyond {start:.0f} Å (Rosenthal and "
-        "Henderson, 2003).",
+        _on_sharpening(results),
     ]
     if results.borrows_detail:
         sentences.append(
@@ -140,6 +138,20 @@ def _on_maps(results: Results) -> list[str]:
             "shrunk by its local signal-to-noise ratio; these maps borrow detail from the other classes."
         )
     return sentences
+
+
+def _on_sharpening(results: Results) -> str:
+    entries, given = results.classes, results.summary["options"]["b_factor"]
+    starts = [entry["b_factor_range_angstrom"][0] for entry in entries if entry["b_factor_range_angstrom"]]
+    if given is not None:
+        return f"Maps were weighted by their FSC, and sharpened with B = {given:.0f} Å²."
+    if not starts:
+        return "Maps were weighted by their FSC. They are too coarse for a B factor to be fitted, and none was applied."
+    factors = _listed([f"{entry['b_factor']:.0f}" for entry in entries])
+    return (
+        f"Maps were sharpened with B = {factors} Å², from Guinier plots beyond {max(starts):.0f} Å (Rosenthal and "
+        "Henderson, 2003)." + " A B of 0 marks a map that is too coarse for such a fit." * (len(starts) < len(entries))
+    )
 
 
 def _listed(words: list[str]) -> str:

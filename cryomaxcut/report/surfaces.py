@@ -61,8 +61,8 @@ def _scene(results: Results) -> dict[str, Any]:
 
 
 def surfaces_html(results: Results) -> str:
-    """Empty for a result without filtered maps, as older ones are."""
-    if not len(results.diagnostics.get("volumes", ())):
+    """Empty for a result without pictures of its maps."""
+    if not len(results.diagnostics["volumes"]):
         return ""
     buttons = "".join(f'<button type="button">Class {badge(entry["number"])}</button>' for entry in results.classes)
     slider = f'<input type="range" min="{_LEAST_LEVEL}" max="{_MOST_LEVEL}" value="{_USUAL_LEVEL}" autocomplete="off">'

@@ -31,7 +31,7 @@ def _table(columns: _Columns, entries: list[dict], kind: str = "") -> str:
 def _size_columns(results: Results) -> _Columns:
     return {
         "Class": lambda entry: badge(entry["number"]),
-        "Particles": lambda entry: f"{wording.kept(entry):,}",
+        "Particles": lambda entry: f"{entry['kept']:,}",
         "Resolution": lambda entry: f"{wording.resolution(entry):.1f} Å",
         "Symmetry": lambda entry: wording.symmetry(entry) * results.has_symmetry,
     }
@@ -52,9 +52,9 @@ def class_table(results: Results) -> str:
     columns: _Columns = {
         **_size_columns(results),
         "Population (95% interval)": wording.population,
-        "B factor": lambda entry: f"{entry['b_factor']:.0f} Å²" if results.has_finished_maps else "",
+        "B factor": lambda entry: f"{entry['b_factor']:.0f} Å²" if entry["b_factor"] else "",
         "Mean probability": lambda entry: f"{entry['mean_probability']:.2f}",
-        "Map": lambda entry: escape(entry.get("filtered_map", entry["map"])),
+        "Map": lambda entry: escape(entry["filtered_map"] or entry["map"]),
     }
     return _table(columns, results.classes)
 

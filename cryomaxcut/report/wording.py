@@ -1,6 +1,6 @@
 """A class's numbers in words, the same wherever a person reads them. Scipion's plugin imports this: keep it light.
 
-The entries are those of summary.json, of any release.
+The entries are those of summary.json.
 """
 
 from __future__ import annotations
@@ -14,19 +14,14 @@ BORROWING = (
 )
 
 
-def kept(entry: dict[str, Any]) -> int:
-    """Return the particles of a class's STAR file, which are those without its junk."""
-    return entry["particles"] - entry["junk"]
-
-
 def resolution(entry: dict[str, Any]) -> float:
-    """Return a class's masked resolution in Å, or the unmasked one of an older result."""
-    return entry.get("masked_resolution_angstrom") or entry["resolution_angstrom"]
+    """Return a class's masked resolution in Å, or else its unmasked one."""
+    return entry["masked_resolution_angstrom"] or entry["resolution_angstrom"]
 
 
 def population(entry: dict[str, Any]) -> str:
     """Return the like of "30.2% (29.1 to 31.3%)", or nothing if the class is not known to be a state."""
-    low, high = entry.get("population_interval", (0, 1))
+    low, high = entry["population_interval"]
     if high - low == 1:
         return ""
     digits = 1 if entry["population"] >= 0.01 else 2
@@ -48,8 +43,8 @@ def population_in(condition: dict[str, Any], number: int) -> str:
 def condition_lines(summary: dict[str, Any]) -> list[str]:
     """Return whether the conditions differ, and then a line for each."""
     numbers = [entry["number"] for entry in summary["classes"] if entry["particles"]]
-    lines = [summary["comparison"]["text"]] if summary.get("conditions") else []
-    for condition in summary.get("conditions", []) if len(numbers) > 1 and summary["heterogeneous"] else []:
+    lines = [summary["comparison"]["text"]] if summary["conditions"] else []
+    for condition in summary["conditions"] if len(numbers) > 1 and summary["heterogeneous"] else []:
         shares = "; ".join(f"class {number} {population_in(condition, number)}" for number in numbers)
         lines.append(f"{condition['name']}, {condition['particles']:,} particles: {shares}")
     return lines
@@ -57,13 +52,13 @@ def condition_lines(summary: dict[str, Any]) -> list[str]:
 
 def symmetry(entry: dict[str, Any]) -> str:
     """Return the symmetry of a class, with its file if RELION's name for it would mean other axes."""
-    name, file = entry.get("symmetry") or "", entry.get("symmetry_file")
+    name, file = entry["symmetry"] or "", entry["symmetry_file"]
     return f"{name} ({file})" if file else name
 
 
 def differences(entry: dict[str, Any]) -> str:
     """Return the `differences` of a class or a motion, or nothing if they were not sought."""
-    changes = entry.get("differences")
+    changes = entry["differences"]
     if changes is None:
         return ""
     if not changes:
@@ -75,7 +70,7 @@ def differences(entry: dict[str, Any]) -> str:
 
 def largest_difference(entry: dict[str, Any]) -> str:
     """Return the heaviest of the `differences` of a class or a motion, and how many more there are."""
-    changes = entry.get("differences")
+    changes = entry["differences"]
     if not changes:
         return "" if changes is None else "in no one place that stands out"
     largest = max(changes, key=lambda change: change["mass_fraction"])
@@ -96,5 +91,5 @@ def difference_lines(summary: dict[str, Any]) -> list[str]:
     """Return a sentence for each class that was compared with the first, and for each motion."""
     first = next((entry["number"] for entry in summary["classes"] if entry["map"]), 1)
     subjects = [(f"Class {entry['number']}, against class {first}", entry) for entry in summary["classes"]]
-    subjects += [(f"Motion {one['number']}, over its range", one) for one in summary.get("motions", [])]
+    subjects += [(f"Motion {one['number']}, over its range", one) for one in summary["motions"]]
     return [f"{subject}: {differences(entry)}." for subject, entry in subjects if differences(entry)]

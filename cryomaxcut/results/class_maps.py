@@ -152,14 +152,9 @@ def _filter(
     noise = np.array([one.noise[: radius + 1] for one in classes])
     # A small class leaves voxels empty in both half maps, which then agree, so its noise is at least the usual.
     noise = np.maximum(noise, np.average(noise.T * counts, 1, counts) / counts[:, None])
-    findings = classification.findings
-    # A cut of noise gathers like noise in both halves of a class, so only the verdict can say that it is no difference.
-    may_differ = findings.search.states > 1 or findings.classes_are_steps
-    groups = (
-        [slice(index, index + 1) for index in range(len(classes))] if findings.poses.molecules > 1 else [slice(None)]
-    )
-    for group in groups:
-        filter_together(spectra[group], noise[group], counts[group], may_differ, each)
+    are_apart = classification.findings.poses.molecules > 1
+    for group in [slice(index, index + 1) for index in range(len(classes))] if are_apart else [slice(None)]:
+        filter_together(spectra[group], noise[group], counts[group], each)
 
 
 def _cube(spectrum: np.ndarray, side: int) -> np.ndarray:
@@ -201,8 +196,8 @@ def _finish_class(
     rng = job.rng(Stream.RANDOM_PHASES, number)
     curves = masked_correlation(halves, known.fsc, mask, rng)
     shell = last_shell_above(curves.corrected)
-    local = box_angstrom / local_shells(halves, shell)
-    sharpening = sharpening_for(halves[0] + halves[1], curves.corrected, box_angstrom)
+    local = box_angstrom / local_shells(halves, shell, box_angstrom)
+    sharpening = sharpening_for(halves[0] + halves[1], curves.corrected, box_angstrom, job.options.b_factor)
     del halves, mask
     write("local_resolution_map", interpolated(local, box))
 
@@ -217,7 +212,7 @@ def _finish_class(
         "masked_fsc": curves.corrected.round(4).tolist(),
         "randomised_fsc": curves.randomised.round(4).tolist(),
         "b_factor": round(sharpening.b_factor, 1),
-        "b_factor_range_angstrom": np.round(sharpening.fitted_angstrom, 2).tolist(),
+        "b_factor_range_angstrom": sharpening.fitted_angstrom and np.round(sharpening.fitted_angstrom, 2).tolist(),
         "local_resolution_angstrom": np.nanpercentile(local, (5, 50, 95)).astype(float).round(2).tolist(),
     }
     return facts, _pictures(shown, local, peak)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from ..analysis.populations import Populations
+from ..analysis.populations import Populations, count_molecules
 from ..stages.classification import Classification
 from ..stages.job import Job
 from .verdict import Verdict
@@ -21,20 +21,20 @@ def condition_keys(job: Job, classification: Classification, verdict: Verdict) -
     names, classes = job.particles.conditions.names, classification.probabilities.shape[1]
     if not names:
         return {"conditions": [], "comparison": None}
-    of_rows, kept = job.particles.conditions.of_rows[classification.rows], ~classification.junk
-    counts = np.bincount((of_rows * classes + classification.labels)[kept], minlength=len(names) * classes)
-    counts = counts.reshape(-1, classes)
-    populations = classification.of_conditions or Populations.joined(list(map(Populations.of_counts, counts)))
+    of_rows, junk = job.particles.conditions.of_rows[classification.rows], classification.junk
+    molecules = np.where(junk, -1, job.particles.counted_ids[classification.rows])
+    of_each = [np.where(of_rows == number, molecules, -1).astype(np.int32) for number in range(len(names))]
+    populations = classification.of_conditions or Populations.joined(
+        [Populations.of_labels(classification.labels, classes, own) for own in of_each]
+    )
     table = populations.table().reshape(len(names), classes, 3).round(5)
     are_states = verdict.states > 1
-    if classes > 1 and not (verdict.heterogeneous or classification.findings.labels):
-        table[:, :, 1:] = 0, 1
-    motions = [_means(values[kept], of_rows[kept], len(names)) for values in classification.motions.T]
+    motions = [_means(values, of_each) for values in classification.motions.T]
     entries = [
         {
             "name": name,
-            "particles": int(counts[number].sum()),
-            "junk": int(np.sum(~kept & (of_rows == number))),
+            "particles": int(np.sum(of_each[number] >= 0)),
+            "junk": int(np.sum(junk & (of_rows == number))),
             "populations": table[number, :, 0].tolist(),
             "intervals": table[number, :, 1:].tolist(),
             "motion_means": [round(float(one.shares[number]), 3) for one in motions],
@@ -58,10 +58,11 @@ def _comparison(chance: float | None, text: str) -> dict[str, Any]:
     return {"differ": chance is not None and chance < _LEVEL, "p": chance and float(f"{chance:.2g}"), "text": text}
 
 
-def _means(values: np.ndarray, conditions: np.ndarray, count: int) -> Populations:
-    """Return each condition's mean in the place of a share."""
-    sizes = np.maximum(np.bincount(conditions, minlength=count), 1)
-    return Populations(np.bincount(conditions, values, count) / sizes, np.diag(values.var() / sizes))
+def _means(values: np.ndarray, of_each: list[np.ndarray]) -> Populations:
+    """Return each condition's mean in the place of a share. Each numbers its molecules, with -1 for all other rows."""
+    means = np.array([values[own >= 0].sum() / max(np.sum(own >= 0), 1) for own in of_each])
+    variance = values[np.any([own >= 0 for own in of_each], 0)].var()
+    return Populations(means, np.diag([variance / max(count_molecules(own), 1) for own in of_each]))
 
 
 def _chance_if_equal(values: Populations, conditions: int) -> float:

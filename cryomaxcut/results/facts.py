@@ -10,6 +10,7 @@ import numpy as np
 from ..analysis.confounders import confounders, covered_share
 from ..imaging.symmetry import operators
 from ..options import Options
+from ..selection.states import Ending
 from ..stages.classification import Classification, equal_steps
 from ..stages.findings import Findings
 from ..stages.job import Job
@@ -28,16 +29,18 @@ class Counts(NamedTuple):
     junk: int
     unsure_junk: int
     inverted: int
+    duplicates: int = 0  # among the classified particles that are not junk
 
 
 class ClassFacts(NamedTuple):
-    """The facts of one class. An empty one has no map, and None for the last two."""
+    """The facts of one class. An empty one has no map, and so no probability or density."""
 
     number: int  # from 1
-    particles: int  # with its junk
+    particles: int  # with its junk and its duplicates
     junk: int
     mean_probability: float | None
     density: float | None  # how much of the first class's map is in its own
+    duplicates: int = 0  # that are not junk
 
 
 @dataclass(frozen=True)
@@ -62,14 +65,17 @@ class Facts:
     def of(job: Job, classification: Classification, sure: np.ndarray, projections: dict[int, np.ndarray]) -> Facts:
         """Return the facts, from the booleans `sure` that mark the classified particles, and the maps' projections."""
         particles, junk, probability = job.particles, classification.junk, classification.probability
+        repeats = particles.duplicates[classification.rows] & ~junk
+        was_all_read = classification.findings.search.ending != Ending.POSES
         counts = Counts(
             input=len(particles),
             classified=int(sure.sum()),
             unsure=int((~sure).sum()),
-            set_aside=len(particles) - len(sure),
+            set_aside=(len(particles) - len(sure)) * was_all_read,
             junk=int((junk & sure).sum()),
             unsure_junk=int((junk & ~sure).sum()),
             inverted=int(particles.inverted.sum()),
+            duplicates=int((repeats & sure).sum()),
         )
         classes = []
         for number in range(1, classification.probabilities.shape[1] + 1):
@@ -78,9 +84,8 @@ class Facts:
             if number in projections:
                 mean_probability = round(float(probability[members].mean()), 4)
                 density = _density(projections[number], projections[min(projections)])
-            classes.append(
-                ClassFacts(number, int(members.sum()), int((members & junk).sum()), mean_probability, density)
-            )
+            size, of_junk, of_repeats = (int(np.sum(members & some)) for some in (True, junk, repeats))
+            classes.append(ClassFacts(number, size, of_junk, mean_probability, density, of_repeats))
         accuracy = 0.0 if junk.all() else round(float(_chance_of_being_right(classification)[~junk].mean()), 4)
         follows = _confounders(job, classification)
         views = covered_share(classification.rotations[~junk], operators(job.options.symmetry))

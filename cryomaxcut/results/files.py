@@ -66,7 +66,7 @@ def finish_results(
             **(changes_of_classes.get(one.number, {}) if verdict.heterogeneous else {}),
             **population,
         }
-        for one, population in zip(facts.classes, population_keys(classification, verdict))
+        for one, population in zip(facts.classes, population_keys(job, classification))
     ]
     motions = [
         {**motion_series.summary_entry(facts.findings, number, series), **changes}

@@ -19,7 +19,7 @@ def overview_of(facts: Facts, verdict: Verdict, doubts: list[str], has_cs_files:
         return {
             "headline": "No answer: the input has a fault",
             "found": f"Nothing can be said about states, because {verdict.fault}.",
-            "sure": "Do not use the classes.",
+            "sure": "No classes were written.",
             "doubts": doubts,
             "next": ["Mend the fault, and run again."],
         }
@@ -115,8 +115,6 @@ def _next_steps(facts: Facts, verdict: Verdict, has_cs_files: bool) -> Iterator[
     elif states > 1:
         yield "Check that the differences make sense: maps.cxc opens all maps in ChimeraX."
         yield f"Refine each class in {program}, from {first} and so on."
-    elif len(facts.classes) > 1 and not (findings.classes_are_steps or findings.labels):
-        yield "Do not use these classes. Run again without a number of classes, to get all good particles in one."
     elif len(facts.classes) == 1:
         yield f"Refine the good particles together in {program}, from {first}."
     if findings.motions:

@@ -105,7 +105,7 @@ def class_entry(job: Job, facts: ClassFacts, classified: int, known: Reconstruct
     entry: dict[str, Any] = {
         **facts._asdict(),
         "share": round(facts.particles / classified, 4),
-        "kept": facts.particles - facts.junk,
+        "kept": facts.particles - facts.junk - facts.duplicates,
         **dict.fromkeys([*_OF_A_MAP, *_OF_A_STATE, *finished_names(number)]),
         **{key: [] for key in ("half_maps", "fsc", "masked_fsc", "randomised_fsc")},
     }
@@ -120,15 +120,10 @@ def class_entry(job: Job, facts: ClassFacts, classified: int, known: Reconstruct
     }
 
 
-def population_keys(classification: Classification, verdict: Verdict) -> list[dict[str, Any]]:
-    """Return each class's population and its interval.
-
-    Classes that are not states get their shares by count: with a sampling error if they are steps, and else with any.
-    """
-    table, classes = classification.populations, classification.probabilities.shape[1]
+def population_keys(job: Job, classification: Classification) -> list[dict[str, Any]]:
+    """Return each class's population and its interval. The steps of a motion get their shares by count."""
+    table = classification.populations
     if not len(table):
-        counts = np.bincount(classification.labels[~classification.junk], minlength=classes)
-        table = Populations.of_counts(counts).table()
-    if classes > 1 and not (verdict.heterogeneous or classification.findings.labels):
-        table = np.c_[table[:, 0], np.zeros(classes), np.ones(classes)]
+        molecules = np.where(classification.junk, -1, job.particles.counted_ids[classification.rows])
+        table = Populations.of_labels(classification.labels, classification.probabilities.shape[1], molecules).table()
     return [{"population": share, "population_interval": interval} for share, *interval in table.round(5).tolist()]

@@ -30,9 +30,11 @@ def stage_symmetry(job: Job, classification: Classification, number: int) -> dic
     keys = {"symmetry": name, "symmetry_elements": np.flatnonzero(members).tolist()}
     if group.is_standard:
         return keys
-    path = job.folder.staging / f"class{number:03d}.sym"
-    path.write_text(group.relion_definition())
-    return {**keys, "symmetry_file": path.name}
+    # relion_refine takes the directions that it searches from the file's name, and with other axes it needs them all.
+    name = f"class{number:03d}_symmetry/C1"
+    (job.folder.staging / name).parent.mkdir(exist_ok=True)
+    (job.folder.staging / name).write_text(group.relion_definition())
+    return {**keys, "symmetry_file": name}
 
 
 def subunits_entry(job: Job, classification: Classification) -> dict[str, Any] | None:

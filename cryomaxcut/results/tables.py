@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from typing import Iterator
 
 import numpy as np
 
-from ..io.cryosparc_columns import with_declared, with_poses_of
-from ..io.optics import INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
+from ..io.carrying import OF_AN_EARLIER_RUN
+from ..io.corrections import mark_inverted, with_stack_hints
+from ..io.cryosparc_columns import with_corrections, with_poses_of
+from ..io.joining import with_optics_table
+from ..io.optics import DUPLICATE, PHASE_FLIPPED, PREMULTIPLIED, Columns
 from ..io.particles import ParticleSet
 from ..io.places_of_stacks import Place
 from ..io.star import Table, write_rows, write_star
+from ..io.table_file import OF_A_BODY
 from ..stages.classification import Classification
 from ..stages.job import Job
 from .symmetry import SUBUNITS, expanded_table, subunit_turns
 
-OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability)\d+|cmcSubunit\w*")
 _EXPANDED_TOGETHER = 5000  # particles
-_OF_A_BODY = re.compile(r"images_body_\d+")  # RELION's multi-body refinement: such a block has a row for each particle
 
 
 def advice_on_tables(particles: ParticleSet, poses_changed: bool) -> list[str]:
     """Return warnings on what RELION would make of the output tables."""
     advice = []
-    refused = [name for name in particles.stacks.paths if name.endswith(".mrc")]
-    if refused and np.char.count(particles.table.columns["rlnImageName"], b"@").any():
-        advice.append(
-            f"RELION reads no stack whose name ends in .mrc, such as {refused[0]}. It needs the ending .mrcs, or the "
-            "hint :mrcs after the name: sed -E 's/(@.*\\.mrc)([ \"])/\\1:mrcs\\2/' class001.star > for_relion.star"
-        )
-    bodies = [block for block in particles.tables if _OF_A_BODY.fullmatch(block.name)]
+    bodies = [block for block in particles.tables if OF_A_BODY.fullmatch(block.name)]
     if any(len(block) != len(particles) for block in bodies):
         advice.append("The tables of the bodies have other rows than that of the particles, and were left out.")
     elif bodies and poses_changed:
@@ -42,38 +37,45 @@ def advice_on_tables(particles: ParticleSet, poses_changed: bool) -> list[str]:
 def write_tables(job: Job, classification: Classification, sure: np.ndarray, places: list[Place]) -> list[str]:
     """particles.star, and set_aside.star and unsure.star if they have rows. Each input row is in one of them.
 
-    The rows of particles.star are written again, as class001.star, ... and junk.star. cryoSPARC's particles get each
-    of these as a .cs file too.
+    The rows of particles.star are written again, as class001.star, ..., junk.star and duplicates.star. cryoSPARC's
+    particles get each of these as a .cs file too.
     """
-    job, order = replace(job, particles=_with_declarations(job)), np.argsort(classification.rows)
+    job, order = replace(job, particles=_corrected(job.particles)), np.argsort(classification.rows)
     rows, table = classification.rows[order], _classified(job, classification, order)
     sure, junk, labels = sure[order], classification.junk[order], classification.labels[order]
-    parts = {"particles": sure, "unsure": ~sure, "junk": sure & junk}
-    parts.update({f"class{label + 1:03d}": sure & ~junk & (labels == label) for label in np.unique(labels).tolist()})
+    kept = sure & ~junk & ~job.particles.duplicates[rows]
+    parts = {"particles": sure, "unsure": ~sure, "junk": sure & junk, "duplicates": sure & ~junk & ~kept}
+    parts.update({f"class{label + 1:03d}": kept & (labels == label) for label in np.unique(labels).tolist()})
     names = []
     for stem, chosen in parts.items():
         if chosen.any() or stem == "particles":
             part = table if chosen.all() else table.take(chosen)
             names += _write(job, stem, part, rows[chosen], places, classification.findings.poses.changed)
     if len(subunit_turns(job, classification)) > 1:
-        kept = np.flatnonzero(sure & ~junk)
         names.append(_write_subunits(job, classification, table.take(kept), order[kept], places))
     if len(aside := np.setdiff1d(np.arange(len(job.particles)), rows)):
         names += _write(job, "set_aside", job.particles.table.take(aside), aside, places, False)
     return names
 
 
-def _with_declarations(job: Job) -> ParticleSet:
+def _corrected(particles: ParticleSet) -> ParticleSet:
     """Put into the tables what the options or the images have said of the CTF, so that later runs need no options."""
-    particles = job.particles
+    flags = {PHASE_FLIPPED: particles.phase_flipped, PREMULTIPLIED: particles.premultiplied}
+    if any(one.any() and not one.all() for one in flags.values()) or (
+        flags[PREMULTIPLIED].any() and not particles.optics
+    ):
+        # RELION and Scipion keep these marks in the optics groups alone.
+        optics, table = with_optics_table(particles)
+        others = [block for block in particles.tables if block is not particles.table and block is not particles.optics]
+        particles = replace(particles, tables=[optics, table, *others], table=table)
     columns = Columns(particles.table, particles.optics)
-    for name, flags in ((PHASE_FLIPPED, particles.phase_flipped), (PREMULTIPLIED, particles.premultiplied)):
-        if np.any(flags != (columns.optional(name, 0) != 0)):
-            columns.put(name, flags.astype(int), "%d")
+    for name, marks in flags.items():
+        if np.any(marks != (columns.optional(name, 0) != 0)):
+            columns.put(name, marks.astype(int), "%d")
+    mark_inverted(columns, particles.inverted)
     if particles.dataset is None:
         return particles
-    given_sizes = particles.pixel_sizes if job.options.pixel_size_angstrom else None
-    return replace(particles, dataset=with_declared(particles.dataset, columns, given_sizes))
+    return replace(particles, dataset=with_corrections(particles.dataset, columns, particles.pixel_sizes))
 
 
 def _classified(job: Job, classification: Classification, order: np.ndarray) -> Table:
@@ -89,9 +91,9 @@ def _classified(job: Job, classification: Classification, order: np.ndarray) -> 
             table.set(f"cmc{name}{number}", values[order], "%.4f")
     for number, values in enumerate(classification.probabilities.T, 1):
         table.set(f"cmcProbability{number}", values[order], "%.6f" if values.any() else "%d")
-    if particles.inverted.any() or INVERTED in table:
-        table.set(INVERTED, particles.inverted[rows], "%d")
-    if particles.halves is None or np.any(particles.halves[rows] + 1 != table.numbers("rlnRandomSubset")):
+    if particles.duplicates.any():
+        table.set(DUPLICATE, particles.duplicates[rows], "%d")
+    if np.any(job.halves[rows] + 1 != Columns(table, None).filled("rlnRandomSubset")):
         table.set("rlnRandomSubset", job.halves[rows] + 1, "%d")
     if classification.findings.poses.changed:
         particles.write_poses(table, rows, classification.poses[order])
@@ -119,10 +121,11 @@ def _write_subunits(
 ) -> str:
     """Write the symmetry expansion of the `chosen` particles, whose rows the `table` has. Returns the file's name."""
     particles, star = job.particles, job.folder.staging / f"{SUBUNITS}.star"
+    table = with_stack_hints(table)
     parts = (slice(start, start + _EXPANDED_TOGETHER) for start in range(0, max(len(table), 1), _EXPANDED_TOGETHER))
     expanded = (expanded_table(job, classification, table.take(part), chosen[part]) for part in parts)
     others = [
-        block for block in particles.tables if "rlnImageName" not in block and not _OF_A_BODY.fullmatch(block.name)
+        block for block in particles.tables if "rlnImageName" not in block and not OF_A_BODY.fullmatch(block.name)
     ]
     with open(star, "wb") as file:
         write_star(file, [*others, next(expanded)], [place.comment() for place in places])
@@ -135,8 +138,8 @@ def blocks_with(blocks: list[Table], count: int, table: Table, rows: np.ndarray)
     """Yield the `blocks` of so many particles, with `table` in their place, and with these `rows` of each body's."""
     for block in blocks:
         if "rlnImageName" in block:  # only one has it
-            yield table
-        elif not _OF_A_BODY.fullmatch(block.name):
+            yield with_stack_hints(table)
+        elif not OF_A_BODY.fullmatch(block.name):
             yield block
         elif len(block) == count:
             yield block.take(rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Iterator
+from typing import Any, Iterator
 
 from ..analysis.confounders import DEFOCUS, DOUBTFUL_STACKS
 from ..selection.input_faults import fault_behind_classes
@@ -34,8 +34,7 @@ class Verdict:
     def of(facts: Facts, pixel_size_in_doubt: bool) -> Verdict:
         """Return the verdict. There is none on states if what was found is better put down to a fault in the input."""
         search = facts.findings.search
-        heterogeneous = search.states > 1 or bool(facts.findings.motions)
-        heterogeneous |= subunits_move(facts) and len(facts.classes) == 1
+        heterogeneous = search.states > 1 or bool(facts.findings.motions) or subunits_move(facts)
         follows = max(facts.confounders.get(name, 0) for name in (DOUBTFUL_STACKS, DEFOCUS)) * pixel_size_in_doubt
         densities = [one.density for one in facts.classes if one.density is not None]
         fault = fault_behind_classes(follows, densities, search.subtracted) if heterogeneous else None
@@ -128,12 +127,22 @@ def _on_subunits(facts: Facts) -> Iterator[str]:
             yield "It is too faint for a gap to show between the sites with it and those without."
         if change.nature == Nature.UNCLASSIFIED:
             yield "The classes do not follow it, since there would be too many patterns."
+        elif len(change.conditions) > 1:
+            yield from map(_on_condition, change.conditions)
         elif change.coupling == Coupling.INDEPENDENT:
             yield "There is no evidence that its sites depend on each other."
         elif change.coupling and facts.findings.search.states > 1:
             yield f"Its sites are {change.coupling} (Hill coefficient {change.hill_coefficient:.2f})."
     if len(ordered) < len(changes) and not subunits_move(facts):
         yield "Each subunit also varies a little on its own, which makes no states."
+
+
+def _on_condition(own: dict[str, Any]) -> str:
+    coupling = f"they are {own['coupling']} (Hill coefficient {own['hill_coefficient']:.2f})"
+    if own["coupling"] == Coupling.INDEPENDENT:
+        coupling = "there is no evidence that they depend on each other"
+    low, high = own["occupancy_interval"]
+    return f"In {own['name']}, {own['occupancy']:.0%} ({low:.0%} to {high:.0%}) of the sites have it, and {coupling}."
 
 
 def thin_classes(facts: Facts) -> list[int]:

@@ -20,7 +20,6 @@ from .tables import advice_on_tables
 from .verdict import Verdict
 
 _SAME_SHAPE = 0.8  # of the classes' differences, the share that is a multiple of the consensus
-_NOTABLE_JUNK = 0.02  # of the particles
 # Of the map's peak, at the side of the box. The haze of neighbours has up to 0.14, and a molecule that ends there 0.4.
 _FILLS_THE_BOX = 0.2
 _CUT_SHORT = {
@@ -54,6 +53,7 @@ def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.nda
         *_on_molecules(facts),
         *_on_inverted(job.particles),
         *job.particles.warnings,
+        *_on_halves(job.particles),
         *(warning for one in (job.mask, *job.references) if one for warning in one.warnings),
         *_on_coarse_maps(job, curves),
         *advice_on_tables(job.particles, facts.findings.poses.changed),
@@ -62,32 +62,18 @@ def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.nda
 
 
 def _on_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
-    classes = len(facts.classes)
     if facts.findings.unexplained:
         yield (
             f"These particles hold something that the classes do not explain: {facts.findings.unexplained}. The "
             "populations may then be wrong. Classify them anew, together with the earlier ones."
         )
-    if classes > 1 and verdict.is_withheld:
-        fault = "such poses" if verdict.ending == Ending.POSES else "that fault"
-        yield f"With {fault}, the {classes} classes should not be read as states."
-    elif classes > 1 and not (verdict.heterogeneous or facts.findings.labels):
-        yield (
-            f"There is no evidence that the particles are heterogeneous. The {classes} classes are a split "
-            "of noise, and should not be read as states."
-        )
-    elif verdict.ending in _CUT_SHORT:
+    if verdict.ending in _CUT_SHORT:
         yield f"The search stopped at {verdict.states} states, and there may be more: {_CUT_SHORT[verdict.ending]}"
 
 
 def _on_spare_classes(facts: Facts, verdict: Verdict) -> Iterator[str]:
-    classes, empty = len(facts.classes), sum(not one.particles for one in facts.classes)
-    are_states = verdict.heterogeneous and not (facts.findings.classes_are_steps or facts.findings.labels)
-    if are_states and verdict.states < classes and facts.counts.classified and verdict.ending not in _CUT_SHORT:
-        fate = (
-            f"{empty} of the {classes} classes stayed empty" if empty else "some of these classes show the same state"
-        )
-        yield f"There is evidence for only {verdict.states} distinct states, so {fate}."
+    if facts.options.method == "paper" and 1 < verdict.states < len(facts.classes):
+        yield f"There is evidence for only {verdict.states} distinct states, so some classes show the same one."
 
 
 def _on_small_box(facts: Facts) -> Iterator[str]:
@@ -133,22 +119,11 @@ def _on_references(facts: Facts) -> Iterator[str]:
 def _on_counts(counts: Counts, min_probability: float) -> Iterator[str]:
     if counts.set_aside:
         yield f"{counts.set_aside} images are NaN, infinite or constant, and were set aside (set_aside.star)."
-    if counts.junk + counts.unsure_junk > _NOTABLE_JUNK * counts.input:
-        yield _on_junk(counts.junk, counts.unsure_junk)
     if not counts.classified:
         yield (
             f"No particle reaches the probability of {min_probability:g} that was asked for, so "
             "all are in unsure.star, and there are no classes or maps. Run with a lower --min-probability."
         )
-
-
-def _on_junk(listed: int, unsure: int) -> str:
-    if not listed:
-        return f"{unsure} of the particles in unsure.star look like junk or blank images, and are flagged (cmcJunk)."
-    return (
-        f"{listed} particles look like junk or blank images. They are flagged (cmcJunk), listed in junk.star, and left "
-        "out of the maps and of each class's STAR file."
-    ) + f" {unsure} more are in unsure.star, and are flagged there." * bool(unsure)
 
 
 def _on_few_views(facts: Facts) -> Iterator[str]:
@@ -198,8 +173,17 @@ def _on_inverted(particles: ParticleSet) -> Iterator[str]:
         where += f" and {others:,} more"
     yield (
         f"{len(rows):,} images, in {where}, have the other sign of contrast than the rest. They were inverted as they "
-        "were read, and are marked (cmcInverted). Invert them on disk before a refinement in RELION."
+        "were read, and are marked (cmcInverted). "
+    ) + (
+        "The outputs give them a CTF of the other sign."
+        if particles.ctf and not particles.premultiplied[rows].any()
+        else "RELION cannot take that sign from their CTF, so invert them on disk before a refinement."
     )
+
+
+def _on_halves(particles: ParticleSet) -> Iterator[str]:
+    if "rlnRandomSubset" in particles.table and (missing := np.sum(particles.halves < 0)):
+        yield f"rlnRandomSubset does not divide {missing:,} particles into halves 1 and 2, so they have new halves."
 
 
 def _on_coarse_maps(job: Job, curves: list[np.ndarray]) -> Iterator[str]:

@@ -15,6 +15,7 @@ from ..imaging.molecule import spherical_mean
 from ..imaging.poses import Poses, angles_between, registered
 from ..imaging.spectra import Spectra
 from ..mixture.e_step import Fit, e_step
+from ..mixture.em import fit_weights, relative_likelihoods
 from ..mixture.estimate import Estimate
 from ..mixture.gain import Gain
 from ..mixture.m_step import m_step
@@ -41,6 +42,7 @@ _UNEVEN_NOISE, _WORST = 0.1, 0.35
 _STEPS = 4  # in which the classes' maps forget the one that they start from
 _SCREENINGS = 2  # the junk and the maps depend on each other
 _LEAST_PROBABILITY = 1e-6
+_SHARE_ITERATIONS = 200
 
 
 class _Rivals(NamedTuple):
@@ -137,6 +139,20 @@ class MapComparison:
         """Return the `fit` with a class for each of the `molecules`, and each image at its pose in that one's frame."""
         poses, labels = best_of(self.match(molecules))
         return classes_from_labels(replace(fit, sample=fit.sample.at_poses(poses)), labels)
+
+    def shares_shown(self, maps: list[Reference]) -> np.ndarray:
+        """Return the shares of the images that show nothing, a featureless blob, and any of some `maps`.
+
+        The maps must not have been made from these images. Noise has a best pose too, but with the pose integrated
+        out, it is no likelier under a map than without one.
+        """
+        balls = [self._rivals(one, []).ball.log_likelihood for one in maps]
+        some = [
+            np.logaddexp.reduce(each) - np.log(len(maps))
+            for each in (balls, [one.log_likelihood for one in self.match(maps)])
+        ]
+        likelihoods = relative_likelihoods(np.c_[np.zeros(len(self.images)), np.transpose(some)])
+        return fit_weights(likelihoods, np.full(3, 1 / 3), _SHARE_ITERATIONS)
 
     def _likelihoods(self, maps: list[Reference]) -> np.ndarray:
         """Return the log-likelihood of each image under the map that it fits best."""

@@ -43,6 +43,7 @@ class PatternFit(NamedTuple):
 
     best: Binding
     independent: Binding
+    free: Binding  # in which each kind has a population of its own, that no model of coupling ties to the others
     coupling_z: np.ndarray  # (changes,) above 0 if a site is likelier to have the change when others do
     hill: np.ndarray  # (changes,) the variance of the count, over that of independent sites
     has_other_patterns: bool  # whether free populations beat independent sites
@@ -65,7 +66,8 @@ class PatternFit(NamedTuple):
         best = max(scored, key=lambda entry: entry[0])[1]
         chance = chdtrc(max(len(design) - 1 - changes, 1), max(2 * (free.nats - independent.nats), 0))
         moved = np.abs(free.populations - independent.populations).sum() / 2
-        return PatternFit(best, independent, z, _hill(pairs), bool(chance < _COUPLING_CHANCE and moved > _LEAST_MOVED))
+        has_other_patterns = bool(chance < _COUPLING_CHANCE and moved > _LEAST_MOVED)
+        return PatternFit(best, independent, free, z, _hill(pairs), has_other_patterns)
 
 
 @dataclass(frozen=True)

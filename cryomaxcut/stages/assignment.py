@@ -87,12 +87,11 @@ def assign(
         references=_reference_facts(job, fit),
         labels=reference_labels(fit, references_on(job, fit.sample)) if job.options.keep_reference_order else (),
     )
-    copies = cut.classes_of_noise or 1  # of the one state, which are equally likely
     blocks, block_labels = weight_blocks(cut.graph.centred, cut.labels, _WEIGHT_BLOCKS)
     classification = Classification(
         rows=gather(fit.sample.rows),
         labels=labels,
-        probabilities=np.repeat(gather((full or fit).responsibilities.astype(np.float32)), copies, 1) / copies,
+        probabilities=gather((full or fit).responsibilities.astype(np.float32)),
         junk=gather(fit.junk),
         coordinates=coordinates,
         rotations=gather(fit.poses.rotations),
@@ -105,9 +104,9 @@ def assign(
     if fit.model.classes > 1:
         rows, conditions = fit.sample.rows, job.particles.conditions.of_rows
         populations = populations or populations_of(
-            fit, job.particles.image_ids[rows], conditions[rows], job.conditions
+            fit, job.particles.counted_ids[rows], conditions[rows], job.conditions, job.known is not None
         )
-        classification = classification.with_populations(populations, conditions)
+        classification = classification.with_populations(populations, job.particles)
     density = landscape_density(solution.fit)
     if density:
         classification = replace(

@@ -10,6 +10,7 @@ import numpy as np
 from ..analysis.populations import Populations
 from ..cut import Graph
 from ..imaging.poses import Poses
+from ..io.particles import ParticleSet
 from ..selection.continua import UnresolvedPair
 from .findings import Findings
 
@@ -47,10 +48,11 @@ class Classification:
         rows = self.condition_populations
         return Populations(rows[0], rows[1:]) if len(rows) else None
 
-    def with_populations(self, of_conditions: Populations, conditions: np.ndarray) -> Classification:
-        """Return the classification with these populations. `conditions` has that of every row of the input."""
-        count = len(of_conditions.shares) // self.probabilities.shape[1]
-        pooled = of_conditions.pooled(np.bincount(conditions[self.rows[~self.junk]], minlength=count))
+    def with_populations(self, of_conditions: Populations, particles: ParticleSet) -> Classification:
+        """Return the classification of some `particles` with the populations of each of their conditions in turn."""
+        count, rows = len(of_conditions.shares) // self.probabilities.shape[1], self.rows[~self.junk]
+        conditions = particles.conditions.of_rows[rows[particles.counted_ids[rows] >= 0]]
+        pooled = of_conditions.pooled(np.bincount(conditions, minlength=count))
         return replace(self, populations=pooled.table(), condition_populations=np.vstack(of_conditions))
 
     @property
@@ -69,7 +71,7 @@ class Classification:
         Steps keep their order, and classes that have `Findings.labels` get those.
         """
         findings, symmetries = self.findings, self.symmetries
-        if len(symmetries):  # the classes that one state is cut into all have its symmetry
+        if len(symmetries):  # the steps of one state all have its symmetry
             symmetries = np.pad(symmetries, ((0, classes - len(symmetries)), (0, 0)), "edge")
         if findings.classes_are_steps:
             return replace(self, symmetries=symmetries)
@@ -124,15 +126,6 @@ def equal_steps(coordinate: np.ndarray, counted: np.ndarray, steps: int) -> np.n
     order, labels = np.argsort(coordinate, kind="stable"), np.empty(len(coordinate), int)
     weights = counted[order] if counted.sum() >= steps else np.ones(len(order), bool)
     labels[order] = np.maximum(np.cumsum(weights) - 1, 0) * steps // weights.sum()
-    return labels
-
-
-def with_every_class(labels: np.ndarray, classes: int) -> np.ndarray:
-    """Return labels in which a class that the cut left empty takes one particle of the largest."""
-    labels = labels.copy()
-    for empty in np.flatnonzero(np.bincount(labels, minlength=classes) == 0):
-        largest = np.bincount(labels).argmax()
-        labels[np.flatnonzero(labels == largest)[-1]] = empty
     return labels
 
 

@@ -15,7 +15,7 @@ from ..graphs.paper import Partition, Settings, alternate, cut_with_rotations
 from ..imaging.disc import centred, disc
 from ..io.reader import Loaded
 from ..runtime.durations import LINES
-from .classification import weight_blocks, with_every_class
+from .classification import weight_blocks
 from .findings import GraphFacts
 from .job import Job, Stream
 
@@ -25,7 +25,7 @@ _EIGENVALUES = 8
 
 def find_common_lines(job: Job, loaded: Loaded, radius: int) -> tuple[CommonLines, np.ndarray]:
     """Return the common lines of images of `radius` shells, and their shifts. Both are kept for runs with another K."""
-    key = f"{job.input_key} {radius} {job.max_shift}"
+    key = f"{job.input_key} {radius} {job.max_shift} {job.particles.mended}"
     saved = job.folder.load("common_lines", key)
     if saved:
         job.progress.note("Resuming with the common lines that were found before.")
@@ -54,7 +54,7 @@ def partition_lines(job: Job, lines: CommonLines, given: np.ndarray | None) -> P
             partition = cut_with_rotations(lines, given, settings, rng)
         else:
             partition = alternate(lines, given, settings, rng, report)
-    return replace(partition, labels=with_every_class(partition.labels, settings.classes))
+    return replace(partition, labels=_with_every_class(partition.labels, settings.classes))
 
 
 def describe_graph(job: Job, lines: CommonLines, partition: Partition) -> tuple[GraphFacts, np.ndarray, np.ndarray]:
@@ -75,3 +75,12 @@ def describe_graph(job: Job, lines: CommonLines, partition: Partition) -> tuple[
             consistent_common_lines=round(lines.share_within(partition.rotations, labels=partition.labels), 4),
         )
         return (facts, *weight_blocks(graph, partition.labels, _WEIGHT_BLOCKS))
+
+
+def _with_every_class(labels: np.ndarray, classes: int) -> np.ndarray:
+    """Return labels in which a class that the cut left empty takes one particle of the largest."""
+    labels = labels.copy()
+    for empty in np.flatnonzero(np.bincount(labels, minlength=classes) == 0):
+        largest = np.bincount(labels).argmax()
+        labels[np.flatnonzero(labels == largest)[-1]] = empty
+    return labels

@@ -33,24 +33,24 @@ def with_checked_ctf(job: Job, rows: np.ndarray, poses: Poses) -> Job:
     is_marked = particles.phase_flipped | particles.premultiplied
     flipped = (found == CtfTreatment.FLIPPED) & ~is_marked
     premultiplied = (found == CtfTreatment.PREMULTIPLIED) & ~particles.premultiplied
+    plain = (found == CtfTreatment.PLAIN) & is_marked
+    changes = {
+        "phase flipping": flipped | plain & particles.phase_flipped,
+        "premultiplication": premultiplied | plain & particles.premultiplied,
+    }
+    doubtful = (found == CtfTreatment.EMPTY_ZEROS) & ~particles.premultiplied
     particles = replace(
         particles,
-        phase_flipped=particles.phase_flipped | flipped,
-        premultiplied=particles.premultiplied | premultiplied,
-        mended=particles.mended
-        + ["phase flipping"] * bool(flipped.any())
-        + ["premultiplication"] * bool(premultiplied.any()),
-        warnings=particles.warnings + list(_warnings(particles, found, flipped, premultiplied)),
+        phase_flipped=particles.phase_flipped ^ changes["phase flipping"],
+        premultiplied=particles.premultiplied ^ changes["premultiplication"],
+        mended=particles.mended + [what for what, rows in changes.items() if rows.any()],
+        warnings=particles.warnings + list(_warnings(flipped, premultiplied, plain, doubtful)),
     )
     return job.with_particles(particles)
 
 
-def _warnings(
-    particles: ParticleSet, found: np.ndarray, flipped: np.ndarray, premultiplied: np.ndarray
-) -> Iterator[str]:
-    fate = "The maps allow for it, and the output tables say so."
-    if particles.rotations is None:
-        fate += " The poses and the classes were found without it, and may be better with that option."
+def _warnings(flipped: np.ndarray, premultiplied: np.ndarray, plain: np.ndarray, doubtful: np.ndarray) -> Iterator[str]:
+    fate = "They were read as what they are, and the outputs say so."
     if flipped.any():
         yield (
             f"{flipped.sum():,} images are phase-flipped, as their signs past the CTF's first zero show, but neither "
@@ -61,17 +61,15 @@ def _warnings(
             f"{premultiplied.sum():,} images are premultiplied by their CTF, as their signs and power spectra show, "
             f"but neither the table nor --premultiplied said so. {fate}"
         )
-    doubtful = (found == CtfTreatment.EMPTY_ZEROS) & ~particles.premultiplied
+    if plain.any():
+        yield (
+            f"{plain.sum():,} images are said to be phase-flipped or premultiplied, but they still have the signs of "
+            f"their CTF. {fate}"
+        )
     if doubtful.any():
         yield (
             f"{doubtful.sum():,} images have no noise at the zeros of their CTF. If they were multiplied by it, the "
             "maps are wrong: give --premultiplied."
-        )
-    plain = (found == CtfTreatment.PLAIN) & (particles.phase_flipped | particles.premultiplied)
-    if plain.any():
-        yield (
-            f"{plain.sum():,} images are said to be phase-flipped or premultiplied, and were read so, but they still "
-            "have the signs of their CTF. If they were neither, the maps are wrong past its first zero."
         )
 
 

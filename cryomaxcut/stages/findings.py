@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 
@@ -108,6 +108,7 @@ class ChangeFacts(NamedTuple):
     coupling: str | None = None  # a value of `Coupling`
     coupling_z: float | None = None
     hill_coefficient: float | None = None
+    conditions: Sequence[dict[str, Any]] = ()  # the `name` of each, with its own values of the five above
 
 
 class PatternFacts(NamedTuple):
@@ -158,8 +159,8 @@ class Findings:
             unresolved_pairs=tuple(map(UnresolvedPair._make, fields["unresolved_pairs"])),
             decisions=tuple(map(Decision._make, fields["decisions"])),
             references=tuple(map(ReferenceFacts._make, fields["references"])),
-            labels=tuple(fields.get("labels", ())),
-            changes=tuple(map(ChangeFacts._make, fields.get("changes", ()))),
-            patterns=tuple(map(PatternFacts._make, fields.get("patterns", ()))),
+            labels=tuple(fields["labels"]),
+            changes=tuple(map(ChangeFacts._make, fields["changes"])),
+            patterns=tuple(map(PatternFacts._make, fields["patterns"])),
         )
         return Findings(**fields)

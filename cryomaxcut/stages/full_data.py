@@ -19,15 +19,15 @@ from .store import fill_store, fit_newcomers, new_store
 
 
 @contextmanager
-def fit_full_data(job: Job, solution: Solution, poses_fit: bool) -> Iterator[tuple[Solution, Fit]]:
+def fit_full_data(job: Job, solution: Solution) -> Iterator[tuple[Solution, Fit]]:
     """Give the subset's solution with any rarer states, and the fit of all particles, whose store is open meanwhile."""
     job.progress.stage(ASSIGNING)
     model = solution.fit.model
     with new_store(job, model.classes + model.rank, solution.fit.sample.lattice.radius) as store:
-        yield _seek_rarer_states(job, solution, _bring_in(job, solution, store, poses_fit))
+        yield _seek_rarer_states(job, solution, _bring_in(job, solution, store))
 
 
-def _bring_in(job: Job, solution: Solution, store: SpectraStore, poses_fit: bool) -> Fit:
+def _bring_in(job: Job, solution: Solution, store: SpectraStore) -> Fit:
     """Read all particles into the empty `store`, and let them refine the subset's classes."""
     subset, estimate = solution.fit.sample, solution.fit.estimate
     if solution.focus_box:
@@ -36,7 +36,7 @@ def _bring_in(job: Job, solution: Solution, store: SpectraStore, poses_fit: bool
     else:
         sample = fill_store(job, subset, solution.whitening, solution.poses, store)
         estimate = estimate.expand(np.isin(sample.rows, subset.rows))
-    return fit_newcomers(sample, estimate, poses_fit)
+    return fit_newcomers(sample, estimate)
 
 
 def _seek_rarer_states(job: Job, solution: Solution, full: Fit) -> tuple[Solution, Fit]:

@@ -20,7 +20,7 @@ from ..mixture.whitening import Whitening, whitening_gains
 from ..runtime.durations import POSES
 from ..selection.molecules import MapComparison
 from .job import Job, Stream
-from .molecules import as_references, find_molecules
+from .molecules import find_molecules, known_molecules
 
 _MapFinder = Callable[[MapComparison], List[ab_initio.Reference]]
 
@@ -41,13 +41,13 @@ def initial_poses(job: Job) -> tuple[Poses, np.ndarray]:
     executor = job.executor
     if job.has_poses:
         return job.particles.poses(job.local_rows), np.zeros(len(job.local_rows), int)
-    saved = executor.from_root(lambda: job.folder.load("poses"))
+    saved = executor.from_root(lambda: job.folder.load(f"poses{job.attempt}"))
     if saved is None:
         job.progress.stage(POSES)
         poses, frames = _find_poses(job, lambda comparison: find_molecules(job, comparison))
         arrays = {"rotations": poses.rotations, "shifts": poses.shifts, "frames": frames}
         saved = {name: executor.gather(array) for name, array in arrays.items()}
-        executor.from_root(lambda: job.folder.save("poses", saved))
+        executor.from_root(lambda: job.folder.save(f"poses{job.attempt}", saved))
     else:
         job.progress.note("Resuming with the poses that were found before.")
     local = executor.share(len(job.particles))
@@ -57,7 +57,7 @@ def initial_poses(job: Job) -> tuple[Poses, np.ndarray]:
 def poses_against(job: Job, maps_on: Callable[[Lattice], np.ndarray]) -> Poses:
     """Return for `job.local_rows` the best poses against any of the maps that `maps_on` gives for a lattice."""
     job.progress.stage(POSES)
-    return _find_poses(job, lambda comparison: as_references(comparison, maps_on))[0]
+    return _find_poses(job, lambda comparison: known_molecules(job, comparison, maps_on))[0]
 
 
 def match_to_classes(job: Job, poses: Poses, fit: Fit, whitening: Whitening) -> Poses | None:

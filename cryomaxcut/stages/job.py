@@ -67,6 +67,7 @@ class Job:
     input_key: str  # changes when the STAR file or a stack does
     decisions: list[Decision] = field(default_factory=list)  # every search adds its own
     known: KnownResult | None = None  # into whose classes the particles are sorted, if there is no search
+    attempt: int = 0  # 1 once found poses have shown that the images were misread. Each has its own saved stages
     symmetry_setting: str | None = None  # in words, if the group's axes are not RELION's
 
     def with_particles(self, particles: ParticleSet) -> Job:
@@ -99,7 +100,7 @@ class Job:
     @cached_property
     def halves(self) -> np.ndarray:
         """The half set, 0 or 1, of each row in the final maps."""
-        return self.random_groups(Stream.HALVES, 2) if self.particles.halves is None else self.particles.halves
+        return np.where(self.particles.halves < 0, self.random_groups(Stream.HALVES, 2), self.particles.halves)
 
     @property
     def has_poses(self) -> bool:

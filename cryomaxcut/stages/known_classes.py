@@ -13,6 +13,7 @@ from ..imaging.groups import Group
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
 from ..io.known_result import KnownResult
+from ..io.optics import Columns
 from ..mixture.e_step import Fit, score
 from ..mixture.known_classes import (
     at_best_turns,
@@ -20,6 +21,7 @@ from ..mixture.known_classes import (
     fit_known_classes,
     fitted_shares,
     scaled,
+    self_overlaps,
     with_best_distances,
 )
 from ..mixture.references import RESEMBLES, correlate_references
@@ -34,6 +36,8 @@ from .initial_poses import poses_against
 from .job import Job, Stream
 from .solution import Solution
 from .store import fill_store, new_store
+
+_NUDGE = 0.05  # of the noise: the denoiser is linear for so little
 
 
 @dataclass(frozen=True)
@@ -74,8 +78,10 @@ class KnownClasses:
         if len(self._turns) > 1:
             sample = replace(fit.sample, lattice=lattice.without_symmetry)
             fit = score(sample, fit.estimate.with_model(maps=scaled(lattice, maps, gains)[None]))
-        elif len(maps) > 1:
-            fit = score(fit.sample, with_best_distances(fit))
+        if len(maps) > 1:
+            fit = self._cross_validated(fit, maps, gains)
+        if len(maps) > 1 and len(self._turns) == 1:
+            fit = score(fit.sample, with_best_distances(fit, counts / counts.sum()))
         return States.of(self._sorted(fit)).end(Ending.APPLIED)
 
     def assign(self, solution: Solution, is_everything: bool, pose_problem: str | None) -> Classification:
@@ -86,6 +92,12 @@ class KnownClasses:
         with new_store(job, subset.model.classes, subset.sample.lattice.radius) as store:
             sample = fill_store(job, subset.sample, solution.whitening, solution.poses, store)
             estimate = subset.estimate.expand(np.isin(sample.rows, subset.sample.rows))
+            # What a particle has put into the maps depends only on its class in the result.
+            of_subset, of_all = (self._memberships[0, one.rows] for one in (subset.sample, sample))
+            members = of_subset[:, None] == np.r_[: subset.model.classes, -1]
+            overlaps = job.executor.sum(members.T @ subset.state.self_overlap)
+            overlaps /= np.maximum(job.executor.sum(members.sum(0)), 1)[:, None]
+            estimate = estimate.with_state(self_overlap=overlaps[of_all])
             full = self._sorted(score(replace(sample, keeps_grams=False), estimate))
             return self._classification(solution, full, pose_problem)
 
@@ -96,12 +108,30 @@ class KnownClasses:
         shared = self.result.symmetries(self.job.symmetry).all(0)
         return group.rotations[group.representatives(shared)]
 
-    def _maps_on(self, lattice: Lattice) -> np.ndarray:
+    @cached_property
+    def _memberships(self) -> np.ndarray:
+        """See `KnownResult.memberships`."""
+        particles = self.job.particles
+        return self.job.executor.from_root(lambda: self.result.memberships(Columns(particles.table, particles.optics)))
+
+    def _maps_on(self, lattice: Lattice, nudge: float = 0) -> np.ndarray:
+        """Return the denoised maps. A `nudge` adds that much of the first half's noise, less the second's."""
         halves = np.array(
             [[half.on(lattice) * half.spread for half in pair] for pair in self.result.halves], np.float32
         )
         halves /= np.abs(halves).max()
+        halves += np.float32(nudge / 2) * (halves[:, :1] - halves[:, 1:])
         return denoised_classes(lattice.without_symmetry, halves, self.result.counts, self.job.executor.alone())
+
+    def _cross_validated(self, fit: Fit, maps: np.ndarray, gains: np.ndarray) -> Fit:
+        """Return the fit in which no particle that the result was made from vouches for its own class."""
+        labels, halves = self._memberships[:, fit.sample.rows]
+        if not fit.sample.count(labels >= 0):
+            return fit
+        lattice, posed = fit.sample.lattice, at_best_turns(fit, self._turns) if len(self._turns) > 1 else fit
+        probes = scaled(lattice, (self._maps_on(lattice, _NUDGE) - maps) / _NUDGE, gains)
+        overlaps = self_overlaps(posed, probes, labels, halves)
+        return score(posed.sample, posed.estimate.with_state(self_overlap=overlaps[labels]))
 
     def _sorted(self, fit: Fit) -> Fit:
         """Return the fit with its junk, its realigned particles and its shares."""
@@ -113,16 +143,17 @@ class KnownClasses:
 
     def _classification(self, solution: Solution, full: Fit | None, pose_problem: str | None) -> Classification:
         job, summary, fit = self.job, self.result.summary, full or solution.fit
-        poses = pose_facts(job, fit, np.zeros(1, int), pose_problem)._replace(molecules=summary.get("molecules", 1))
+        poses = pose_facts(job, fit, np.zeros(1, int), pose_problem)._replace(molecules=summary["molecules"])
         populations = None
         if len(self._turns) > 1:  # the latent space would take the best pose for the true one
-            populations = populations_of_likelihoods(
-                fit, job.particles.conditions.of_rows[fit.sample.rows], job.conditions
-            )
+            molecules, conditions = job.particles.counted_ids, job.particles.conditions.of_rows
+            rows = fit.sample.rows
+            populations = populations_of_likelihoods(fit, molecules[rows], conditions[rows], job.conditions)
         classification = assign(job, solution, full, poses, populations)
         numbers, counts = [entry["number"] for entry in self.result.entries], summary["particles"]
-        may_vary = bool(summary.get("motions") or summary.get("disorder") or summary.get("subunits"))
-        may_vary |= bool(summary["options"]["mask"]) or summary.get("search_ended_by") != Ending.EVIDENCE
+        may_vary = bool(summary["motions"] or summary["disorder"] or summary["subunits"])
+        may_vary |= any(summary["options"][name] for name in ("mask", "sphere", "focus_result"))
+        may_vary |= summary["search_ended_by"] != Ending.EVIDENCE
         rest = unexplained(solution.fit, numbers, counts["junk"] / counts["input"], may_vary, job.rng(Stream.SEARCH))
         labels = tuple(number - 1 for number in numbers)
         findings = replace(classification.findings, labels=labels, unexplained=rest, unresolved_pairs=())

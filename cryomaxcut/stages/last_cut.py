@@ -1,4 +1,4 @@
-"""The last cut, into all the classes. It gives the coordinates, the figures, and any classes that K asks for."""
+"""The last cut, into all the classes. It gives the coordinates, the figures, and any steps that K asks for."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ..cut import Cut, Effort, max_cut
 from ..mixture.e_step import Fit
 from ..mixture.estimate import Estimate
 from ..mixture.graph import MixtureGraph, graph_of_known_differences, graph_of_unknown_differences
-from .classification import equal_steps, with_every_class
+from .classification import equal_steps
 from .findings import GraphFacts
 from .job import Job, Stream
 from .solution import Solution
@@ -20,14 +20,13 @@ _FINAL_CUT = Effort(relaxation=3, flips=2, bound=3, rank=4, random_starts=0)
 
 @dataclass(frozen=True)
 class LastCut:
-    """The cut of the subset's graph. If K asks for classes and there is one state, one of the two counts is K."""
+    """The cut of the subset's graph."""
 
     graph: MixtureGraph
     cut: Cut
-    labels: np.ndarray  # of the graph's vertices: the states, a motion's steps, or else the cut's
+    labels: np.ndarray  # of the graph's vertices: the states, or a motion's steps
     facts: GraphFacts
-    steps_of_motion: int
-    classes_of_noise: int
+    steps_of_motion: int  # K, if that was given and there is one state, which moves
 
     def extend(self, solution: Solution, full: Fit) -> tuple[np.ndarray, np.ndarray]:
         """Return the labels and the coordinates of the `full` data set on all ranks, from their edges to the subset."""
@@ -35,29 +34,21 @@ class LastCut:
         coordinates = gather(self.graph.embed(full.sample, _undivided(solution, full.estimate), self.cut.anchors))
         in_subset = gather(np.isin(full.sample.rows, solution.fit.sample.rows))
         coordinates[in_subset] = self.cut.coordinates  # they would be placed with an edge to themselves
-        if not self.classes_of_noise:
-            return gather(full.labels), coordinates
-        centres = np.array(
-            [self.cut.coordinates[self.labels == label].mean(0) for label in range(self.labels.max() + 1)]
-        )
-        return with_every_class((coordinates @ centres.T).argmax(1), len(centres)), coordinates
+        return gather(full.labels), coordinates
 
 
 def last_cut(job: Job, solution: Solution) -> LastCut:
     """Cut the subset's graph into all the classes."""
     states, fit, gather, rng = solution.states, solution.fit, job.executor.gather, job.rng(Stream.LAST_CUT)
     is_asked = job.options.classes != "auto" and not (job.known or job.options.keep_reference_order)
-    owed = int(job.options.classes) if states.classes == 1 and is_asked else 0
-    steps, of_noise = (owed, 0) if solution.motions else (0, owed)
+    steps = int(job.options.classes) if states.classes == 1 and is_asked and solution.motions else 0
     if states.classes == 1:
         graph, guess = graph_of_unknown_differences(fit.sample, _undivided(solution, fit.estimate), rng), None
     else:
         graph = graph_of_known_differences(fit.sample, fit.estimate)
         guess = gather(fit.responsibilities - fit.model.shares)[:, 1:]
     pairs = graph.eigenpairs(rng, guess)
-    cut = max_cut(
-        graph.centred, of_noise or max(states.classes, 2), rng, _FINAL_CUT, job.options.solver == "exact", pairs
-    )
+    cut = max_cut(graph.centred, max(states.classes, 2), rng, _FINAL_CUT, job.options.solver == "exact", pairs)
     facts = GraphFacts(
         cut_weight=cut.weight,
         cut_bound=cut.bound,
@@ -66,13 +57,11 @@ def last_cut(job: Job, solution: Solution) -> LastCut:
         objective_name="gain",
         objective=list(states.history),
     )
-    if of_noise:
-        labels = with_every_class(cut.labels, of_noise)
-    elif steps and solution.variation:
+    if steps and solution.variation:
         labels = equal_steps(gather(solution.variation.coordinates(fit))[:, 0], ~gather(fit.junk), steps)
     else:
         labels = gather(fit.labels)
-    return LastCut(graph, cut, labels, facts, steps, of_noise)
+    return LastCut(graph, cut, labels, facts, steps)
 
 
 def _undivided(solution: Solution, estimate: Estimate) -> Estimate:

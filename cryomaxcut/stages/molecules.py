@@ -9,6 +9,7 @@ import numpy as np
 
 from ..alignment.ab_initio import FINAL_RADIUS, LEAST_IMAGES, Reference
 from ..alignment.centring import Centring, ring_shifts
+from ..errors import InputError
 from ..imaging.lattice import Lattice
 from ..imaging.spectra import Spectra
 from ..mixture.e_step import Fit
@@ -24,6 +25,8 @@ from .job import Job
 
 _MUCH_JUNK = 0.1  # with more, the first map is made again without it
 _MOST_EXCHANGES = 3  # of one map for a better one: a bound on the time
+# Shares of the images. With fewer particles than the first, the screening takes the empty picks for the usual ones.
+_LEAST_SHOWN, _MOST_BLANK = 1 / 3, 0.9
 _LEAST_SIGNAL = 0.01  # of the noise's power: a shell whose signal is too faint to measure still counts
 
 
@@ -98,7 +101,7 @@ def _consensus(comparison: MapComparison, molecule: Reference) -> Fit:
     return fit_consensus(sample, lattice.sphere, OpticsGroups(np.zeros(count, int), 1))[0]
 
 
-def as_references(comparison: MapComparison, maps_on: Callable[[Lattice], np.ndarray]) -> list[Reference]:
+def _as_references(comparison: MapComparison, maps_on: Callable[[Lattice], np.ndarray]) -> list[Reference]:
     """Return the maps that `maps_on` gives for a lattice, at the scale of the images."""
     images, reach = comparison.images, comparison.aligner.max_shift
     lattice = Lattice(min(FINAL_RADIUS, comparison.aligner.radius))
@@ -109,9 +112,26 @@ def as_references(comparison: MapComparison, maps_on: Callable[[Lattice], np.nda
     ]
 
 
+def known_molecules(job: Job, comparison: MapComparison, maps_on: Callable[[Lattice], np.ndarray]) -> list[Reference]:
+    """Return a result's maps, at the scale of the images. Raises `InputError` if too few images show any of them."""
+    maps = _as_references(comparison, maps_on)
+    if (share := comparison.shares_shown(maps)[2]) < _LEAST_SHOWN:
+        raise InputError(
+            f"{job.particles.path}: only about {share:.0%} of the images show the molecule of "
+            f"{job.options.applied_result}, and the rest would be aligned to its maps by their noise. Check the picks, "
+            "or clean them first."
+        )
+    return maps
+
+
 def _from_references(job: Job, comparison: MapComparison) -> list[Reference]:
     """Return a map for each of the user's references that shows another molecule than those before it."""
-    given = as_references(comparison, lambda lattice: np.array([one.on(lattice) for one in job.references]))
+    given = _as_references(comparison, lambda lattice: np.array([one.on(lattice) for one in job.references]))
+    if (share := comparison.shares_shown(given)[0]) > _MOST_BLANK:
+        raise InputError(
+            f"{job.particles.path}: about {share:.0%} of the images show nothing but noise, which would be aligned "
+            "into a copy of the reference. Check the picks."
+        )
     first, *others = comparison.refine_on_own_images(given)
     molecules = [first]
     for other in others:

@@ -52,13 +52,10 @@ def fill_store(job: Job, subset: Sample, whitening: Whitening, poses: Poses, sto
     return replace(sample, refine_poses=subset.refine_poses, subtracted=subset.subtracted)
 
 
-def fit_newcomers(sample: Sample, estimate: Estimate, poses_fit: bool = True) -> Fit:
+def fit_newcomers(sample: Sample, estimate: Estimate) -> Fit:
     """Refine an `estimate` to which most of the `sample` is new, and so has to be screened and realigned."""
-    fit = score(replace(sample, keeps_grams=False), estimate.with_pose_errors(sample))
-    if poses_fit:
-        fit = screen(fit, e_step)
-        fit = realign(fit) or fit
-    return refine(fit, _STEPS)
+    fit = screen(score(replace(sample, keeps_grams=False), estimate.with_pose_errors(sample)), e_step)
+    return refine(realign(fit) or fit, _STEPS)
 
 
 def _check_scratch(job: Job, spilled_bytes: float) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Iterator, NamedTuple
 
 import numpy as np
@@ -55,8 +54,19 @@ class Relaxation:
         chosen = fit.sample.thinned_to(self._most_at_once)
         sighting = self._sight(fit.sample.take(chosen), self._estimate.take(chosen))
         latents = (self._of_states(sighting.latent(label)).gathered(executor) for label in range(fit.model.classes))
-        members = executor.gather(fit.responsibilities[chosen]).T
+        counts = self.job.particles.counted_ids[fit.sample.rows[chosen]] >= 0
+        members = executor.gather(fit.responsibilities[chosen] * counts[:, None]).T
         return [replace(latent, weights=latent.weights * weights) for latent, weights in zip(latents, members)]
+
+    @cached_property
+    def fits_in_conditions(self) -> list[list[PatternFit]]:
+        """The same for each condition. Samples that differ in occupancy would pass for cooperative if pooled."""
+        sample, of_states = self.fit.sample, self.subunits.of_nature(Nature.STATES)
+        if self.job.conditions == 1 or not self.pattern_fits:
+            return [self.pattern_fits]
+        rows = sample.executor.gather(sample.rows[sample.thinned_to(self._most_at_once)])
+        members = np.eye(self.job.conditions)[self.job.particles.conditions.of_rows[rows]].T
+        return [[PatternFit.of(_members_of(one, own), of_states) for one in self._latents] for own in members]
 
     @cached_property
     def states(self) -> list[PatternState]:
@@ -70,24 +80,19 @@ class Relaxation:
 
     @cached_property
     def of_kinds(self) -> Populations:
-        """The populations of each kind of pattern in each symmetric class in turn."""
-        parents = populations_of(self.fit, self.job.particles.image_ids[self.fit.sample.rows])
-        # The errors are those of free populations: sites that pass for independent need not be quite so.
-        bindings = [one.best.freed(one.best.populations) for one in self.pattern_fits]
-        return parents.divided([Populations(one.populations, one.covariance) for one in bindings])
+        """The populations of each kind of pattern, in each symmetric class of each condition in turn."""
+        particles, rows = self.job.particles, self.fit.sample.rows
+        conditions = particles.conditions.of_rows[rows]
+        parents = populations_of(self.fit, particles.counted_ids[rows], conditions, self.job.conditions)
+        free = [one.free for fits in self.fits_in_conditions for one in fits]
+        return parents.divided([Populations(one.populations, one.covariance) for one in free])
 
-    @property
-    def of_kinds_in_conditions(self) -> Populations:
-        """The same for each condition in turn."""
-        fit, particles, count = self.fit, self.job.particles, self.job.conditions
-        conditions = particles.conditions.of_rows[fit.sample.rows]
-        parents = populations_of(fit, particles.image_ids[fit.sample.rows], conditions, count)
-        of_few, parts = fit.sample.executor.gather(conditions[fit.sample.thinned_to(self._most_at_once)]), []
-        for number, (latent, one) in product(range(count), zip(self._latents, self.pattern_fits)):
-            members = replace(latent, weights=latent.weights * (of_few == number) + 1e-12)
-            own = replace(one.best.freed(one.best.populations), latent=members).fitted()
-            parts.append(Populations(own.populations, own.covariance))
-        return parents.divided(parts)
+    @cached_property
+    def condition_sizes(self) -> np.ndarray:
+        """The particles of each condition, without junk and duplicates."""
+        particles, rows = self.job.particles, self.fit.sample.rows[~self.fit.junk]
+        conditions = particles.conditions.of_rows[rows[particles.counted_ids[rows] >= 0]]
+        return self.fit.sample.executor.sum(np.bincount(conditions, minlength=self.job.conditions))
 
     @cached_property
     def membership(self) -> np.ndarray:
@@ -193,3 +198,9 @@ class Relaxation:
         coordinates = alone.overlap / (alone.precision + 1 / variances) / np.sqrt(variances)
         is_continuous = np.array([change.nature.is_continuous for change in subunits.changes])[subunits.owners]
         return np.where(is_continuous, coordinates, probabilities)
+
+
+def _members_of(latent: Latent, members: np.ndarray) -> Latent:
+    """Return the particles that are (N,) `members`, of 0 or 1. If there are none, it is one without weight."""
+    rows = np.flatnonzero(members * latent.weights > 0) if np.any(members * latent.weights) else np.zeros(1, int)
+    return Latent(latent.overlap[rows], latent.precision[rows], (members * latent.weights)[rows] + 1e-12)

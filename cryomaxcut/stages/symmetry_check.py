@@ -21,7 +21,7 @@ def with_checked_symmetry(job: Job) -> Job:
     if not words:
         return job
     group = settings[words]
-    for_relion = f"--sym {group.name}" if group.is_standard else "each class's .sym file as --sym"
+    for_relion = f"--sym {group.name}" if group.is_standard else "the path of each class's symmetry file as --sym"
     warning = (
         f"The poses do not fit {job.options.symmetry.upper()} as RELION has it, but they fit {words}. That was used, "
         f"and the maps and poses stay in the input's frame. In RELION, give {for_relion}."

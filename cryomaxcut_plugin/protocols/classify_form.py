@@ -34,6 +34,14 @@ _SHARED: dict[str, dict[str, Any]] = {
         help="Of the whole complex, as the heaviest class shows it. What a class gains or loses is then given in kDa, "
         "and not only as a share. It does not change the classes.",
     ),
+    "bFactor": dict(
+        ParamClass=params.FloatParam,
+        allowsNull=True,
+        label="B factor (Å², optional)",
+        expertLevel=params.LEVEL_ADVANCED,
+        help="For the sharpened maps: negative, such as -100. If empty, it is fitted for each map that reaches beyond "
+        "10 Å, and a coarser map is only weighted by its FSC.",
+    ),
     "minProbability": dict(
         ParamClass=params.FloatParam,
         default=0.0,
@@ -123,8 +131,8 @@ def define_form(form: Any) -> None:
         condition=f"not autoClasses or {paper}",
         important=True,
         label="Number of classes",
-        help="An upper limit. Too many do no harm: a class for which there is no evidence stays empty, and the summary "
-        "says so.",
+        help="An upper limit. You get only the classes for which there is evidence. One state that moves is cut "
+        "into this many steps.",
     )
     form.addParam(
         "symmetryGroup",
@@ -222,7 +230,7 @@ def define_form(form: Any) -> None:
         "Aizenbud and Shkolnisky: it detects the common line of every pair of images, takes at most "
         f"{MAX_PAPER_PARTICLES:,}, and assumes no symmetry. It suits 2D class averages and clean images.",
     )
-    _add_shared(form, "minProbability", "abInitio", "refinePoses")
+    _add_shared(form, "minProbability", "abInitio", "refinePoses", "bFactor")
     form.addParam(
         "resolution",
         params.FloatParam,

@@ -216,6 +216,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             ab_initio=self.abInitio.get(),
             refine_poses=self.refinePoses.get(),
             molecular_mass_kda=self.molecularMass.get(),
+            b_factor=self.bFactor.get(),
             min_probability=self.minProbability.get() or 0.0,
             threads=max(1, self.numberOfThreads.get()),
             memory_gb=self.memoryLimit.get(),

@@ -10,6 +10,7 @@ from pwem.viewers import Chimera, ChimeraView, EmPlotter
 from pyworkflow.protocol import params
 from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
+from cryomaxcut.io.folder import has_verdict
 from cryomaxcut.report.chimerax import SCRIPT
 from cryomaxcut.report.condition_figure import CONDITIONS, has_conditions
 from cryomaxcut.report.figures import MASK, VIEWS
@@ -77,7 +78,7 @@ class MaxCutViewer(ProtocolViewer):
         words = f"Evidence of {states} states" if states > 1 else "No evidence of states"
         if motions := len(results.motions):
             words = f"{words if states > 1 else 'One state'} and {motions} motion{'s' * (motions > 1)}"
-        words = "No verdict" if results.summary["verdict"].startswith("No verdict") else words
+        words = words if has_verdict(results.summary) else "No verdict"
         return words + f" ({count} warning{'s' * (count > 1)})" * bool(count)
 
     def _getVisualizeDict(self) -> dict[str, Callable[..., list]]:
@@ -132,7 +133,7 @@ class MaxCutViewer(ProtocolViewer):
         return self._in_chimera([step["map"] for step in self.protocol.results().motions[number - 1]["steps"]])
 
     def _disorder(self) -> list:
-        if self.protocol.results().summary.get("disorder"):
+        if self.protocol.results().summary["disorder"]:
             return self._figure(DISORDER)
         return [self.infoMessage("This run found no disorder.", "No disorder")]
 

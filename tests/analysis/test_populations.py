@@ -101,10 +101,10 @@ def test_every_count_is_that_of_the_star_file(dirty):
 
 
 def test_populations_and_masses_of_a_run(dirty):
-    first, second, empty = dirty.summary["classes"]
+    first, second = dirty.summary["classes"]
     assert second["population_interval"][0] < 0.25 < second["population_interval"][1] < 0.3
     assert first["population"] + second["population"] == pytest.approx(1, abs=1e-3)
-    assert (empty["population"], empty["kept"], empty["mask"]) == (0, 0, None)
+    assert not dirty.warnings  # setting junk apart is normal work
     masses = [volume.sum() for volume in phantom_states(24, 2)]
     assert second["mass_change_kda"] == pytest.approx(800 * (masses[1] - masses[0]) / max(masses), rel=0.25)
     assert any(re.match(r"Class 2, against class 1: \d+ kDa .* at \(", line) for line in dirty.lines())

@@ -10,10 +10,13 @@ from helpers import (
     assert_same_particles,
     command,
     correlation,
+    ctf_of,
+    filtered,
     make_data,
     output_table,
     require,
     rotations_of,
+    write_stack,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -221,6 +224,7 @@ def test_a_field_of_another_type_or_shape_is_named(name, values, words, small, t
 
 def test_what_options_said_goes_into_the_cs_files(small, tmp_path):
     fields = fields_of(small, tmp_path)
+    write_stack(tmp_path / "J1/extract/stack.mrc", filtered(small.images(), np.sign(ctf_of(small.star))))
     del fields["ctf/accel_kv"], fields["blob/psize_A"]
     told = dict(voltage_kv=300, pixel_size_angstrom=8, phase_flipped=True)
     results = cryomaxcut.classify(saved(tmp_path / "a.cs", fields), 2, tmp_path / "out", **told)
@@ -230,14 +234,14 @@ def test_what_options_said_goes_into_the_cs_files(small, tmp_path):
         assert again.phase_flipped.all()
 
 
-def test_relion_reads_the_classes_once_our_advice_is_followed(small, tmp_path):
+def test_relion_reads_classes_whose_stacks_end_in_mrc(small, tmp_path):
     require("relion_reconstruct")
     results = cryomaxcut.classify(saved(tmp_path / "a.cs", fields_of(small, tmp_path)), 2, tmp_path / "out")
-    (advice,) = (warning for warning in results.warnings if "RELION reads no stack" in warning)
-    subprocess.run(advice[advice.index("sed ") :], shell=True, cwd=results.folder, check=True)
-    for name, is_read in (("class001.star", False), ("for_relion.star", True)):
+    cryomaxcut.select(results.folder, tmp_path / "out/chosen.star", classes=[1], onto=tmp_path / "a.cs")
+    for name in ("chosen.star", "class001.star"):
         arguments = ["relion_reconstruct", "--i", f"out/{name}", "--o", "map.mrc", "--ctf"]
-        assert (subprocess.run(arguments, cwd=tmp_path, capture_output=True).returncode == 0) == is_read
+        subprocess.run(arguments, cwd=tmp_path, capture_output=True, check=True)
+    assert not results.warnings
     assert correlation(*(mrcfile.read(tmp_path / name) for name in ("map.mrc", "out/class001.mrc"))) > 0.8
 
 

@@ -52,7 +52,7 @@ def peak_bytes(function):
 
 @pytest.mark.parametrize("words", PAST_A_LIMIT)
 def test_tables(words, tmp_path):
-    (path := tmp_path / "table").write_bytes(PAST_A_LIMIT[words]())
+    (path := tmp_path / ("table.gz" if "its size" in words else "table")).write_bytes(PAST_A_LIMIT[words]())
 
     def refused():
         with pytest.raises(InputError, match=words):

@@ -15,11 +15,8 @@ from scipy.spatial.transform import Rotation
 
 import cryomaxcut
 from cryomaxcut import InputError, Options
-from cryomaxcut.io.encoding import plain_text
 from cryomaxcut.io.particles import read_particles
-from cryomaxcut.io.star import Table, parse_star, read_star, write_star
-
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"]
+from cryomaxcut.io.star import Table, parse_star, plain_text, read_star, write_star
 
 
 def with_column(table, name, values):
@@ -43,11 +40,7 @@ ORDINARY = {
     "blank phase shifts": lambda o, t: [o, with_column(t, "rlnPhaseShift", ["0", "<NA>", "nan", '""', "None"])],
     "blank places": lambda o, t: [o, with_column(with_column(t, "rlnCoordinateX", ["NaN"]), "rlnCoordinateY", ["3"])],
     "blank originals": lambda o, t: [o, with_column(t, "rlnImageOriginalName", ["<NA>"])],
-    "empty cells": lambda o, t: [o, with_column(t, "rlnCtfMaxResolution", ["4.1", ""])],
-    "empty cells in the middle": lambda o, t: [
-        o,
-        with_column(with_column(t, "rlnCtfMaxResolution", ["4.1", "", ""]), "rlnCtfFigureOfMerit", ["0.1"]),
-    ],
+    "empty cells": lambda o, t: [o, with_column(t, "rlnCtfMaxResolution", ["4.1", '""'])],
     "rlnPixelSize": lambda o, t: [
         with_column(without(relion30(o, t), "rlnMagnification", "rlnDetectorPixelSize"), "rlnPixelSize", ["8"])
     ],
@@ -66,19 +59,23 @@ def test_a_merged_table_is_classified_and_written_back(small, small_result, tmp_
     optics, table = small.tables()
     table = with_column(table, "rlnMicrographName", [f"Data_2021/{row // 20}.mrc" for row in range(300)])
     table = with_column(table, "rlnRandomSubset", ["1.0", "2.0", "<NA>"])
-    table = with_column(table, "rlnCtfMaxResolution", ["4.1", "", "<NA>"])
+    table = with_column(table, "rlnCtfMaxResolution", ["4.1", '""', "<NA>"])
     results = cryomaxcut.classify(small.variant(tmp_path, [optics, table]), 2, tmp_path / "out")
     written = output_table(results)
     assert np.mean(results.labels == small_result.labels) > 0.99
     assert written.texts("rlnMicrographName") == table.texts("rlnMicrographName")
     assert written.texts("rlnCtfMaxResolution") == ["4.1", "", "<NA>"] * 100
-    assert set(written.numbers("rlnRandomSubset")) == {1, 2}
+    halves = written.numbers("rlnRandomSubset").reshape(100, 3).T
+    assert list(map(set, halves)) == [{1}, {2}, {1, 2}]
     assert any("new halves" in warning for warning in results.warnings)
 
 
 @pytest.mark.parametrize(
     ("column", "cell", "words"),
-    [("rlnAnglePsi", b"", "rlnAnglePsi is empty in row 8"), ("rlnDefocusU", b"<NA>", "rlnDefocusU is '<NA>' in row 8")],
+    [
+        ("rlnAnglePsi", b'""', "rlnAnglePsi is empty in row 8"),
+        ("rlnDefocusU", b"<NA>", "rlnDefocusU is '<NA>' in row 8"),
+    ],
 )
 def test_a_blank_cell_that_is_needed_is_named(column, cell, words, small, tmp_path):
     optics, table = small.tables()
@@ -92,10 +89,13 @@ def test_a_missing_number_among_padded_ones_is_not_guessed():
         parse_star(b"data_t\nloop_\n_a\n_b\n_c\n   1    2    3\n   4      6\n   7    8    9\n", "test")
 
 
-@pytest.mark.parametrize("module", [gzip, bz2, lzma])
-def test_compressed_tables(module, small, tmp_path):
+@pytest.mark.parametrize(("module", "suffix"), [(gzip, ".gz"), (bz2, ".bz2"), (lzma, ".xz")])
+def test_compressed_tables(module, suffix, small, tmp_path):
     packed = module.compress(small.variant(tmp_path).read_bytes().replace(b"\n", b"\r\n"))
-    (star := tmp_path / "particles.star.z").write_bytes(packed)
+    (star := tmp_path / "particles.star").write_bytes(packed)
+    with pytest.raises(InputError, match=f"name that ends in {suffix}"):
+        read_particles(star, Options())
+    star = star.rename(f"{star}{suffix}")
     assert_same_particles(read_particles(star, Options()), small)
     star.write_bytes(packed[:-200])
     with pytest.raises(InputError, match="damaged or truncated"):
@@ -104,10 +104,10 @@ def test_compressed_tables(module, small, tmp_path):
 
 @given(
     cells=st.lists(st.lists(st.sampled_from(["", "1.5", "é", "Data_1", "a b", "<NA>"]), min_size=3, max_size=3)),
-    encoding=st.sampled_from(ENCODINGS),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
 )
-def test_a_table_survives_any_encoding_and_line_end(cells, encoding, ending):
+def test_a_table_survives_a_byte_order_mark_and_any_line_end(cells, encoding, ending):
     table, file = Table("t", {}), io.BytesIO()
     for index, name in enumerate("abc"):
         table.set(name, [row[index] for row in cells], "%s")
@@ -116,15 +116,18 @@ def test_a_table_survives_any_encoding_and_line_end(cells, encoding, ending):
     assert [list(row) for row in zip(*map(read.texts, "abc"))] == cells
 
 
-@given(
-    cells=st.lists(st.lists(st.sampled_from(["", "1.5", "x"]), min_size=3, max_size=3), max_size=6),
-    separator=st.sampled_from(" \t"),
-)
-def test_the_empty_cells_of_a_csv_writer_keep_their_column(cells, separator):
-    rows = [["1@a.mrcs", *row] for row in (["1", "2", "3"], *cells)]
-    csv.writer(text := io.StringIO(), delimiter=separator, lineterminator="\n").writerows(rows)
-    (read,) = parse_star(b"data_t\nloop_\n_a\n_b\n_c\n_d\n" + text.getvalue().encode(), "test")
-    assert [list(row) for row in zip(*map(read.texts, "abcd"))] == rows
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_wide_encodings_are_named(encoding, small, tmp_path):
+    (star := tmp_path / "a.star").write_bytes(small.star.read_text().encode(encoding))
+    with pytest.raises(InputError, match="UTF-16"):
+        read_particles(star, Options())
+
+
+@given(row=st.lists(st.sampled_from(["", "1.5", "x"]), min_size=2, max_size=2), separator=st.sampled_from(" \t"))
+def test_the_empty_cells_of_a_csv_writer_are_never_guessed(row, separator):
+    csv.writer(text := io.StringIO(), delimiter=separator, lineterminator="\n").writerows(["1234", ["1", "", *row]])
+    with pytest.raises(InputError, match="line 8 has . values for 4 columns. If a cell is empty"):
+        parse_star(b"data_t\nloop_\n_a\n_b\n_c\n_d\n" + text.getvalue().encode(), "test")
 
 
 @pytest.mark.parametrize(

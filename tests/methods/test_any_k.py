@@ -105,7 +105,7 @@ def test_auto_finds_many_states(tmp_path):
 def test_the_papers_method_with_far_too_many_classes(small, tmp_path):
     results = small.classify(24, tmp_path, method="paper")
     assert results.summary["evidence"]["supported_classes"] == 2
-    assert any("show the same state" in warning for warning in results.warnings)
+    assert any("show the same one" in warning for warning in results.warnings)
 
 
 def test_a_large_k_costs_no_resolution_and_is_not_refused():

@@ -1,8 +1,9 @@
 """The paper's method, from images to classes."""
 
+import mrcfile
 import numpy as np
 import pytest
-from helpers import ball, make_data, output_table
+from helpers import ball, correlation, make_data, output_table
 
 from cryomaxcut.alignment.detection import estimate_shifts
 from cryomaxcut.imaging.disc import disc, transform
@@ -52,3 +53,10 @@ def test_a_wider_search_for_shifts_is_not_led_astray_by_a_dense_part_of_one_stat
 def test_one_state_is_one_though_each_class_has_poses_with_errors_of_its_own(seed, tmp_path):
     data = make_data(tmp_path, states=1, particles=400, snr=0.1, pixel_size_angstrom=5, seed=seed)
     assert not data.classify(2, tmp_path / "out", method="paper").heterogeneous
+
+
+def test_one_state_is_written_as_one_class_at_its_given_poses(tmp_path):
+    data = make_data(tmp_path, states=1, particles=300, snr=0.5)
+    results = data.classify(3, tmp_path / "out", method="paper")
+    assert (len(results.summary["classes"]), results.summary["poses_changed"]) == (1, False)
+    assert correlation(mrcfile.read(results.folder / "class001.mrc"), data.simulation.maps[0]) > 0.7

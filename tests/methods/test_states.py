@@ -54,19 +54,17 @@ def test_k_is_chosen_and_poses_improve(three, tmp_path):
 def test_too_large_a_k_leaves_the_true_classes_whole(three, tmp_path):
     results = three.classify(5, tmp_path, refine_poses=False)
     assert three.accuracy(results) > 0.95
-    assert [entry["particles"] > 0 for entry in results.summary["classes"]] == [True] * 3 + [False] * 2
-    assert any("stayed empty" in warning for warning in results.warnings)
+    assert (len(results.summary["classes"]), results.warnings) == (3, [])
     assert np.array_equal(output_table(results).columns["rlnAngleRot"], three.tables()[1].columns["rlnAngleRot"])
 
 
 @pytest.mark.parametrize("snr", [0.1, 20])
-def test_noise_is_not_split_silently(snr, tmp_path):
+def test_noise_is_not_split(snr, tmp_path):
     data = make_data(tmp_path, states=1, particles=1200, snr=snr, molecule=2, **ROUGH)
-    results = data.classify(2, tmp_path / "two")
+    results = data.classify(3, tmp_path / "three")
     assert not results.heterogeneous
-    assert any("no evidence" in warning for warning in results.warnings)
-    assert np.all(output_table(results).numbers("rlnMaxValueProbDistribution") == 0.5)
-    assert len(data.classify("auto", tmp_path / "auto").summary["classes"]) == 1
+    assert sorted(path.name for path in results.folder.glob("class???.*")) == ["class001.mrc", "class001.star"]
+    assert (len(results.summary["classes"]), set(results.labels)) == (1, {1})
 
 
 def test_probabilities_are_calibrated_and_seeds_agree(tmp_path):

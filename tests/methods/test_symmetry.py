@@ -126,13 +126,45 @@ def test_a_cap_on_one_end_of_a_barrel_with_cryosparcs_axes(tmp_path):
     assert data.accuracy(results) > 0.98
     assert any("two-fold axis along Y" in warning for warning in results.warnings)
     assert [(one["symmetry"], one["symmetry_file"]) for one in results.classes] == [
-        ("D5", "class001.sym"),
+        ("D5", "class001_symmetry/C1"),
         ("C5", None),
     ]
     capped = mrcfile.read(results.folder / results.classes[1]["map"])
     ends = sorted(np.sum(capped * ball(32, (0, 0, z), 0.06)) for z in (0.24, -0.24))
     assert abs(ends[0]) < 0.25 * ends[1]
     assert all(same_in_relion(results, entry, tmp_path) > 0.98 for entry in results.classes)
+
+    require("relion_refine")
+    first = results.classes[0]
+    arguments = ["--i", "out/class001.star", "--ref", f"out/{first['map']}", "--sym", f"out/{first['symmetry_file']}"]
+    arguments += [
+        "--o",
+        "./next",
+        "--iter",
+        "1",
+        "--ctf",
+        "--ctf_corrected_ref",
+        "--particle_diameter",
+        "170",
+        "--ini_high",
+        "25",
+    ]
+    arguments += [
+        "--healpix_order",
+        "2",
+        "--oversampling",
+        "0",
+        "--offset_range",
+        "0",
+        "--skip_gridding",
+        "--tau2_fudge",
+        "4",
+    ]
+    subprocess.run(["relion_refine", *arguments], cwd=tmp_path, check=True, capture_output=True)
+    maps = (tmp_path / "next_it001_class001.mrc", results.folder / first["map"])
+    assert correlation(*(ball(32, (0, 0, 0), 0.4) * low_pass(mrcfile.read(path), 0.5) for path in maps)) > 0.9
+    cryomaxcut.classify(data.star, "auto", results.folder, overwrite=True)
+    assert not (results.folder / "class001_symmetry").exists()
 
 
 def test_another_icosahedral_setting_is_found(tmp_path):

@@ -118,7 +118,7 @@ def test_bad_options(classes, options, words, small, tmp_path):
         (10**8, 64, Options(), "the limit is"),
         (100, 4097, Options(), "from 16 to 4096"),
         (100, 4096, Options(memory_gb=64), "--map-pixel"),
-        (30_001, 64, Options(method="paper"), "default method"),
+        (30_001, 64, Options(classes=2, method="paper"), "default method"),
     ],
 )
 def test_limits(count, box, options, words):
@@ -267,10 +267,10 @@ def test_a_fault_of_our_own_gives_one_line(small, tmp_path):
 
 
 def test_a_run_in_which_every_particle_is_unsure_says_so(tmp_path):
-    data = make_data(tmp_path, box=16, states=1, particles=100)
-    results = data.classify(2, tmp_path / "out", min_probability=0.9)
-    assert results.summary["particles"]["unsure"] == 100
-    assert any("No particle reaches the probability of 0.9" in warning for warning in results.warnings)
+    data = make_data(tmp_path, box=16, states=1, particles=600, snr=1.0, motion_degrees=(50,))
+    results = data.classify(32, tmp_path / "out", min_probability=0.999)  # no particle is so surely in one narrow step
+    assert results.summary["particles"]["unsure"] == 600
+    assert any("No particle reaches the probability of 0.999" in warning for warning in results.warnings)
 
 
 def test_the_count_of_junk_is_that_of_its_file(tmp_path):
@@ -279,4 +279,4 @@ def test_the_count_of_junk_is_that_of_its_file(tmp_path):
     counts, unsure = results.summary["particles"], output_table(results, "unsure.star").numbers("cmcJunk").sum()
     assert counts["junk"] == len(output_table(results, "junk.star")) == sum(one["junk"] for one in results.classes)
     assert counts["unsure_junk"] == unsure > 0
-    assert any(warning.startswith(f"{counts['junk']} particles look like junk") for warning in results.warnings)
+    assert any(f"{counts['junk']} flagged as junk" in line for line in results.lines())

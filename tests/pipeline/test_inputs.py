@@ -52,7 +52,6 @@ TEXTS = {
         + text.replace(b"mrcs ", b"mrcs\t").replace(b"\n000007@", b"\n# a note\n\n000007@")
     ),
     "pyem": lambda text: text.replace(b"# version 30001", b"").replace(b" #", b"  #").replace(b"loop_\n", b"loop_ \n"),
-    "utf-16": lambda text: text.decode().encode("utf-16"),
 }
 
 
@@ -76,7 +75,7 @@ def test_odd_paths_and_unknown_columns(small, small_result, tmp_path):
     )
     assert np.array_equal(results.labels, small_result.labels)
     assert output_table(results).texts("myNote") == ["é 50%"] * 300
-    assert output_table(results).texts("rlnImageName") == table.texts("rlnImageName")
+    assert output_table(results).texts("rlnImageName") == [f"{text}:mrcs" for text in table.texts("rlnImageName")]
 
 
 def test_shuffled_rows_over_thousands_of_stacks(tmp_path):
@@ -259,7 +258,7 @@ def test_public_samples(name, count, pixel, samples, tmp_path):
     assert len(results.labels) == count
     assert results.summary["pixel_size_angstrom"] == pytest.approx(pixel, abs=1e-3)
     assert not results.heterogeneous
-    assert np.isfinite(mrcfile.read(tmp_path / "class002.mrc")).all()
+    assert np.isfinite(mrcfile.read(tmp_path / "class001.mrc")).all()
 
 
 def test_public_sample_without_images_names_the_stack(samples, tmp_path):

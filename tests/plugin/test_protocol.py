@@ -305,7 +305,7 @@ def test_experimental_images(samples, project):
         project, new_classification(project, import_star(project, samples / "sample_particles_relion30.star", 1.338))
     )
     assert len(classes_by_id(protocol.outputClasses)) == 17
-    assert any("no evidence" in line for line in protocol.summary())
+    assert any("No evidence" in line for line in protocol.summary())
 
 
 def new_set(path, pixel=2.0):

@@ -1,6 +1,5 @@
 """Whole workflows: beside RELION, and from a template."""
 
-import os
 import re
 import subprocess
 import sys
@@ -157,16 +156,17 @@ def test_a_template_runs_headless(small, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["classify", "demo", "relion"])
-def test_a_template_has_one_first_protocol(name, project):
+def test_a_template_has_one_first_protocol_and_the_defaults_of_a_new_run(name, project):
     """Scipion schedules all that follows each, so with two, a refinement would run twice at once in one folder."""
     require(module="relion")
     text = (TEMPLATES / f"{name}.json.template").read_text()
     with_defaults = re.sub(r"~[^|]*\|([^|]*)[^~]*~", r"\1", text[text.index("[") :])
     runs = list(project.loadProtocols(jsonStr=with_defaults).values())
     assert len(project.getGraphFromRuns(runs).getRoot().getChildren()) == 1
+    (ours,) = (run for run in runs if run.getClassName() == "ProtMaxCutClassify3D")
+    assert (ours.imposeSymmetry.get(), ours.leaveOutJunk.get()) == (False, True)
 
 
-@pytest.mark.skipif(not os.environ.get("CRYOMAXCUT_SLOW"), reason="two refinements; set CRYOMAXCUT_SLOW=1")
 def test_the_relion_template_runs_to_its_end(tmp_path):
     """With RELION's searches made local: a step of its global ones takes 7 minutes for 300 images of 20 px."""
     require("relion_refine_mpi", "relion")

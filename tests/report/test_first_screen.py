@@ -7,7 +7,8 @@ from dataclasses import replace
 import pytest
 from helpers import make_data, rotations_of, set_rotations
 
-from cryomaxcut import classify, cli
+from cryomaxcut import InputError, classify, cli
+from cryomaxcut.io.upgrade import upgraded
 from cryomaxcut.report.first_screen import answers_html, headline
 from cryomaxcut.report.results import Results
 
@@ -33,17 +34,14 @@ def test_states_come_with_their_sizes_resolutions_differences_and_the_next_step(
     assert "more than the 2 states that you allowed" in text
 
 
-def test_the_command_needs_no_k_and_a_split_of_noise_is_not_to_be_used(tmp_path):
+def test_the_command_needs_no_k_and_one_state_is_one_class_with_any(tmp_path):
     data = make_data(tmp_path, box=24, states=1, particles=300, snr=0.5)
     assert cli.main(["classify", str(data.star), "-o", str(tmp_path / "auto"), "--quiet"]) == 0
     found = Results.load(tmp_path / "auto")
     assert (found.summary["options"]["classes"], len(found.classes)) == ("auto", 1)
     assert first_screen(found).startswith("One state.")
     assert "could hide in the noise" in first_screen(found)
-    forced = first_screen(data.classify(2, tmp_path / "two"))
-    assert forced.startswith("One state.")
-    assert "Do not use these classes" in forced
-    assert "Refine" not in forced
+    assert first_screen(data.classify(2, tmp_path / "two")) == first_screen(found)
 
 
 def test_a_doubt_stands_beside_the_answer_and_takes_its_certainty(tmp_path):
@@ -61,13 +59,15 @@ def test_a_doubt_stands_beside_the_answer_and_takes_its_certainty(tmp_path):
 def test_poses_that_do_not_fit_give_no_answer(small, tmp_path):
     optics, table = small.tables()
     set_rotations(table, rotations_of(table)[::-1])
-    text = first_screen(classify(small.variant(tmp_path / "in", [optics, table]), "auto", tmp_path / "out"))
+    with pytest.raises(InputError, match="No verdict"):
+        classify(small.variant(tmp_path / "in", [optics, table]), "auto", tmp_path / "out")
+    text = first_screen(Results.load(tmp_path / "out" / "no_verdict"))
     assert text.startswith("No answer")
     assert "Refine each" not in text
 
 
 def test_an_older_result_shows_its_verdict_and_all_its_warnings(small_result):
     summary = {key: value for key, value in small_result.summary.items() if key != "overview"}
-    page = answers_html(replace(small_result, summary={**summary, "warnings": ["Mind this."]}))
+    page = answers_html(replace(small_result, summary=upgraded({**summary, "warnings": ["Mind this."]})))
     assert summary["verdict"] in page
     assert "Mind this." in page

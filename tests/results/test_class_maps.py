@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from cryomaxcut import InputError
 from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.io.star import read_star
 from cryomaxcut.methods import residual
@@ -79,7 +80,7 @@ def test_local_resolution_tells_a_sharp_half_from_a_blurred_one():
     spectrum, is_left = to_spectrum(noise(64, 0)), np.arange(64) < 32
     sharp, blurred = (to_volume(weighted(spectrum, np.full(shells + 1, 1.0))) for shells in (22, 11))
     halves = [to_spectrum(np.where(is_left, sharp, blurred) + noise(64, seed)) for seed in (1, 2)]
-    shells = local_shells(halves, 20)
+    shells = local_shells(halves, 20, 200)
     assert np.median(shells[..., 8:16]) == pytest.approx(22, rel=0.25)
     assert np.median(shells[..., 32:40]) == pytest.approx(11, rel=0.25)
 
@@ -132,13 +133,38 @@ def test_a_random_split_that_is_taken_for_states_shows_no_difference(memory_byte
     assert np.linalg.norm(filtered.std(0)) < 0.05 * np.linalg.norm(plain.std(0))
 
 
-def test_classes_that_split_noise_get_one_filtered_map_and_no_population(one_state, tmp_path):
-    results = one_state.classify(2, tmp_path, threads=1)
-    first, second = maps_of(results, "filtered_map")
-    assert not results.heterogeneous
-    assert np.allclose(first, second, atol=1e-4 * first.max())
-    assert [(entry["population_interval"], entry["differences"]) for entry in results.classes] == [([0, 1], None)] * 2
-    assert not any("population" in line for line in results.lines())
+def test_a_coarse_map_gets_no_b_factor_unless_one_is_given(tmp_path):
+    data = make_data(tmp_path, states=1, particles=400, snr=0.02)
+    fitted, given = (data.classify(2, tmp_path / str(b_factor), b_factor=b_factor) for b_factor in (None, -3000))
+    (entry,), truth = fitted.classes, data.simulation.maps[0]
+    assert entry["masked_resolution_angstrom"] > 20
+    assert (entry["b_factor"], entry["b_factor_range_angstrom"], given.classes[0]["b_factor"]) == (0, None, -3000)
+    filtered, plain, sharp = (
+        *maps_of(fitted, "filtered_map"),
+        *(maps_of(one, "sharpened_map")[0] for one in (fitted, given)),
+    )
+    assert correlation(plain, truth) > 0.9 * correlation(filtered, truth)
+    gains = np.sqrt(np.divide(*shell_sums(to_spectrum(sharp), to_spectrum(plain))[1:3, 1:6]))
+    assert gains == pytest.approx(np.exp(750 * (np.arange(1, 6) / 256) ** 2), rel=0.01)
+    with pytest.raises(InputError, match="must be 0 or negative"):
+        data.classify(2, tmp_path / "blurred", b_factor=100)
+
+
+@pytest.mark.parametrize(("molecule", "pixel"), [(1, 2.5), (4, 4)])
+def test_local_resolution_agrees_with_relion_postprocess(molecule, pixel, tmp_path):
+    require("relion_postprocess")
+    maps = [ndimage.gaussian_filter(noise(48, 3) ** 2 * (symmetric_molecule("C3", molecule, 48) > 0.02), 0.9)]
+    results = make_data(tmp_path, maps=maps, particles=700, snr=0.05, pixel_size_angstrom=pixel).classify(
+        2, tmp_path / "out"
+    )
+    arguments = ["--locres", "--i", "class001_half1.mrc", "--angpix", str(pixel), "--adhoc_bfac", "0", "--o", "../post"]
+    subprocess.run(["relion_postprocess", *arguments], cwd=results.folder, check=True, capture_output=True)
+    inside = maps[0] > 0.2 * maps[0].max()
+    ours, theirs = (
+        maps_of(results, "local_resolution_map")[0][inside],
+        mrcfile.read(tmp_path / "post_locres.mrc")[inside],
+    )
+    assert np.median(ours) == pytest.approx(np.median(theirs), rel=0.08)
 
 
 def test_resolution_and_b_factor_agree_with_relion_postprocess(tmp_path):

@@ -5,7 +5,17 @@ import subprocess
 import mrcfile
 import numpy as np
 import pytest
-from helpers import assert_same_particles, correlation, ctf_of, filtered, make_data, relion30, require, without
+from helpers import (
+    assert_same_particles,
+    correlation,
+    ctf_of,
+    filtered,
+    make_data,
+    output_table,
+    relion30,
+    require,
+    without,
+)
 
 import cryomaxcut
 from cryomaxcut import Options
@@ -54,8 +64,12 @@ def test_one_flipped_optics_group_makes_no_state(ringed, tmp_path):
 
 def test_it_is_found_with_poses_of_our_own(tmp_path):
     data = make_data(tmp_path, box=24, states=1, particles=250, snr=3, pixel_size_angstrom=5)
-    results = cryomaxcut.classify(treated(data, "premultiplied", tmp_path / "x"), 2, tmp_path / "out", ab_initio=True)
-    assert any("--premultiplied" in warning for warning in results.warnings)
+    star = treated(data, "premultiplied", tmp_path / "x")
+    found, told = (
+        cryomaxcut.classify(star, 2, tmp_path / str(on), ab_initio=True, premultiplied=on) for on in (False, True)
+    )
+    assert any("--premultiplied" in warning for warning in found.warnings)
+    assert output_table(found).texts("rlnAngleRot") == output_table(told).texts("rlnAngleRot")
 
 
 @pytest.mark.parametrize("snr", [0.02, 1e6])
@@ -66,9 +80,12 @@ def test_plain_images_are_left_alone(snr, tmp_path):
     assert not any("premultiplied" in warning for warning in results.warnings)
 
 
-def test_a_wrong_mark_is_obeyed_and_named(ringed, tmp_path):
-    results = ringed.classify("auto", tmp_path, phase_flipped=True)
+@pytest.mark.parametrize("name", TREATMENTS)
+def test_a_wrong_mark_is_mended(name, ringed, tmp_path):
+    results = ringed.classify("auto", tmp_path, **{name: True})
     assert any("still have the signs of their CTF" in warning for warning in results.warnings)
+    assert agreement_past_the_first_zero(results.folder / "class001.mrc", ringed) > 0.7
+    assert not getattr(read_particles(results.folder / "class001.star", Options()), name).any()
 
 
 @pytest.mark.parametrize("old", [False, True], ids=["RELION 3.1", "RELION 3.0"])

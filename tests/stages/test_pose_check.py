@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import make_data, output_table, symmetric_molecule, write_stack
+from helpers import make_data, output_table, snapshot, symmetric_molecule, write_stack
 
 import cryomaxcut
+from cryomaxcut import cli
 from cryomaxcut.imaging.poses import from_euler
 from cryomaxcut.io.particles import SHIFTS_ANGSTROM
+from cryomaxcut.report.results import Results
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -30,24 +32,42 @@ def with_shifts_times(factor, data, folder):
     return data.variant(folder, [optics, table])
 
 
-def check_no_verdict(results, words):
-    assert not results.heterogeneous
-    assert results.summary["verdict"].startswith("No verdict")
-    assert words in results.warnings[0]
-    assert (results.summary["particles"]["junk"], results.summary["poses_changed"]) == (0, False)
-    assert not any("no evidence" in warning for warning in results.warnings)
+def check_no_verdict(star, words, **options):
+    """The run fails with the cause, and leaves its diagnostics and no classes."""
+    folder = star.parent / "out"
+    with pytest.raises(cryomaxcut.InputError, match=f"No verdict.*{words}"):
+        cryomaxcut.classify(star, 2, folder, threads=1, **options)
+    left = sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if ".work" not in path.parts)
+    assert left == [
+        "no_verdict",
+        *(f"no_verdict/{name}" for name in ("diagnostics.npz", "report.html", "summary.json")),
+    ]
+    summary = Results.load(folder / "no_verdict").summary
+    assert words in summary["warnings"][0]
+    assert (summary["particles"]["junk"], summary["particles"]["set_aside"], summary["classes"]) == (0, 0, [])
+
+
+def test_the_command_fails_and_an_earlier_result_stays_until_a_sound_run_replaces_it(data, tmp_path, monkeypatch):
+    monkeypatch.setattr("cryomaxcut.stages.subset.SUBSET", 400)
+    wrong, out = data.variant(tmp_path, images=data.images()[:, ::-1]), tmp_path / "out"
+    before = snapshot(data.classify(2, out).folder)
+    for _ in range(2):
+        assert cli.main(["classify", str(wrong), "-o", str(out), "--overwrite"]) == 2
+        assert before.items() < snapshot(out).items()
+    with pytest.raises(cryomaxcut.InputError, match="No verdict"):
+        cryomaxcut.select(out / "no_verdict", tmp_path / "chosen.star")
+    assert set(snapshot(data.classify(2, out, overwrite=True).folder)) == set(before)
 
 
 @pytest.mark.parametrize("words", SPOILED)
 def test_poses_of_other_images_are_named(words, data, tmp_path):
     star = data.variant(tmp_path, images=SPOILED[words](data.images()))
-    check_no_verdict(cryomaxcut.classify(star, 2, tmp_path / "out", threads=1), words)
+    check_no_verdict(star, words)
 
 
 def test_the_papers_method_gives_no_verdict_on_them_either(data, tmp_path):
     star = data.variant(tmp_path, images=np.roll(data.images(), 1, 0))
-    results = cryomaxcut.classify(star, 2, tmp_path / "out", method="paper", refine_poses=False)
-    check_no_verdict(results, "another order")
+    check_no_verdict(star, "another order", method="paper", refine_poses=False)
 
 
 @pytest.mark.parametrize("factor", [4, 0.25, -1])
@@ -60,20 +80,19 @@ def test_shifts_of_another_binning_or_sign_are_mended(factor, data, tmp_path):
 
 
 def test_shifts_that_may_not_be_mended_give_no_verdict(data, tmp_path):
-    results = cryomaxcut.classify(with_shifts_times(4, data, tmp_path), 2, tmp_path / "out", refine_poses=False)
-    check_no_verdict(results, "shifts are far off")
+    check_no_verdict(with_shifts_times(4, data, tmp_path), "shifts are far off", refine_poses=False)
 
 
 @pytest.mark.parametrize(("true", "given"), [("C5", "I"), ("C3", "D3")])
 def test_a_symmetry_that_the_poses_lack_gives_no_verdict(true, given, tmp_path):
     data = make_data(tmp_path, maps=[symmetric_molecule(true, 3)], particles=500, snr=0.5)
-    check_no_verdict(data.classify("auto", tmp_path / "out", symmetry=given, threads=1), f"not refined in {given}")
+    check_no_verdict(data.star, f"not refined in {given}", symmetry=given)
 
 
 def test_a_reordered_stack_is_not_blamed_on_its_shifts(tmp_path):
     data = make_data(tmp_path, box=48, particles=600, snr=0.7, molecule=17, shift_pixels=2)
     star = data.variant(tmp_path / "reordered", images=np.roll(data.images(), 1, 0))
-    check_no_verdict(cryomaxcut.classify(star, 2, tmp_path / "out", threads=1), "another order")
+    check_no_verdict(star, "another order")
 
 
 def test_images_that_were_centred_again_are_named(data, tmp_path):
