@@ -172,6 +172,7 @@ def test_the_relion_template_runs_to_its_end(tmp_path):
     require("relion_refine_mpi", "relion")
     data = make_data(tmp_path, particles=400, snr=1.5, shares=(3, 2), shift_pixels=0.5, angle_error_degrees=8)
     local = '"angularSamplingDeg": 2, "localSearchAutoSamplingDeg": 2, "copyAlignment": true, "offsetSearchRangePix": 2'
+    local += ', "useFinerSamplingFaster": true, "extraParams": "--random_seed 1 --skip_gridding"'
     template = tmp_path / "relion.json.template"
     template.write_text((TEMPLATES / template.name).read_text().replace('"doGpu"', f'{local}, "doGpu"'))
     fields = dict(particles=data.star, reference=tmp_path / "true_map_1.mrc", pixel=8, classes=2)
