@@ -29,6 +29,8 @@ def outcome(draw: int, are_equal: bool) -> list[float]:
         sets = two_conditions(Path(folder), drawn, _PARTICLES, rng.uniform(0.03, 0.06), draw, draw)
         results = cryomaxcut.classify([one.star for one in sets], 2, Path(folder) / "out", threads=1)
         agreement = compare(results.labels, np.concatenate([one.labels for one in sets]))
+    if len(results.classes) == 1:
+        return [False, 0, False, agreement.accuracy]
     number = next(number for number, state in agreement.matches if state == 1)
     intervals = np.array([one["intervals"][number - 1] for one in results.conditions])
     covered = np.mean((intervals[:, 0] < shares) & (shares < intervals[:, 1]))

@@ -14,7 +14,7 @@ from .io.atomic import replacing
 from .io.carrying import carry
 from .io.corrections import known_sizes
 from .io.cryosparc import Dataset
-from .io.cryosparc_columns import with_corrections, with_poses_of
+from .io.cryosparc_columns import SIGN, with_corrections, with_poses_of
 from .io.folder import read_verdict
 from .io.known_result import read_classified, require_states
 from .io.listing import Listing
@@ -78,7 +78,7 @@ def write_selection(
         raise InputError(f"{output}: the name of the output must end in .star or .cs.")
     if choice.classes:
         require_states(result, summary)
-    own = read_classified(result, summary, wants_cs and not onto)
+    own = read_classified(result, summary, wants_cs)
     chosen = choice.of(own.particles, len(summary["classes"]))
     if not chosen.any():
         raise InputError(f"{result}: none of its particles meets this choice.")
@@ -95,9 +95,11 @@ def write_selection(
     else:
         rows, table, notes = np.flatnonzero(chosen), own.particles.take(chosen), []
     dataset = source.dataset.take(rows) if wants_cs and source.dataset else None
-    if dataset and onto:
+    if dataset and source.dataset and onto:
         sizes = known_sizes(Listing(carried.columns).pixel_sizes, table.source)
-        dataset = with_corrections(dataset, carried.columns, sizes)
+        dataset = with_corrections(source.dataset, rows, carried.columns, sizes)
+        if carried.same_images is not None and own.dataset and SIGN in own.dataset.fields:
+            dataset.fields[SIGN] = own.dataset.fields[SIGN][carried.same_images]  # one input may be inverted as a whole
         dataset = with_poses_of(dataset, table, sizes) if carried.has_new_poses else dataset
     output.parent.mkdir(parents=True, exist_ok=True)
     if dataset:

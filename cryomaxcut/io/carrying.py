@@ -11,17 +11,19 @@ from scipy.spatial import cKDTree
 from ..errors import InputError
 from ..imaging.poses import angles_between, from_euler
 from .conditions import CONDITION
+from .copies import numbered
 from .corrections import OF_MENDED, mark_inverted, put_poses
-from .listing import Listing, first_rows, numbered
+from .listing import ORIGINAL, Listing, first_rows
 from .matching import Match, Matcher
 from .optics import ANGLES, INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
 
 OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability|Coordinate)\d+|cmcSubunit\w*|cmcDuplicate")
 _CARRIED = ("rlnRandomSubset", "rlnClassNumber", "rlnMaxValueProbDistribution", "cmcJunk", CONDITION)
-_LEAST_MATCHED = 0.5  # of the chosen particles, or of the other table's: with fewer, that table is of others
+_LEAST_MATCHED = 0.5  # with less, a table is of other particles
 _SAME_COPY_DEGREES = 20  # a refinement turns a pose by less, and a symmetry mostly by more
 _APART = 10  # between molecules, among the entries of rotations
 _SAME_SHIFTS, _LEAST_PIXELS = 0.5, 0.25  # of the usual shift, and of a pixel: what a refinement changes
+_ROUNDED_PIXELS = 0.6  # rounding leaves a median shift of 0.4
 
 
 class Carried(NamedTuple):
@@ -30,6 +32,7 @@ class Carried(NamedTuple):
     rows: np.ndarray  # of that table, in its order
     columns: Columns  # those rows with the result's values, and their optics
     has_new_poses: bool
+    same_images: np.ndarray | None  # the result's row for each, if both tables name the very same images
     notes: list[str]
 
 
@@ -41,7 +44,7 @@ def carry(own: Listing, chosen: np.ndarray, other: Listing, summary: dict[str, A
     rows = np.flatnonzero(sources >= 0)
     sources, notes = sources[rows], [f"They were matched by {', and by '.join(match.keys)}."]
     wanted, found = (len(np.unique(match.own[some])) for some in (chosen, sources))
-    if found < _LEAST_MATCHED * wanted and (not found or np.isin(match.other, match.own).mean() < _LEAST_MATCHED):
+    if not _holds_enough(own, chosen, sources, match):
         raise InputError(f"{other.columns.source}: holds only {found:,} of the {wanted:,} chosen particles.")
     notes += [f"{wanted - found:,} are not in {other.columns.source}."] * (found < wanted)
 
@@ -53,7 +56,7 @@ def carry(own: Listing, chosen: np.ndarray, other: Listing, summary: dict[str, A
     columns, are_same = Columns(table, other.columns.optics), bool(matcher.have_one_image(sources, rows).all())
     if are_same:
         _carry_corrections(own, sources, columns, summary["mended"])
-    shifts = own.shifts[sources] + (0 if are_same else matcher.offsets(sources, rows))
+    shifts = own.shifts[sources] + (0 if are_same else matcher.places.steps(sources, rows))
     poses = (
         _poses(own, sources, shifts, other, rows, match)
         if are_same or _fit(shifts, own, sources, other, rows)
@@ -63,7 +66,14 @@ def carry(own: Listing, chosen: np.ndarray, other: Listing, summary: dict[str, A
         put_poses(columns, *poses, Listing(columns, other.usual_pixel_angstrom).pixel_sizes)
     else:
         notes.append("They keep that table's poses, since its images or its map are centred or turned otherwise.")
-    return Carried(rows, columns, bool(poses), notes)
+    return Carried(rows, columns, bool(poses), sources if are_same else None, notes)
+
+
+def _holds_enough(own: Listing, chosen: np.ndarray, sources: np.ndarray, match: Match) -> bool:
+    """Return whether the other table has most chosen particles of some condition, or mostly the result's particles."""
+    conditions = numbered(own.columns.table.columns.get(CONDITION, np.zeros(len(own))))[chosen]
+    shares = np.bincount(conditions, np.isin(match.own[chosen], match.own[sources])) / np.bincount(conditions).clip(1)
+    return len(sources) > 0 and max(shares.max(), np.isin(match.other, match.own).mean()) >= _LEAST_MATCHED
 
 
 def _sources(own: Listing, chosen: np.ndarray, other: Listing, match: Match) -> np.ndarray:
@@ -120,9 +130,10 @@ def _fit(shifts: np.ndarray, own: Listing, sources: np.ndarray, other: Listing, 
     errors, *sizes = (
         np.median(np.hypot(*one.T)) for one in (shifts - other.shifts[rows], own.shifts[sources], other.shifts[rows])
     )
-    return other.rotations is None or errors < max(
-        _SAME_SHIFTS * max(sizes), _LEAST_PIXELS * np.median(own.pixel_sizes)
-    )
+    pixel = np.median(own.pixel_sizes)
+    if other.rotations is None:  # then the only sign of that is that no shift is left but the rounding
+        return ORIGINAL not in own.names or sizes[0] > _ROUNDED_PIXELS * pixel
+    return errors < max(_SAME_SHIFTS * max(sizes), _LEAST_PIXELS * pixel)
 
 
 def _poses(
@@ -154,6 +165,6 @@ def _carry_corrections(own: Listing, sources: np.ndarray, columns: Columns, mend
             columns.put(name, own.columns.filled(name)[sources])
     for name in (PHASE_FLIPPED, PREMULTIPLIED):
         if name in own.columns:
-            columns.put(name, own.columns.optional(name, 0)[sources], "%d")
+            columns.put_in_groups(name, own.columns.optional(name, 0)[sources])
     if INVERTED in own.columns:
         mark_inverted(columns, own.columns.optional(INVERTED, 0)[sources] != 0)

@@ -9,7 +9,9 @@ from ..imaging.symmetry import MAX_FOLD
 
 MOST_COPIES = 2 * MAX_FOLD  # the order of the largest point group: a name that more rows share is a placeholder
 _SAME_POSE_DEGREES = 10
-_EXPANDED_SHARE = 0.25  # turned copies for each molecule; fewer are duplicates, of which one was aligned otherwise
+# Turned copies for each molecule; fewer are duplicates, of which one was aligned otherwise. A subset of an expansion
+# has few, but they share their names, and are most of its repeats.
+_EXPANDED_SHARE, _NAMED_SHARE = 0.25, 0.01
 
 
 def find_copies(
@@ -22,14 +24,30 @@ def find_copies(
     """
     named = images if originals is None else joined(images, _same_name(originals))
     ids = joined(named, same_place)
-    order = np.lexsort((images, ids))
-    first = order[np.searchsorted(ids[order], ids)]
+    first = _first_on_disk(ids, images)
     repeats = first != np.arange(len(ids))
     if rotations is None or not repeats.any():
         return ids, repeats
-    turned = angles_between(rotations, rotations[first]) > _SAME_POSE_DEGREES
-    expanded = np.any(turned & (named == named[first])) or turned.sum() > _EXPANDED_SHARE * (ids.max() + 1)
-    return ids, repeats & (not expanded)
+    turned, is_named = angles_between(rotations, rotations[first]) > _SAME_POSE_DEGREES, named == named[first]
+    least_named = max(_NAMED_SHARE * (ids.max() + 1), np.sum(repeats & is_named) / 2)
+    if np.sum(turned & is_named) <= least_named and turned.sum() <= _EXPANDED_SHARE * (ids.max() + 1):
+        return ids, repeats
+    at_one_pose = numbered(ids, *rotations[:, :2].reshape(-1, 6).round(3).T)
+    return ids, _first_on_disk(at_one_pose, images) != np.arange(len(ids))
+
+
+def numbered(*columns: np.ndarray) -> np.ndarray:
+    """Return a number from 0 for each row, which is equal where all the `columns` are."""
+    order, numbers = np.lexsort(columns), np.empty(len(columns[0]), int)
+    is_new = np.any([column[order[1:]] != column[order[:-1]] for column in columns], 0)
+    numbers[order] = np.r_[0, np.cumsum(is_new)][: len(order)]
+    return numbers
+
+
+def _first_on_disk(ids: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """Return for each row the one with its id whose image comes first."""
+    order = np.lexsort((images, ids))
+    return order[np.searchsorted(ids[order], ids)]
 
 
 def _same_name(names: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ _INSTRUMENT = {"rlnVoltage": "accel_kv", "rlnSphericalAberration": "cs_mm", "rln
 _DEFOCUS = {"rlnDefocusU": "df1_A", "rlnDefocusV": "df2_A", "rlnCtfBfactor": "bfactor"}
 _RADIANS = {"rlnDefocusAngle": "df_angle_rad", "rlnPhaseShift": "phase_shift_rad"}
 # cryoSPARC has no fields for these, so they are in a slot of our own, which no .csg file of ours names.
+SIGN = "blob/sign"
 _CONVENTIONS = {PHASE_FLIPPED: "cryomaxcut/phase_flipped", PREMULTIPLIED: "cryomaxcut/premultiplied"}
 _MULTI = "alignments3D_multi"
 _NOT_APPLIED = ("ctf/shift_A", "ctf/trefoil_A", "ctf/tetra_A")
@@ -42,7 +43,7 @@ def tables_of(dataset: Dataset, warnings: list[str]) -> list[Table]:
         warnings.append(
             f"{dataset.files[0].name} has no CTF, so none was applied. It may be in a file for --passthrough."
         )
-    if "blob/sign" in fields and np.ptp(positive := (fields["blob/sign"] > 0).astype(int)):
+    if SIGN in fields and np.ptp(positive := (fields[SIGN] > 0).astype(int)):
         table.set(INVERTED, positive != (positive.mean() > 0.5), "%d")
     if left_out := [name for name in _NOT_APPLIED if name in fields and fields[name].any()]:
         warnings.append(
@@ -172,8 +173,9 @@ def _optics(table: Table, fields: dict[str, np.ndarray]) -> Table:
     return optics
 
 
-def with_corrections(dataset: Dataset, columns: Columns, pixel_sizes: np.ndarray) -> Dataset:
-    """Return the `dataset` with what options or the images have changed in the same rows of its `columns`."""
+def with_corrections(whole: Dataset, rows: np.ndarray, columns: Columns, pixel_sizes: np.ndarray) -> Dataset:
+    """Return some `rows` of a dataset, with what options or the images have changed in the `columns` of those."""
+    dataset = whole.take(rows)
     fields = dict(dataset.fields)
     numbers = {
         f"ctf/{field}": columns.filled(name) for name, field in {**_INSTRUMENT, **_DEFOCUS}.items() if name in columns
@@ -187,9 +189,9 @@ def with_corrections(dataset: Dataset, columns: Columns, pixel_sizes: np.ndarray
             fields[field] = columns.optional(name, 0).astype(np.uint32)
     if INVERTED in columns:
         inverted = columns.optional(INVERTED, 0) != 0
-        signs = fields.get("blob/sign", np.full(len(dataset), -1, np.float32))
-        usual = -1 if np.sum(signs[~inverted]) <= 0 else 1
-        fields["blob/sign"] = np.where(inverted, -usual, usual).astype(np.promote_types(signs.dtype, np.int8))
+        signs = whole.fields.get(SIGN, np.full(1, -1, np.float32))
+        usual = 1 if np.mean(signs > 0) > 0.5 else -1
+        fields[SIGN] = np.where(inverted, -usual, usual).astype(np.promote_types(signs.dtype, np.int8))
     return Dataset(fields, dataset.files)
 
 

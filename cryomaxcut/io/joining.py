@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Sequence
 
@@ -16,6 +15,8 @@ from .cryosparc import Dataset
 from .locating import Locator
 from .optics import (
     ANGLES,
+    GROUP,
+    GROUP_NAME,
     INVERTED,
     MAGNIFICATION,
     PHASE_FLIPPED,
@@ -25,15 +26,15 @@ from .optics import (
     TILT,
     ZERNIKE,
     Columns,
+    as_groups,
 )
 from .particles import ParticleSet, particle_set, read_particles
 from .star import NO_TEXT, Table, quoted
 from .table_file import TableFile
 
-_GROUP, _GROUP_NAME, _ORIGINAL = "rlnOpticsGroup", "rlnOpticsGroupName", "rlnImageOriginalName"
 _OF_A_GROUP = (
-    _GROUP,
-    _GROUP_NAME,
+    GROUP,
+    GROUP_NAME,
     "rlnVoltage",
     "rlnSphericalAberration",
     "rlnAmplitudeContrast",
@@ -47,7 +48,7 @@ _NEUTRAL = {
     **dict.fromkeys(("rlnCtfScalefactor", MAGNIFICATION[0], MAGNIFICATION[3]), b"1"),
     **dict.fromkeys(ZERNIKE, b"[0]"),
     "rlnRandomSubset": b"0",
-    _ORIGINAL: NO_TEXT[0],
+    "rlnImageOriginalName": NO_TEXT[0],
 }
 
 
@@ -102,7 +103,7 @@ def _join(sets: list[ParticleSet], warnings: list[str]) -> tuple[TableFile, dict
         first + Columns(table, optics).optics_rows for first, table, optics in zip(firsts, tables, all_optics)
     ]
     optics, table = (_stacked(parts, warnings) for parts in (all_optics, tables))
-    optics = _as_groups(optics, np.concatenate(optics_rows), table)
+    optics = as_groups(optics, np.concatenate(optics_rows), table)
     return TableFile([optics, table], table, {}, _joined_dataset(sets)), paths
 
 
@@ -136,28 +137,7 @@ def with_optics_table(particles: ParticleSet) -> tuple[Table, Table]:
             own = columns.filled(in_angstrom)
             converted = np.nan_to_num(columns.filled(in_pixels)) * particles.pixel_sizes
             table.set(in_angstrom, np.where(np.isnan(own), converted, own))
-    return _as_groups(each, np.arange(len(table)), table), table
-
-
-def _as_groups(optics: Table, rows: np.ndarray, table: Table) -> Table:
-    """Return the distinct rows of `optics`, and give each particle of the `table` the group of one of those `rows`.
-
-    A group keeps its name. It keeps its number too, unless an earlier group with other values has that.
-    """
-    codes = np.stack([np.unique(tokens, return_inverse=True)[1] for tokens in optics.columns.values()], 1)
-    _, first, group_of = np.unique(codes, return_index=True, return_inverse=True, axis=0)
-    groups = optics.take(first)
-    numbers = groups.numbers(_GROUP, 0).astype(int) if _GROUP in groups else np.zeros(len(groups), int)
-    wanted, taken = set(numbers.tolist()), {0}
-    free = (number for number in count(1) if number not in wanted)
-    for group in np.argsort(first):
-        numbers[group] = next(free) if numbers[group] in taken else numbers[group]
-        taken.add(numbers[group])
-    groups.set(_GROUP, numbers, "%d")
-    if _GROUP_NAME not in groups:
-        groups.set(_GROUP_NAME, numbers, "opticsGroup%d")
-    table.set(_GROUP, numbers[group_of.ravel()[rows]], "%d")
-    return groups.take(np.argsort(numbers))
+    return as_groups(each, np.arange(len(table)), table), table
 
 
 def _stacked(tables: Sequence[Table], warnings: list[str]) -> Table:

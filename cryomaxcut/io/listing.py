@@ -7,14 +7,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..imaging.poses import from_euler
-from .copies import MOST_COPIES, find_copies
+from .copies import MOST_COPIES, find_copies, numbered
 from .locating import plain_name
-from .optics import ANGLES, COORDINATES, SHIFTS_ANGSTROM, SHIFTS_PIXELS, Columns
+from .optics import ANGLES, COORDINATES, DUPLICATE, SHIFTS_ANGSTROM, SHIFTS_PIXELS, Columns
 from .star import is_blank
 
 IMAGE, ORIGINAL, MICROGRAPH = "rlnImageName", "rlnImageOriginalName", "rlnMicrographName"
+_FAR = 1e7  # pixels between micrographs
 
 
 class Names(NamedTuple):
@@ -87,20 +89,38 @@ class Listing:
 
     @property
     def molecules(self) -> np.ndarray:
-        """A number from 0 that is equal for rows with one image, one original, or the very same coordinates."""
+        """A number from 0 that is equal for rows with one image, one original or one `picks`, and for duplicates."""
         return self._copies[0]
 
     @property
     def is_expanded(self) -> bool:
         """Whether the rows of a molecule are its copies under a symmetry, and not duplicates."""
         molecules, duplicates = self._copies
-        return bool(molecules.max() + 1 < len(self) and not duplicates.any())
+        return bool(molecules.max() + 1 < np.sum(~duplicates))
+
+    @cached_property
+    def picks(self) -> np.ndarray:
+        """A number from 0 that is equal for rows with the very same place and defocus, or -1 without a place.
+
+        Two data sets can use the same names for their micrographs.
+        """
+        rows, picks = np.flatnonzero(np.isfinite(self.coordinates[:, 0])), np.full(len(self), -1)
+        if len(rows):
+            values = self.names[MICROGRAPH].file_of, *self.coordinates.T, np.nan_to_num(self.defocus)
+            picks[rows] = numbered(*(column[rows] for column in values))
+        return picks
 
     @cached_property
     def _copies(self) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.flatnonzero(np.isfinite(self.coordinates[:, 0]))
-        places = numbered(self.names[MICROGRAPH].file_of[rows], *self.coordinates[rows].T) if len(rows) else rows
-        return find_copies(self._named, None, np.c_[rows, rows[first_rows(places)[places]]], self.rotations)
+        rows = np.flatnonzero(self.picks >= 0)
+        pairs = [np.c_[rows, first_rows(self.picks)[self.picks[rows]]]]
+        # A result marks the picks whose images have shown them to repeat the nearest.
+        is_marked = self.columns.optional(DUPLICATE, 0)[rows] != 0
+        if is_marked.any() and not is_marked.all():
+            points = np.c_[self.names[MICROGRAPH].file_of[rows] * _FAR, self.coordinates[rows]]
+            distances, nearest = cKDTree(points[~is_marked]).query(points[is_marked])
+            pairs.append(np.c_[rows[is_marked], rows[~is_marked][nearest]][distances < _FAR / 2])
+        return find_copies(self._named, None, np.concatenate(pairs), self.rotations)
 
     @cached_property
     def _named(self) -> np.ndarray:
@@ -124,14 +144,6 @@ class Listing:
         files, which = np.unique([plain_name(name).lstrip(">") for name in numbers], return_inverse=True)
         blank = is_blank(self.columns.table.columns[column])
         return Names(files.tolist(), np.where(blank, -1, which[file_of]), np.array(index))
-
-
-def numbered(*columns: np.ndarray) -> np.ndarray:
-    """Return a number from 0 for each row, which is equal where all the `columns` are."""
-    order, numbers = np.lexsort(columns), np.empty(len(columns[0]), int)
-    is_new = np.any([column[order[1:]] != column[order[:-1]] for column in columns], 0)
-    numbers[order] = np.r_[0, np.cumsum(is_new)][: len(order)]
-    return numbers
 
 
 def first_rows(numbers: np.ndarray, count: int = 0) -> np.ndarray:

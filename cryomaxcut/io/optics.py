@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ..errors import InputError
@@ -13,6 +15,7 @@ ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 SHIFTS_ANGSTROM, SHIFTS_PIXELS = ("rlnOriginXAngst", "rlnOriginYAngst"), ("rlnOriginX", "rlnOriginY")
 COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 INVERTED, DUPLICATE, SCALE = "cmcInverted", "cmcDuplicate", "rlnCtfScalefactor"
+GROUP, GROUP_NAME = "rlnOpticsGroup", "rlnOpticsGroupName"
 MICROGRAPH_PIXELS = ("rlnMicrographPixelSize", "rlnMicrographOriginalPixelSize")
 PHASE_FLIPPED, PREMULTIPLIED = "rlnCtfDataArePhaseFlipped", "rlnCtfDataAreCtfPremultiplied"
 MAGNIFICATION = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
@@ -90,6 +93,18 @@ class Columns:
                 return
         self.table.set(name, values, form)
 
+    def put_in_groups(self, name: str, marks: np.ndarray) -> None:
+        """Give each particle its mark, of 0 or 1. RELION and Scipion read it from the optics groups, which divide."""
+        if np.array_equal(self.optional(name, 0), marks):
+            return
+        if self.optics is None:
+            return self.table.set(name, marks, "%d")
+        each = self.optics.take(self.optics_rows)
+        each.set(name, marks, "%d")
+        self.table.columns.pop(name, None)
+        self.optics.columns = as_groups(each, np.arange(len(each)), self.table).columns
+        self.optics_rows = np.searchsorted(self.optics.numbers(GROUP), self.table.numbers(GROUP))
+
     def tokens(self, name: str) -> np.ndarray:
         """As the file has them, for a column that is there."""
         if name in self.table or not self.optics:
@@ -128,6 +143,31 @@ def optics_of(tables: list[Table]) -> Table | None:
     """Return the table of optics groups among a file's `tables`, if its dialect has one."""
     others = (table for table in tables if "rlnImageName" not in table and len(table))
     return next((table for table in others if table.name == "optics" or "rlnOpticsGroup" in table), None)
+
+
+def as_groups(optics: Table, rows: np.ndarray, table: Table) -> Table:
+    """Return the distinct rows of `optics`, and give each particle of the `table` the group of one of those `rows`.
+
+    A group keeps its number and its name, unless an earlier one with other values has them. RELION joins by name.
+    """
+    codes = np.stack([np.unique(tokens, return_inverse=True)[1] for tokens in optics.columns.values()], 1)
+    _, first, group_of = np.unique(codes, return_index=True, return_inverse=True, axis=0)
+    groups = optics.take(first)
+    numbers = groups.numbers(GROUP, 0).astype(int) if GROUP in groups else np.zeros(len(groups), int)
+    wanted, taken = set(numbers.tolist()), {0}
+    free = (number for number in itertools.count(1) if number not in wanted)
+    for group in np.argsort(first):
+        numbers[group] = next(free) if numbers[group] in taken else numbers[group]
+        taken.add(numbers[group])
+    groups.set(GROUP, numbers, "%d")
+    if GROUP_NAME not in groups:
+        groups.set(GROUP_NAME, numbers, "opticsGroup%d")
+    names = groups.texts(GROUP_NAME)
+    earliest = {names[group]: group for group in np.argsort(first)[::-1]}
+    names = [name + f"_{numbers[group]}" * bool(earliest[name] != group) for group, name in enumerate(names)]
+    groups.set(GROUP_NAME, names, "%s")
+    table.set(GROUP, numbers[group_of.ravel()[rows]], "%d")
+    return groups.take(np.argsort(numbers))
 
 
 def read_aberrations(

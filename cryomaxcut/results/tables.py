@@ -60,22 +60,20 @@ def write_tables(job: Job, classification: Classification, sure: np.ndarray, pla
 
 def _corrected(particles: ParticleSet) -> ParticleSet:
     """Put into the tables what the options or the images have said of the CTF, so that later runs need no options."""
-    flags = {PHASE_FLIPPED: particles.phase_flipped, PREMULTIPLIED: particles.premultiplied}
-    if any(one.any() and not one.all() for one in flags.values()) or (
-        flags[PREMULTIPLIED].any() and not particles.optics
-    ):
-        # RELION and Scipion keep these marks in the optics groups alone.
+    if particles.premultiplied.any() and not particles.optics:  # RELION would not see that mark in the rows
         optics, table = with_optics_table(particles)
-        others = [block for block in particles.tables if block is not particles.table and block is not particles.optics]
+        others = [block for block in particles.tables if block is not particles.table]
         particles = replace(particles, tables=[optics, table, *others], table=table)
     columns = Columns(particles.table, particles.optics)
-    for name, marks in flags.items():
-        if np.any(marks != (columns.optional(name, 0) != 0)):
-            columns.put(name, marks.astype(int), "%d")
+    columns.put_in_groups(PHASE_FLIPPED, particles.phase_flipped)
+    columns.put_in_groups(PREMULTIPLIED, particles.premultiplied)
     mark_inverted(columns, particles.inverted)
     if particles.dataset is None:
         return particles
-    return replace(particles, dataset=with_corrections(particles.dataset, columns, particles.pixel_sizes))
+    return replace(
+        particles,
+        dataset=with_corrections(particles.dataset, np.arange(len(particles)), columns, particles.pixel_sizes),
+    )
 
 
 def _classified(job: Job, classification: Classification, order: np.ndarray) -> Table:

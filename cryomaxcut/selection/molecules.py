@@ -20,7 +20,7 @@ from ..mixture.estimate import Estimate
 from ..mixture.gain import Gain
 from ..mixture.m_step import m_step
 from ..mixture.refinement import iterate
-from .evidence import SIGNIFICANT
+from .evidence import SIGNIFICANT, z_of_mean
 from .junk import screen
 from .junk_classes import LEAST_SHARE_OF_JUNK, class_from_junk
 
@@ -153,6 +153,28 @@ class MapComparison:
         ]
         likelihoods = relative_likelihoods(np.c_[np.zeros(len(self.images)), np.transpose(some)])
         return fit_weights(likelihoods, np.full(3, 1 / 3), _SHARE_ITERATIONS)
+
+    def show_another_molecule(self, maps: list[Reference]) -> bool:
+        """Return whether the images that fit the commonest of some `maps` make a map that is unlike that one.
+
+        Half of them make it, starting from their poses against that map. The two maps are compared on the others.
+        """
+        poses, labels = best_of(self.match(maps))
+        label = np.bincount(labels).argmax()
+        making, judging = (np.flatnonzero(labels == label)[start::2] for start in range(2))
+        if len(judging) < LEAST_IMAGES / 2:
+            return False
+        given, images, lattice = maps[label], self.images.take(making), Lattice(maps[label].radius)
+        seen, spectrum = map(lattice.fft, (self.aligner.map_from(lattice, images, poses[making]), given.volume))
+        overlap, power = (lattice.shell_means((spectrum.conj() * one).real) for one in (seen, spectrum))
+        given = replace(given, volume=lattice.filtered(given.volume, (overlap / (power + 1e-30))[lattice.shell]))
+        own = self.aligner.refine(images, poses[making])
+        ball = replace(own, volume=spherical_mean(lattice, own.volume), is_ball=True)
+        of_ball, of_given, of_own = (
+            self._match(one, self.images.take(judging)).log_likelihood for one in (ball, given, own)
+        )
+        is_unlike = np.sum(of_given - of_ball) < _MOST_SHARED * np.sum(of_own - of_ball)
+        return bool(is_unlike and z_of_mean(of_own - of_given) > SIGNIFICANT)
 
     def _likelihoods(self, maps: list[Reference]) -> np.ndarray:
         """Return the log-likelihood of each image under the map that it fits best."""

@@ -121,6 +121,11 @@ def known_molecules(job: Job, comparison: MapComparison, maps_on: Callable[[Latt
             f"{job.options.applied_result}, and the rest would be aligned to its maps by their noise. Check the picks, "
             "or clean them first."
         )
+    if comparison.show_another_molecule(maps):
+        raise InputError(
+            f"{job.particles.path}: the images show another molecule than the maps of {job.options.applied_result}. "
+            "Check the pixel size, or classify them on their own."
+        )
     return maps
 
 

@@ -52,6 +52,13 @@ def test_noise_is_not_aligned_into_the_known_states(share, small_result, tmp_pat
         cryomaxcut.apply(small_result.folder, with_empty_picks(share, tmp_path)[0], tmp_path / "out", ab_initio=True)
 
 
+def test_nor_is_another_molecule(small_result, tmp_path):
+    x, y, z = np.abs(np.indices((32,) * 3) - 16)
+    rods = make_data(tmp_path, particles=400, snr=0.5, maps=[np.exp(-(x**2 + y**2) / 8.0) * (z < 10)])
+    with pytest.raises(InputError, match="another molecule"):
+        cryomaxcut.apply(small_result.folder, rods.star, tmp_path / "out", ab_initio=True)
+
+
 def test_nor_into_a_reference(small, tmp_path):
     star, references = with_empty_picks(1, tmp_path)[0], [small.folder / "true_map_1.mrc"]
     with pytest.raises(InputError, match="nothing but noise"):

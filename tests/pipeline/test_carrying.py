@@ -71,7 +71,7 @@ def shuffled(table):
 def carry(small, small_result, tmp_path_factory):
     """Makes a result whose class 1 is the `chosen` rows, by default every third particle, and carries that class."""
 
-    def carried(own, other, chosen=None):
+    def carried(own, other, chosen=None, other_optics=None):
         folder, optics, own = tmp_path_factory.mktemp("carry"), small.tables()[0], own.take(slice(None))
         own.set("rlnClassNumber", 2 - (rows_of(own) % 3 == 0 if chosen is None else chosen), "%d")
         own.set("rlnMaxValueProbDistribution", np.ones(len(own)))
@@ -79,7 +79,8 @@ def carry(small, small_result, tmp_path_factory):
         own.set("cmcJunk", np.zeros(len(own)), "%d")
         (folder / "summary.json").write_text(json.dumps(small_result.summary))
         save_star(folder / "particles.star", [optics, own])
-        cryomaxcut.select(folder, folder / "out.star", classes=[1], onto=save_star(folder / "b.star", [optics, other]))
+        onto = save_star(folder / "b.star", [other_optics or optics, other])
+        cryomaxcut.select(folder, folder / "out.star", classes=[1], onto=onto)
         return read_particle_table(folder / "out.star")
 
     return carried
@@ -110,8 +111,8 @@ def test_ids_alone_count_only_where_the_defocus_bears_them_out(carry):
         other.set(name, (own.numbers(name) + np.random.default_rng(0).normal(0, 150, 400)) / 1e4)
     assert_chosen(carry(own, shuffled(other)))
     slipped = renamed(own.take(np.arange(400) != 300), "unbinned.mrcs", renumber=True)
-    for table in (without(other, *DEFOCUS), slipped):
-        with pytest.raises(InputError, match="neither coordinates nor defocus"):
+    for table, cause in ((without(other, *DEFOCUS), "neither coordinates nor defocus"), (slipped, "another defocus")):
+        with pytest.raises(InputError, match=cause):
             carry(own, table)
 
 
@@ -161,7 +162,7 @@ def test_placeholder_coordinates_are_never_searched(carry, monkeypatch):
     own.set("rlnMicrographName", ["unknown.mrc"] * 400, "%s")
     for name in COORDINATES:
         own.set(name, np.zeros(400))
-    monkeypatch.setattr("cryomaxcut.io.matching.cKDTree", None)
+    monkeypatch.setattr("cryomaxcut.io.match_checks.cKDTree", None)
     assert_chosen(carry(own, shuffled(own)))
 
 
@@ -228,3 +229,90 @@ def test_the_condition_is_carried_and_old_priors_are_not(carry):
 def test_one_conditions_table_is_enough(carry):
     own = picks()
     assert_chosen(carry(own, own.take(slice(120))), range(120))
+
+
+def with_defocus(table, values):
+    table = table.take(slice(None))
+    for name in DEFOCUS:
+        table.set(name, values)
+    return table
+
+
+def coordinates_of(table):
+    return np.stack([table.numbers(name) for name in COORDINATES], 1)
+
+
+def moved(table, steps, shifts):
+    table = table.take(slice(None))
+    for name, values in zip((*COORDINATES, *SHIFTS_ANGSTROM), np.c_[coordinates_of(table) + steps, shifts].T):
+        table.set(name, values)
+    return table
+
+
+def stacked(*tables):
+    return Table(
+        "particles", {name: np.concatenate([one.columns[name] for one in tables]) for name in tables[0].columns}
+    )
+
+
+@pytest.mark.parametrize("micrograph_pixel", [1, 2, 4])
+def test_a_recentred_extraction_gets_its_own_shifts_whatever_the_micrographs_pixel(micrograph_pixel, carry, small):
+    own, optics = picks(), small.tables()[0]
+    steps = (shifts_of(own) / micrograph_pixel).round()
+    other = renamed(moved(own, -steps, shifts_of(own) - steps * micrograph_pixel), "Extract/job9/particles.mrcs")
+    optics.set("rlnImagePixelSize", [2])
+    out = carry(own, shuffled(other), other_optics=optics)
+    assert_chosen(out)
+    assert shifts_of(out) == pytest.approx(shifts_of(other)[rows_of(out)], abs=0.2)
+
+
+def test_shifts_of_recentred_images_do_not_go_to_a_table_without_poses(carry):
+    original = without(picks(), *ANGLES, *SHIFTS_ANGSTROM)
+    subtracted = renamed(moved(picks(), 0, np.random.default_rng(0).uniform(-4, 4, (400, 2))), "subtracted.mrcs")
+    subtracted.columns["rlnImageOriginalName"] = original.columns["rlnImageName"]
+    out = carry(subtracted, original)
+    assert_chosen(out)
+    assert SHIFTS_ANGSTROM[0] not in out
+
+
+def test_a_refined_defocus_on_a_tilted_micrograph_contradicts_nothing(carry):
+    own = with_defocus(picks(), np.repeat(np.linspace(9000, 13000, 10), 40))
+    assert_chosen(carry(own, with_defocus(own, own.numbers(DEFOCUS[0]) + 7 * (own.numbers(COORDINATES[0]) - 350))))
+
+
+def test_equal_names_without_places_need_their_defocus(carry):
+    rng, bare = np.random.default_rng(0), without(picks(), "rlnImageId", *PLACES)
+    narrow, foreign = (with_defocus(bare, rng.normal(15000, 500, 400)) for _ in range(2))
+    wide = with_defocus(bare, rng.uniform(8000, 30000, 400))
+    for own, other in (
+        (narrow, foreign),
+        (wide, renamed(wide.take(np.arange(400) != 370), "Extract/job1/particles.mrcs")),
+    ):
+        with pytest.raises(InputError, match="another defocus"):
+            carry(own, other)
+
+
+def test_a_uid_holds_for_a_subparticle_that_was_cut_elsewhere(carry):
+    whole = without(picks(), "rlnImageId")
+    whole.set("cmcUid", 10**17 + rows_of(whole), "%d")
+    parts = moved(whole, (rotations_of(whole)[:, 2, :2] * 25).round(), shifts_of(whole))
+    assert_chosen(carry(renamed(parts, "J9/parts.mrcs"), shuffled(whole)))
+
+
+def test_the_other_pick_of_a_molecule_stands_in_for_the_chosen_one(carry):
+    first = without(picks(), "rlnImageId")
+    second = renamed(moved(first, 1, shifts_of(first) + 8).take(slice(60)), "again.mrcs")
+    own = stacked(first, second)
+    own.set("cmcDuplicate", np.arange(460) >= 400, "%d")
+    assert_chosen(carry(own, stacked(second, first.take(slice(60, None)))))
+
+
+def test_conditions_with_equal_micrograph_names_and_places_stay_apart(carry):
+    first = without(picks(), "rlnImageId")
+    second = with_defocus(renamed(first, "day2.mrcs"), picks(seed=1).numbers(DEFOCUS[0]))
+    second.set("row", rows_of(first) + 400, "%d")
+    own = stacked(first, second)
+    own.set("cmcCondition", np.repeat(["apo", "ATP"], 400), "%s")
+    out = carry(own, shuffled(second))
+    assert_chosen(out, range(400, 800))
+    assert set(out.texts("cmcCondition")) == {"ATP"}

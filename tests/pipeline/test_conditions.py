@@ -40,12 +40,10 @@ def test_joined_optics_groups_keep_their_names_and_name_the_conditions(column, n
     first_class = {one["name"]: one["populations"][0] for one in results.conditions}
     assert first_class == pytest.approx(dict(zip(names, (1, 0))), abs=0.02)
     optics, table = read_star(results.folder / "particles.star")
-    assert Columns(table, optics).tokens("rlnOpticsGroupName").tolist() == [
-        [b"ligand", b"apo"][label] for label in small.labels
-    ]
-    assert np.array_equal(
-        table.numbers("rlnOpticsGroup"), small.labels + 1 + 2 * (voltage > 300) * (np.arange(300) >= 150)
-    )
+    groups = small.labels + 2 * (voltage > 300) * (np.arange(300) >= 150)
+    written = np.array([b"ligand", b"apo", b"ligand_3", b"apo_4"])  # RELION would merge two groups of one name
+    assert np.array_equal(Columns(table, optics).tokens("rlnOpticsGroupName"), written[groups])
+    assert np.array_equal(table.numbers("rlnOpticsGroup"), groups + 1)
 
 
 def test_an_inputs_own_conditions_and_half_sets_stay(small, tmp_path):
@@ -124,6 +122,14 @@ def test_duplicates_are_marked_and_in_no_class_file_or_count(small, small_result
         assert entry["population_interval"] == pytest.approx(once["population_interval"], abs=0.01)
     cryomaxcut.select(results.folder, tmp_path / "all.star")
     assert len(read_particle_table(tmp_path / "all.star")) == 300
+
+
+def test_one_repeat_at_another_pose_does_not_make_duplicates_an_expansion(small, tmp_path):
+    optics, table = small.tables()
+    table = table.take(np.r_[:300, :100])
+    table.set("rlnAngleTilt", table.numbers("rlnAngleTilt") + 40 * (np.arange(400) == 300))
+    results = cryomaxcut.classify(small.variant(tmp_path, [optics, table]), 2, tmp_path / "out")
+    assert results.summary["particles"]["duplicates"] == 100
 
 
 def test_rows_that_are_listed_four_times_do_not_make_conditions_differ(tmp_path):

@@ -17,13 +17,14 @@ from helpers import (
     relion30,
     require,
     rotations_of,
+    save_star,
     set_rotations,
     write_stack,
 )
 
 import cryomaxcut
 from cryomaxcut.imaging.poses import random_rotations
-from cryomaxcut.io.optics import ANGLES
+from cryomaxcut.io.optics import ANGLES, PREMULTIPLIED
 from cryomaxcut.io.star import read_particle_table, read_star
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -89,6 +90,31 @@ def test_a_cs_file_gets_the_mended_defocus_and_sign(small, tmp_path):
     for written in map(np.load, (results.folder / "particles.cs", tmp_path / "carried.cs")):
         assert all(written[name] == pytest.approx(fields[name]) for name in wrong)
         assert np.array_equal(written["blob/sign"], np.where(INVERTED, 1, -1))
+
+
+@pytest.mark.parametrize("sign", [-1, 1], ids=["unmarked", "marked"])
+def test_one_of_several_inputs_gets_the_sign_of_the_result(sign, small, tmp_path):
+    fields, images = fields_of(small, tmp_path), small.images()
+    images[INVERTED] *= -1
+    write_stack(tmp_path / "J1/extract/stack.mrc", images)
+    fields["blob/sign"][INVERTED] = sign
+    files = [saved(tmp_path / f"{name}.cs", fields, rows=rows) for name, rows in (("a", ~INVERTED), ("b", INVERTED))]
+    results = cryomaxcut.classify(files, 2, tmp_path / "out")
+    cryomaxcut.select(results.folder, tmp_path / "carried.cs", onto=files[1])
+    assert set(np.load(tmp_path / "carried.cs")["blob/sign"]) == {1}
+
+
+def test_an_optics_group_divides_where_only_some_of_its_images_are_premultiplied(tmp_path):
+    data, rows = make_data(tmp_path / "data", states=1, particles=800, snr=0.5, pixel_size_angstrom=4.4), np.arange(800)
+    optics, table = data.tables()
+    table.set("rlnImageName", (f"{row % 400 + 1}@day{row // 400}.mrcs" for row in rows), "%s")
+    write_stack(tmp_path / "day0.mrcs", data.images()[:400])
+    write_stack(tmp_path / "day1.mrcs", filtered(data.images(), ctf_of(data.star))[400:])
+    star = save_star(tmp_path / "both.star", [optics, table])
+    cryomaxcut.select(cryomaxcut.classify(star, "auto", tmp_path / "out").folder, tmp_path / "carried.star", onto=star)
+    optics, table = read_star(tmp_path / "carried.star")
+    is_second = ["day1" in name for name in table.texts("rlnImageName")]
+    assert np.array_equal(optics.numbers(PREMULTIPLIED)[table.numbers("rlnOpticsGroup").astype(int) - 1], is_second)
 
 
 @pytest.mark.parametrize("name", ["5'UTR", "a: b #c", "yes", "é"])
