@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 import cryomaxcut
 from cryomaxcut.io.star import read_star
+from cryomaxcut.reconstruction.level import surface_level
 from cryomaxcut.report.results import Results
 from cryomaxcut.simulate import simulate
 from cryomaxcut.simulation.phantom import phantom_states
@@ -56,11 +57,27 @@ def postprocessing(bench: Bench) -> None:
         results = _result(bench, name, **options)
         for entry in results.classes:
             resolution, b_factor = _postprocessed(bench, results, entry)
-            end = entry["b_factor_range_angstrom"][1] - 0.01
-            _, in_our_range = _postprocessed(bench, results, entry, "--autob_highres", end)
+            in_our_range = np.nan
+            if fitted := entry["b_factor_range_angstrom"]:
+                _, in_our_range = _postprocessed(bench, results, entry, "--autob_highres", fitted[1] - 0.01)
             ours = [entry[key] for key in ("number", "resolution_angstrom", "masked_resolution_angstrom")]
             rows.append([name, *ours, resolution, entry["b_factor"], b_factor, in_our_range])
     print(table(["Case", "Class", "Unmasked", "Masked", "RELION", "B", "RELION", "In our range"], rows))
+
+
+def local_resolution(bench: Bench) -> None:
+    """The 5th, 50th and 95th percentiles inside the molecule, of the largest and the smallest class."""
+    rows = []
+    for name in ("real-one", "spike-hinge", "motor-sites", "lsu-four-dirty"):
+        results = _result(bench, name)
+        for entry in results.classes[:1] + results.classes[1:][-1:]:
+            files = ["--i", results.folder / entry["half_maps"][0], "--o", bench.work / "local"]
+            timed(["relion_postprocess", "--locres", *files, "--angpix", results.map_pixel_angstrom, "--adhoc_bfac", 0])
+            shown = mrcfile.read(results.folder / entry["filtered_map"])
+            maps = map(mrcfile.read, (results.folder / entry["local_resolution_map"], bench.work / "local_locres.mrc"))
+            ours, theirs = (np.percentile(one[shown > surface_level(shown)], (5, 50, 95)) for one in maps)
+            rows.append([name, entry["number"], *ours, *theirs])
+    print(table(["Case", "Class", "5%", "Median", "95%", "RELION's 5%", "Median", "95%"], rows))
 
 
 def coverage(bench: Bench) -> None:
@@ -109,4 +126,4 @@ def differences(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, filtered_maps, postprocessing, coverage, differences)
+    run_parts(__doc__, filtered_maps, postprocessing, local_resolution, coverage, differences)

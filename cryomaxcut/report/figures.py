@@ -262,12 +262,10 @@ STATISTICS = {
     "sizes": View(
         "Class sizes",
         "Bars count the particles of each class's STAR file. Points are the populations that the model estimates, "
-        "with 95% intervals. A class for which there is no evidence stays empty.",
+        "with 95% intervals.",
         _sizes,
     ),
-    "probabilities": View(
-        "Probabilities", "Well separated classes pile up at 1. Without evidence, all lie at 1/K.", _probabilities
-    ),
+    "probabilities": View("Probabilities", "Well separated classes pile up at 1.", _probabilities),
     "fsc": View(
         "FSC",
         "Of each class's own half maps: masked and corrected by phase randomisation, with the resolution at 0.143. "

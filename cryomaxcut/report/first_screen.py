@@ -5,6 +5,7 @@ from __future__ import annotations
 from html import escape
 from typing import Any
 
+from ..io.folder import has_verdict
 from . import wording
 from .results import Results
 from .tables import plain_class_table
@@ -26,7 +27,7 @@ def answers_html(results: Results) -> str:
     answers = {
         "What is there?": _paragraphs([overview["found"]]),
         "How sure is that?": _paragraphs([overview["sure"]]) + doubts,
-        "The classes": plain_class_table(results) * bool(results.classes),
+        "The classes": plain_class_table(results) * bool(results.classes and has_verdict(results.summary)),
         "What moves?": _paragraphs([_on_motion(motion) for motion in results.motions]),
         "Do the conditions differ?": _paragraphs([comparison["text"]] if comparison else []),
         "What next?": f"<ul>{steps}</ul>" * bool(steps),

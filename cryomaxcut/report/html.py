@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ..io.folder import has_verdict
 from . import wording
 from .condition_figure import CONDITIONS, has_conditions
 from .figures import MASK, PICTURES, STATISTICS
@@ -116,7 +117,7 @@ def _notes(results: Results) -> list[str]:
 
 
 def _supplement(results: Results) -> str:
-    if not results.has_finished_maps:
+    if not (results.has_finished_maps and has_verdict(results.summary)):
         return ""
     note = f"These are also in {FLOW_CHART} and {METHODS}, and the table of the classes is in {TABLE}."
     chart, methods = (results.folder / FLOW_CHART).read_text("utf-8"), escape(methods_paragraph(results))
@@ -150,7 +151,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
             '<h1 id="notes">Notes on this run</h1>' * bool(warnings),
             *(f'<p class="warning">{escape(warning)}</p>' for warning in warnings),
             "<h1>Maps and particles</h1>",
-            class_table(results),
+            class_table(results) * has_verdict(summary),
             *_notes(results),
             condition_table(results),
             pattern_table(results),

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..io.folder import has_verdict
 from ..reconstruction.level import surface_level
 from .results import Results
 from .tables import badge
@@ -67,11 +68,11 @@ def surfaces_html(results: Results) -> str:
     buttons = "".join(f'<button type="button">Class {badge(entry["number"])}</button>' for entry in results.classes)
     slider = f'<input type="range" min="{_LEAST_LEVEL}" max="{_MOST_LEVEL}" value="{_USUAL_LEVEL}" autocomplete="off">'
     are_several = len(results.classes) > 1
+    elsewhere = " The maps also open in ChimeraX, with maps.cxc." * has_verdict(results.summary)
     return (
         f'<figure id="surfaces"><h2>{"The classes" if are_several else "The map"} in 3D</h2>'
         f"<nav>{buttons * are_several}</nav>"
-        '<div class="scene"><p>This view needs JavaScript and WebGL. '
-        "The maps also open in ChimeraX, with maps.cxc.</p></div>"
+        f'<div class="scene"><p>This view needs JavaScript and WebGL.{elsewhere}</p></div>'
         f"<label>Contour level {slider}<output></output></label>"
         f"<figcaption>Drag to turn, and scroll to zoom.{_COLOURS * are_several}</figcaption></figure>\n"
         f'<script type="application/json" id="maps">{json.dumps(_scene(results))}</script>\n'

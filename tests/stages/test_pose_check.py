@@ -43,6 +43,7 @@ def check_no_verdict(star, words, **options):
         *(f"no_verdict/{name}" for name in ("diagnostics.npz", "report.html", "summary.json")),
     ]
     summary = Results.load(folder / "no_verdict").summary
+    assert not any(name in (folder / "no_verdict/report.html").read_text() for name in ("class001", "For a paper"))
     assert words in summary["warnings"][0]
     assert (summary["particles"]["junk"], summary["particles"]["set_aside"], summary["classes"]) == (0, 0, [])
 
