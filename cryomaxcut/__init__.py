@@ -81,6 +81,8 @@ def select(
     output: str | os.PathLike,
     *,
     classes: Sequence[int] = (),
+    parts: Sequence[int] = (),
+    without_parts: Sequence[int] = (),
     motion: Sequence[float] | None = None,
     probability: Sequence[float] | None = None,
     keep_junk: bool = False,
@@ -91,5 +93,6 @@ def select(
     """Write some particles of a `result` to the STAR or .cs file `output`. See docs/parameters.md."""
     from .subsets import Choice, write_selection
 
-    choice, other = Choice(tuple(classes), motion, probability, keep_junk), None if onto is None else Path(onto)
+    choice = Choice(tuple(classes), tuple(parts), tuple(without_parts), motion, probability, keep_junk)
+    other = None if onto is None else Path(onto)
     return write_selection(Path(result), Path(output), choice, other, _paths(passthrough), overwrite)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from .options import METHODS, SOLVERS
 from .version import __version__
@@ -103,9 +104,18 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("result", type=Path, metavar="RESULT", help="the folder of a finished classification")
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="ending in .star or .cs")
-    add("--classes", type=int, nargs="+", action="extend", metavar="N", help="which are merged (default: all)")
+    numbers: dict[str, Any] = dict(type=int, nargs="+", action="extend", metavar="N")
+    add("--classes", **numbers, help="which are merged (default: all)")
+    add("--part", dest="parts", **numbers, help="which a particle probably has, all of them")
+    add("--without-part", dest="without_parts", **numbers, help="which it probably lacks")
     add("--motion", type=float, nargs=3, metavar=("N", "FROM", "TO"), help="a range of its coordinate, in deviations")
-    add("--probability", type=float, nargs=2, metavar=("FROM", "TO"), help="a range of that of the chosen classes")
+    add(
+        "--probability",
+        type=float,
+        nargs=2,
+        metavar=("FROM", "TO"),
+        help="a range of that of the chosen classes or parts",
+    )
     add("--keep-junk", action="store_true", help="also those that are flagged")
     add("--onto", metavar="TABLE", help="write the rows of this table of the same particles, with the refined poses")
     add("--passthrough", nargs="+", action="extend", metavar="FILE.cs", help="further fields of that table")

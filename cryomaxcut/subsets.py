@@ -37,8 +37,10 @@ class Choice:
     """A particle is chosen if it meets all of these."""
 
     classes: Sequence[int] = ()  # all, if there are none
+    parts: Sequence[int] = ()  # that it probably has
+    without_parts: Sequence[int] = ()
     motion: Sequence[float] | None = None  # its number, and the least and the greatest coordinate
-    probability: Sequence[float] | None = None  # the least and the greatest, of its own class or of the chosen ones
+    probability: Sequence[float] | None = None  # the least and the greatest, of the least sure choice or else its class
     keep_junk: bool = False
 
     def of(self, table: Table, classes: int) -> np.ndarray:
@@ -54,13 +56,24 @@ class Choice:
             if f"cmcMotion{number:g}" not in table:
                 raise InputError(f"{table.source}: has no motion {number:g}.")
             chosen &= _within(table.numbers(f"cmcMotion{number:g}"), bounds, "The motion's coordinate")
-        if self.probability is not None:
+        sureness = [_has_part(table, number) for number in self.parts]
+        sureness += [1 - _has_part(table, number) for number in self.without_parts]
+        if self.probability is None:
+            chosen &= np.all(np.array(sureness) > 0.5, 0)
+        else:
             # Merged classes take each other's doubt away.
             names = [f"cmcProbability{number}" for number in set(self.classes)]
             names = names if names and all(name in table for name in names) else ["rlnMaxValueProbDistribution"]
-            summed = np.sum([table.numbers(name) for name in names], 0).clip(0, 1)
-            chosen &= _within(summed, self.probability, "The probability")
+            if self.classes or not sureness:
+                sureness.append(np.sum([table.numbers(name) for name in names], 0).clip(0, 1))
+            chosen &= _within(np.min(sureness, 0), self.probability, "The probability")
         return chosen
+
+
+def _has_part(table: Table, number: int) -> np.ndarray:
+    if f"cmcPart{number}" not in table:
+        raise InputError(f"{table.source}: has no part {number}.")
+    return table.numbers(f"cmcPart{number}")
 
 
 def _within(values: np.ndarray, bounds: Sequence[float], what: str) -> np.ndarray:

@@ -44,6 +44,8 @@ class OutputMaker:
         if results.subunits and results.subunits["star"] and members:
             chosen = sets.renumbered(self._select(self._table(results.subunits["star"]), new_poses=True))
             created["outputSubunits"] = self._particles("_subunits", chosen, True)
+        for part in results.parts:
+            created[f"outputPart_{part['number']:03d}"] = map_outputs.part_maps(self.protocol, results, part)
         for motion in results.motions:
             created[f"outputMotion_{motion['number']:03d}"] = map_outputs.motion_series(self.protocol, results, motion)
         files = {"Unsure": "unsure.star", "SetAside": "set_aside.star"}

@@ -34,6 +34,17 @@ def motion_series(protocol: Any, results: Results, motion: dict[str, Any]) -> Se
     return maps
 
 
+def part_maps(protocol: Any, results: Results, part: dict[str, Any]) -> SetOfVolumes:
+    """Return the maps with and without a part, which have 1 and 0 as its attribute."""
+    maps = _new_set(protocol, results, f"_part{part['number']}")
+    for side, has in (("with", 1), ("without", 0)):
+        if name := part[f"map_{side}"]:
+            volume = Volume(location=str(results.folder / name), objComment=f"{side.title()} part {part['number']}")
+            setattr(volume, f"_cmcPart{part['number']}", Float(has))
+            maps.append(volume)
+    return maps
+
+
 def finished_maps(protocol: Any, results: Results, numbers: list[int]) -> dict[str, Any]:
     """Return by name the outputs that are made from the half maps of the classes with these `numbers`."""
     entries, created = [entry for entry in results.classes if entry["number"] in numbers], {}

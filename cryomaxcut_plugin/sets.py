@@ -20,7 +20,7 @@ from pyworkflow.object import Float, Integer
 from cryomaxcut.io.corrections import PRIOR
 
 MATRIX = "_transform._matrix"
-OF_ONE_RUN = re.compile(r"_cmc(Motion|Probability)\d+|_cmcSubunit\w*")  # of which another run has more or fewer
+OF_ONE_RUN = re.compile(r"_cmc(Motion|Part|Probability)\d+|_cmcSubunit\w*")  # another run has more or fewer
 
 
 def _uri(path: str) -> str:

@@ -21,7 +21,7 @@ from ..mixture.e_step import Fit, score
 from ..mixture.em import fit_weights, relative_likelihoods
 
 _Z_95 = 1.96
-_MOST_PARTICLES, _MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
+_MOST_PARTICLES, MOST_NUMBERS = 400_000, 1e7  # of a larger set, an even sample is taken; numbers grow as K² N
 _PLACE_DEVIATION = 1.0  # of the prior of a state's place about its map, in units of one image's noise
 _KNOWN_PLACE_DEVIATION = 0.3  # the same if another run made the map: a state that is absent must not move onto another
 _OFFSET_DEVIATION = 0.1  # the same for a condition's offset: the maps are a compromise between their optics
@@ -103,29 +103,35 @@ def populations_of(
     `molecules` numbers this rank's particles, equally for copies and with -1 for those that do not count.
     `conditions` has the condition of each. The classes `are_known` if their maps are those of another run.
     """
-    model, executor, estimate = fit.model, fit.sample.executor, fit.estimate
+    model, executor = fit.model, fit.sample.executor
     if model.classes == 1:
         return Populations(np.ones(count), np.zeros((count, count)))
-    most = min(_MOST_PARTICLES, _MOST_NUMBERS / (model.classes + model.rank) / (model.classes + model.rank + count - 1))
+    most = min(_MOST_PARTICLES, MOST_NUMBERS / (model.classes + model.rank) / (model.classes + model.rank + count - 1))
     chosen = molecules % int(np.ceil(fit.sample.total / most)) == 0
     is_ready = chosen.all() and len(fit.expectations.grams) == len(chosen)
-    if count > 1 and not fit.sample.is_cut_out:  # what sets a whole data set apart would read as a shift of its states
-        estimate, is_ready = estimate.with_model(nuisances=model.nuisances.with_loose_optics()), False
-    if not all(executor.each(bool(is_ready))):
-        contrast = fit.expectations.contrast[chosen]  # a loose one follows the noise, and would skew each state
-        fit = score(fit.sample.take(chosen), estimate.take(chosen), grams=True)
-        fit = replace(fit, expectations=fit.expectations._replace(contrast=contrast))
+    if count > 1 and not fit.sample.is_cut_out:
+        fit = across_optics(fit.take(chosen))
+    elif not all(executor.each(bool(is_ready))):
+        fit = score(fit.sample.take(chosen), fit.estimate.take(chosen), grams=True)
     span = Span.of(fit)
     latent, _ = span.gather(fit).given(span.factors)
     kept, weights = executor.gather(~fit.junk & (molecules[chosen] >= 0)), executor.gather(fit.state.robust_weight)
-    # An image whose residual is far too large counts as one with more noise.
-    overlap, precision = latent.overlap * weights[:, None], latent.precision * weights[:, None, None]
-    latent = Latent(overlap[kept], precision[kept], np.ones(kept.sum()))
+    latent = latent.tempered(weights)  # an image whose residual is far too large counts as one with more noise
+    latent = Latent(latent.overlap[kept], latent.precision[kept], np.ones(kept.sum()))
     if not (latent.dimensions and kept.any()):
         return Populations(np.tile(model.shares, count), np.eye(count * model.classes))
     members = None if conditions is None else np.eye(count)[executor.gather(conditions[chosen])[kept]]
     molecules = executor.gather(molecules[chosen])[kept]
-    return fitted_populations(latent, span.classes, model.shares, molecules, members, are_known)
+    covariance = np.eye(span.classes.size) * (_KNOWN_PLACE_DEVIATION if are_known else _PLACE_DEVIATION) ** 2
+    return fit_mixture(latent, span.classes, model.shares, molecules, members, covariance).populations
+
+
+def across_optics(fit: Fit) -> Fit:
+    """Return the fit in which what sets a data set apart, such as its ice, cannot read as a shift of states."""
+    estimate = fit.estimate.with_model(nuisances=fit.model.nuisances.with_loose_optics())
+    loose = score(fit.sample, estimate, grams=True)
+    contrast = fit.expectations.contrast  # a loose one follows the noise, and would skew each state
+    return replace(loose, expectations=loose.expectations._replace(contrast=contrast))
 
 
 def populations_of_likelihoods(fit: Fit, molecules: np.ndarray, conditions: np.ndarray, count: int) -> Populations:
@@ -142,20 +148,29 @@ def populations_of_likelihoods(fit: Fit, molecules: np.ndarray, conditions: np.n
     return Populations.joined(parts)
 
 
-def fitted_populations(
+class FittedMixture(NamedTuple):
+    """K states in a latent space of d dimensions."""
+
+    populations: Populations  # of each condition in turn
+    places: np.ndarray  # (K, d)
+    noise: float  # the mean variance of the noise, over what the likelihoods took it to be
+
+
+def fit_mixture(
     latent: Latent,
     places: np.ndarray,
     shares: np.ndarray,
     molecules: np.ndarray,
-    members: np.ndarray | None = None,
-    are_known: bool = False,
-) -> Populations:
+    members: np.ndarray | None,
+    covariance: np.ndarray,
+) -> FittedMixture:
     """Fit a mixture to the `latent` particles by Fisher scoring, from states at (K, d) `places` with these `shares`.
 
-    The (N, C) `members` of each condition have shares, a noise, and an offset of all places of their own.
+    The (N, C) `members` of each condition have shares, a noise, and an offset of all places of their own. The prior
+    of the places has this (K d, K d) `covariance` about the given ones.
     """
     members = np.ones((len(molecules), 1)) if members is None else members
-    mixture = _Mixture.of(latent, places, members, _KNOWN_PLACE_DEVIATION if are_known else _PLACE_DEVIATION)
+    mixture = _Mixture.of(latent, places, members, covariance)
     count = mixture.members.shape[1]
     parameters = np.r_[np.tile(np.log(shares), count), mixture.prior_mean[count * len(shares) :]]
     fit = mixture.fit(parameters)
@@ -169,7 +184,7 @@ def fitted_populations(
         if better is None or step @ gradient < 2 * _SETTLED_NATS:
             break
         parameters, fit = better, mixture.fit(better)
-    return mixture.populations(parameters, molecules)
+    return mixture.result(parameters, molecules)
 
 
 @dataclass(frozen=True)
@@ -181,18 +196,19 @@ class _Mixture:
     members: np.ndarray  # (N, C) of 0 and 1
     classes: int
     prior_mean: np.ndarray
-    prior_precision: np.ndarray
+    prior_precision: np.ndarray  # a matrix
 
     @staticmethod
-    def of(latent: Latent, places: np.ndarray, members: np.ndarray, place_deviation: float) -> _Mixture:
+    def of(latent: Latent, places: np.ndarray, members: np.ndarray, covariance: np.ndarray) -> _Mixture:
         steadied, count = latent.precision + _RIDGE * np.eye(latent.dimensions), members.shape[1]
         energies = np.sum(latent.overlap * np.linalg.solve(steadied, latent.overlap[..., None])[..., 0], 1)
         mean = np.r_[
             np.zeros(count * len(places)), places.ravel(), np.zeros(count * (latent.dimensions + 1) + len(places))
         ]
-        sizes = [count * len(places), places.size, count * latent.dimensions, count, len(places)]
-        deviations = [np.inf, place_deviation, _OFFSET_DEVIATION, _NOISE_DEVIATION, _WIDTH_DEVIATION]
-        return _Mixture(latent, energies, members, len(places), mean, np.repeat(deviations, sizes) ** -2.0)
+        sizes = [count * latent.dimensions, count, len(places)]
+        others = np.diag(np.repeat([_OFFSET_DEVIATION, _NOISE_DEVIATION, _WIDTH_DEVIATION], sizes) ** -2.0)
+        precision = block_diag(np.zeros((count * len(places),) * 2), np.linalg.inv(covariance), others)
+        return _Mixture(latent, energies, members, len(places), mean, precision)
 
     def _parts(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the (C, K) shares, the places, and each particle's (N, d) offset and (N, K) variances of noise."""
@@ -221,12 +237,13 @@ class _Mixture:
         """Return the logarithm of the posterior density."""
         likelihood = np.logaddexp.reduce(self._joint(parameters)[0], axis=1).sum()
         likelihood += _PRIOR_PARTICLES / self.classes * np.log(self._parts(parameters)[0] + 1e-300).sum()
-        return float(likelihood - 0.5 * self.prior_precision @ (parameters - self.prior_mean) ** 2)
+        offsets = parameters - self.prior_mean
+        return float(likelihood - 0.5 * offsets @ self.prior_precision @ offsets)
 
     def prior(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of the prior's logarithm, and its information."""
         shares = self._parts(parameters)[0]
-        gradient, information = self.prior_precision * (self.prior_mean - parameters), np.diag(self.prior_precision)
+        gradient, information = self.prior_precision @ (self.prior_mean - parameters), self.prior_precision.copy()
         gradient[: shares.size] = _PRIOR_PARTICLES * (1 / self.classes - shares.ravel())
         information[: shares.size, : shares.size] = block_diag(*map(_prior_information, shares))
         return gradient, information
@@ -243,12 +260,14 @@ class _Mixture:
         parts = by_logits, by_places, by_offsets, by_noise, by_widths * (len(shares) > 1)
         return np.hstack([part.reshape(len(posterior), -1) for part in parts])
 
-    def populations(self, parameters: np.ndarray, molecules: np.ndarray) -> Populations:
-        """Return the shares, with errors that count the copies of one of the `molecules` as one observation."""
-        shares, scores, prior = self._parts(parameters)[0], self.scores(parameters), self.prior(parameters)[1]
+    def result(self, parameters: np.ndarray, molecules: np.ndarray) -> FittedMixture:
+        """Return the mixture. Its shares' errors count the copies of one of the `molecules` as one observation."""
+        shares, places, _, noise = self._parts(parameters)
+        scores, prior = self.scores(parameters), self.prior(parameters)[1]
         order = np.argsort(molecules, kind="stable")
         summed = np.add.reduceat(scores[order], np.unique(molecules[order], return_index=True)[1])
         by_logits = np.zeros((len(parameters), shares.size))
         by_logits[: shares.size] = block_diag(*map(_slopes, shares))
         influence = np.linalg.solve(scores.T @ scores + prior, by_logits)
-        return Populations(shares.ravel(), influence.T @ (summed.T @ summed + prior) @ influence)
+        populations = Populations(shares.ravel(), influence.T @ (summed.T @ summed + prior) @ influence)
+        return FittedMixture(populations, places, float(noise.mean()))

@@ -70,6 +70,10 @@ class Latent:
         integrate(np.ascontiguousarray(spread, float), overlap, precision, gain)
         return replace(self, overlap=overlap, precision=precision), gain
 
+    def tempered(self, weights: np.ndarray) -> Latent:
+        """Return the particles with their noise's variance divided by these (N,) `weights`."""
+        return replace(self, overlap=self.overlap * weights[:, None], precision=self.precision * weights[:, None, None])
+
     def about(self, points: np.ndarray) -> Latent:
         """Return the space whose origin is a (d,) point, or each particle's own of (N, d) `points`."""
         return replace(self, overlap=self.overlap - (self.precision @ points[..., None])[:, :, 0])
@@ -133,7 +137,14 @@ class Span:
         return np.tensordot(self.axes.astype(np.float32), volumes, 1)
 
 
-def _measure(fit: Fit, centre: np.ndarray, axes: np.ndarray, rows: slice = slice(None)) -> Latent:
+def factor_latent(fit: Fit, rows: np.ndarray) -> Latent:
+    """Return some `rows` in the amounts of the factors, from a fit of one class that has kept its inner products."""
+    unit = np.eye(fit.model.rank + 1)
+    latent = _measure(fit, unit[-1], unit[:-1], rows).tempered(fit.state.robust_weight[rows])
+    return replace(latent, weights=np.ones(len(rows)))
+
+
+def _measure(fit: Fit, centre: np.ndarray, axes: np.ndarray, rows: slice | np.ndarray = slice(None)) -> Latent:
     """The image is  c × (centre + z · axes) + noise. Where c multiplies z it is known well enough; else it is not."""
     expectations, model, contrast = fit.expectations, fit.model, fit.expectations.contrast[rows, None, None]
     blends = np.block([[np.r_[centre[None], axes], np.zeros((len(axes) + 1, 1))], [-centre, np.ones(1)]])

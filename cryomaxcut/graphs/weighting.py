@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..imaging.disc import disc, to_images, transform
+from ..imaging.disc import disc, squared
 from ..imaging.lattice import Lattice, separable
 from ..imaging.poses import view_order
 from ..kernels import slices
@@ -75,8 +75,7 @@ def excess_variance(
         for rows in np.array_split(part, len(part) // _CHUNK + 1):
             some = images[rows]
             for pixels, gain, grid in zip(discs, gains, grids):
-                box = 2 * pixels.radius + coarse.radius + 2  # in a smaller one, the square would alias
-                squares = transform(to_images(some[:, : len(gain)] * gain, pixels, box) ** 2, coarse.disc)
+                squares = squared(some[:, : len(gain)] * gain, pixels, coarse.disc)
                 slices.back_project(
                     grid, coarse.points, squares, rotations[rows], np.arange(len(rows)), coefficients[rows]
                 )

@@ -155,6 +155,12 @@ def to_images(values: np.ndarray, pixels: Disc, box: int) -> np.ndarray:
     return (rows @ along_x).reshape(box, count, box).transpose(1, 0, 2)
 
 
+def squared(values: np.ndarray, pixels: Disc, wanted: Disc) -> np.ndarray:
+    """The `wanted` Fourier pixels of the squares of the images whose `pixels` have these `values`."""
+    box = 2 * pixels.radius + wanted.radius + 2  # in a smaller one, the square would alias
+    return transform(to_images(values, pixels, box) ** 2, wanted)
+
+
 @kernel
 def _scatter(values: np.ndarray, points: np.ndarray, planes: np.ndarray) -> None:
     """Into [ky, image, kx], so that one matrix product transforms an axis of all the images."""

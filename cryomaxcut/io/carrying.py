@@ -17,7 +17,7 @@ from .listing import ORIGINAL, Listing, first_rows
 from .matching import Match, Matcher
 from .optics import ANGLES, INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
 
-OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Probability|Coordinate)\d+|cmcSubunit\w*|cmcDuplicate")
+OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Part|Probability|Coordinate)\d+|cmcSubunit\w*|cmcDuplicate")
 _CARRIED = ("rlnRandomSubset", "rlnClassNumber", "rlnMaxValueProbDistribution", "cmcJunk", CONDITION)
 _LEAST_MATCHED = 0.5  # with less, a table is of other particles
 _SAME_COPY_DEGREES = 20  # a refinement turns a pose by less, and a symmetry mostly by more

@@ -12,13 +12,14 @@ from ..stages.classification import Classification
 from ..stages.full_data import fit_full_data
 from ..stages.initial_poses import initial_poses
 from ..stages.job import Job
+from ..stages.parts import with_parts
 from ..stages.resolution import extend_resolution
 from ..stages.search import search_subset, search_with_matched_poses
 from ..stages.subset import check_given_poses, read_subset
 
 
 def classify(job: Job) -> Classification:
-    """Find the states in a subset of the particles, bring in all, and seek rarer states among them."""
+    """Find the states in a subset of the particles, bring in all, and seek rarer states and parts among them."""
     poses, frames = initial_poses(job)
 
     job.progress.stage(READING)
@@ -33,6 +34,6 @@ def classify(job: Job) -> Classification:
     is_everything = subset.is_everything
     del subset  # its finest shells are the largest thing in memory
     if is_everything or not check.poses_fit:  # the subset is enough for the diagnostics of such poses
-        return assign_particles(job, solution, None, frames, check.problem)
+        return with_parts(job, solution.fit, assign_particles(job, solution, None, frames, check.problem))
     with fit_full_data(job, solution) as (solution, full):
-        return assign_particles(job, solution, full, frames, check.problem)
+        return with_parts(job, full, assign_particles(job, solution, full, frames, check.problem))

@@ -20,7 +20,7 @@ def write_script(results: Results) -> list[str]:
     lines = [
         "# Open this in a new ChimeraX session, since it counts on the models' numbers.",
         "# The filtered maps of the classes are drawn at one level. They borrow detail from each other.",
-        "# The sharpened maps, and those of motions and differences, start hidden.",
+        "# The sharpened maps, and those of parts, motions and differences, start hidden.",
     ]
 
     def surface(model: int, tint: str) -> str:
@@ -31,10 +31,11 @@ def write_script(results: Results) -> list[str]:
         number += 2
         lines += [f"open {entry['filtered_map']}", surface(number - 1, colour(entry["number"]))]
         lines += [f"open {entry['sharpened_map']}", f"volume #{number} hide"]
-    for step in (step for motion in results.motions for step in motion["steps"]):
+    unfiltered = [part[key] for part in results.parts for key in ("map_with", "map_without") if part[key]]
+    for name in unfiltered + [step["map"] for motion in results.motions for step in motion["steps"]]:
         number += 1
         copy = number + _FILTERED
-        lines += [f"open {step['map']}", f"volume gaussian #{number} sDev {blur:.3g} modelId #{copy}"]
+        lines += [f"open {name}", f"volume gaussian #{number} sDev {blur:.3g} modelId #{copy}"]
         lines += [surface(copy, "gray"), f"volume #{number} hide", f"volume #{copy} hide"]
     for model, name in enumerate(["difference.mrc", *["disorder.mrc"] * bool(summary["disorder"])], number + 1):
         lines += [f"open {name}", f"volume #{model} hide"]

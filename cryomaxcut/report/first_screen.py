@@ -8,7 +8,7 @@ from typing import Any
 from ..io.folder import has_verdict
 from . import wording
 from .results import Results
-from .tables import plain_class_table
+from .tables import part_table, plain_class_table
 
 
 def headline(results: Results) -> str:
@@ -28,6 +28,7 @@ def answers_html(results: Results) -> str:
         "What is there?": _paragraphs([overview["found"]]),
         "How sure is that?": _paragraphs([overview["sure"]]) + doubts,
         "The classes": plain_class_table(results) * bool(results.classes and has_verdict(results.summary)),
+        "What comes and goes?": part_table(results, in_full=False),
         "What moves?": _paragraphs([_on_motion(motion) for motion in results.motions]),
         "Do the conditions differ?": _paragraphs([comparison["text"]] if comparison else []),
         "What next?": f"<ul>{steps}</ul>" * bool(steps),

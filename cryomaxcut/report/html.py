@@ -19,10 +19,11 @@ from .figures import MASK, PICTURES, STATISTICS
 from .first_screen import answers_html, headline, other_warnings
 from .landscape_figure import LANDSCAPE, has_landscape
 from .motion_figures import variation_views
+from .part_figure import parts_view
 from .results import Results
 from .supplement import FLOW_CHART, METHODS, TABLE, methods_paragraph
 from .surfaces import packed_library, surfaces_html
-from .tables import class_table, condition_table, pattern_table
+from .tables import class_table, condition_table, part_table, pattern_table
 from .view import FRAME_MILLISECONDS, Frames, View
 
 _STYLE = """
@@ -91,7 +92,8 @@ def _views(results: Results) -> list[View]:
 
 def _views_of_maps(results: Results) -> list[View]:
     conditions, mask = [CONDITIONS] * has_conditions(results), [MASK] * ("mask" in results.diagnostics)
-    return [*conditions, *variation_views(results), *mask, *PICTURES.values()]
+    parts = [parts_view(results)] * bool(results.parts)
+    return [*conditions, *parts, *variation_views(results), *mask, *PICTURES.values()]
 
 
 def _figure(results: Results, index: int) -> str:
@@ -154,6 +156,7 @@ def report_html(results: Results, mapper: Callable = map) -> str:
             class_table(results) * has_verdict(summary),
             *_notes(results),
             condition_table(results),
+            "<h2>Parts</h2>" * bool(results.parts) + part_table(results, in_full=True),
             pattern_table(results),
             '<div class="figures">',
             *figures[:of_maps],

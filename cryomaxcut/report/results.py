@@ -59,6 +59,11 @@ class Results:
         return self.summary["motions"]
 
     @property
+    def parts(self) -> list[dict[str, Any]]:
+        """The entries of summary.json for the parts, heaviest first."""
+        return self.summary["parts"]
+
+    @property
     def has_symmetry(self) -> bool:
         """Whether a symmetry was given, and the classes say how much of it they have."""
         return self.summary["options"]["symmetry"].upper() != "C1" and any(one["symmetry"] for one in self.classes)
@@ -117,6 +122,7 @@ class Results:
         lines += wording.condition_lines(summary)
         if self.subunits and self.subunits["star"]:
             lines.append(f"Each subunit has a row in {self.subunits['star']}, for a local refinement.")
+        lines += map(wording.part_line, self.parts)
         for motion in self.motions:
             number, state = motion["number"], f" of class {motion['class']}" * bool(motion["class"])
             lines.append(f"Motion {number}: the coordinate cmcMotion{number}, and {len(motion['steps'])} maps{state}")

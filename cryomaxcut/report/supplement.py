@@ -112,6 +112,11 @@ def _on_classes(results: Results) -> list[str]:
             "Populations were estimated as the shares of a mixture fitted to the particles' likelihoods, and are, with "
             f"95% confidence intervals, {_listed(list(map(wording.population, entries)))}."
         )
+    if results.parts:
+        sentences.append(
+            "Parts were read from a linear model of the particles' differences. Their occupancies were fitted to the "
+            f"particles' likelihoods, and are {_listed(list(map(wording.occupancy, results.parts)))}."
+        )
     if results.conditions:
         sentences.append(
             f"{len(results.conditions)} conditions were classified together, and compared by Wald's test. "

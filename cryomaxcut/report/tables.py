@@ -73,6 +73,28 @@ def condition_table(results: Results) -> str:
     return _table(columns, results.conditions)
 
 
+def part_table(results: Results, in_full: bool) -> str:
+    """Return the parts, or nothing if there are none. `in_full` adds the evidence and the conditions."""
+    columns: _Columns = {
+        "Part": lambda entry: str(entry["number"]),
+        "Size": wording.mass,
+        "Place": wording.place,
+        "Occupancy (95% interval)": wording.occupancy,
+    }
+    if in_full:
+        for index, condition in enumerate(results.conditions):
+            columns[f"In {escape(condition['name'])}"] = partial(_occupancy_in, index=index)
+        columns["Evidence (z)"] = lambda entry: f"{entry['z']:.0f}"
+        columns["Shown by the classes"] = lambda entry: f"{entry['shown_by_classes']:.0%}" * (len(results.classes) > 1)
+        columns["Expected accuracy"] = lambda entry: f"{entry['expected_accuracy']:.0%}"
+    columns["Depends on"] = wording.relations
+    return _table(columns, results.parts) * bool(results.parts)
+
+
+def _occupancy_in(part: dict, index: int) -> str:
+    return wording.occupancy(part["conditions"][index])
+
+
 def pattern_table(results: Results) -> str:
     """Return the patterns of the subunits, or nothing if no states break the symmetry."""
     if not (results.subunits and results.subunits["patterns"]):
@@ -83,11 +105,7 @@ def pattern_table(results: Results) -> str:
         "If the sites were independent": lambda entry: f"{entry['if_independent']:.1%}",
         "In class": lambda entry: badge(entry["class"]) * bool(entry["population"]),
     }
-    places = "; ".join(
-        "({:.0f}, {:.0f}, {:.0f}) Å".format(*change["place_angstrom"])
-        for change in results.subunits["changes"]
-        if change["nature"] == "states"
-    )
+    places = "; ".join(wording.place(one) for one in results.subunits["changes"] if one["nature"] == "states")
     note = (
         "A 1 is a site that has the change. Patterns that the symmetry turns into each other are counted together. "
         f"The first site lies at {places}. Each subunit has a row in {results.subunits['star']}."

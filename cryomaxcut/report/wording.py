@@ -77,14 +77,40 @@ def largest_difference(entry: dict[str, Any]) -> str:
     return _change(largest) + f"; {len(changes) - 1} more below" * (len(changes) > 1)
 
 
+def mass(entry: dict[str, Any]) -> str:
+    """Return that of a difference or a part."""
+    words, kda = f"{entry['mass_fraction']:.1%} of the mass", entry["mass_kda"]
+    return words if kda is None else f"{kda:,.{0 if kda >= 10 else 1}f} kDa ({words})"
+
+
+def place(entry: dict[str, Any]) -> str:
+    """Return x, y and z of an entry that has a place."""
+    return "({:.0f}, {:.0f}, {:.0f}) Å".format(*entry["place_angstrom"])
+
+
+def occupancy(entry: dict[str, Any]) -> str:
+    """Return that of a part, as `population` does."""
+    return population({"population": entry["occupancy"], "population_interval": entry["occupancy_interval"]})
+
+
+def relations(part: dict[str, Any]) -> str:
+    """Return the like of "needs part 1; excludes parts 2, 4", or nothing."""
+    others = {verb: part[verb] for verb in ("needs", "excludes") if part[verb]}
+    return "; ".join(
+        f"{verb} part{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}" for verb, numbers in others.items()
+    )
+
+
+def part_line(part: dict[str, Any]) -> str:
+    """Return what a part is, and how common."""
+    line = f"Part {part['number']}: {mass(part)} at {place(part)}, in {occupancy(part) or 'some'} of the particles"
+    return "; ".join(filter(None, [line, relations(part)]))
+
+
 def _change(change: dict[str, Any]) -> str:
-    mass, kda = f"{change['mass_fraction']:.1%} of the mass", change["mass_kda"]
-    if kda is not None:
-        mass = f"{kda:,.{0 if kda >= 10 else 1}f} kDa ({mass})"
-    place = "({:.0f}, {:.0f}, {:.0f}) Å".format(*change["place_angstrom"])
     if change["kind"] == "shift":
-        return f"a domain of about {mass} at {place} shifts by {change['shift_angstrom']:.0f} Å"
-    return f"{mass} is {'gained' if change['kind'] == 'gain' else 'lost'} at {place}"
+        return f"a domain of about {mass(change)} at {place(change)} shifts by {change['shift_angstrom']:.0f} Å"
+    return f"{mass(change)} is {'gained' if change['kind'] == 'gain' else 'lost'} at {place(change)}"
 
 
 def difference_lines(summary: dict[str, Any]) -> list[str]:

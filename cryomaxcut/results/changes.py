@@ -40,7 +40,7 @@ def describe_changes(
     heaviest = 1 + max([0.0, *map(_net_gain, found[: len(numbers)])])
     lists = [{"differences": [_entry(job, change, heaviest) for change in changes]} for changes in found]
     of_classes = {
-        number: {**listed, **_mass(job, "mass_change", _net_gain(changes) / heaviest)}
+        number: {**listed, **mass_keys(job, "mass_change", _net_gain(changes) / heaviest)}
         for number, listed, changes in zip(numbers, lists, found)
     }
     return of_classes, lists[len(numbers) :]
@@ -71,7 +71,8 @@ def _net_gain(changes: list[Change]) -> float:
     return float(sum(_SIGNS[change.kind] * change.mass_fraction for change in changes))
 
 
-def _mass(job: Job, prefix: str, share: float) -> dict[str, Any]:
+def mass_keys(job: Job, prefix: str, share: float) -> dict[str, Any]:
+    """Return a `share` of the molecule's mass, and the same in kDa if the user gave that mass."""
     given = job.options.molecular_mass_kda
     return {f"{prefix}_fraction": round(share, 4), f"{prefix}_kda": given and round(share * given, 1)}
 
@@ -80,7 +81,7 @@ def _entry(job: Job, change: Change, heaviest: float) -> dict[str, Any]:
     place, shift = (values[::-1] * job.particles.box_angstrom for values in (change.place, change.shift))
     return {
         "kind": change.kind,
-        **_mass(job, "mass", change.mass_fraction / heaviest),
+        **mass_keys(job, "mass", change.mass_fraction / heaviest),
         "place_angstrom": place.round(1).tolist(),
         "shift_angstrom": round(float(np.linalg.norm(shift)), 1),
         "shift_vector_angstrom": shift.round(1).tolist(),

@@ -41,13 +41,16 @@ def condition_keys(job: Job, classification: Classification, verdict: Verdict) -
         }
         for number, name in enumerate(names)
     ]
-    if len(names) == 1 or not (are_states or motions):
+    parts = [part.occupancies for part in classification.findings.parts]
+    if len(names) == 1 or not (are_states or motions or parts):
         reason = "There is one condition" if len(names) == 1 else "No states and no motion were found"
         return {"conditions": entries, "comparison": _comparison(None, f"{reason}, so there is nothing to compare.")}
-    chances = [_chance_if_equal(one, len(names)) for one in [populations] * are_states + motions]
+    chances = [_chance_if_equal(one, len(names)) for one in [populations] * are_states + motions + parts]
     sentences = [_on_populations(names, table, populations, chances[0] * len(chances))] if are_states else []
     for number, (means, chance) in enumerate(zip(motions, chances[are_states:]), 1):
         sentences.append(_on_motion(names, number, means.shares, chance * len(chances)))
+    for number, (part, chance) in enumerate(zip(parts, chances[are_states + len(motions) :]), 1):
+        sentences.append(_on_part(names, number, part.table(), chance * len(chances)))
     return {
         "conditions": entries,
         "comparison": _comparison(min(min(chances) * len(chances), 1.0), " ".join(sentences)),
@@ -86,10 +89,22 @@ def _on_populations(names: list[str], table: np.ndarray, populations: Population
             f"There is no evidence that the populations differ between the conditions ({_p(chance)}). A difference of "
             f"up to {100 * bound:.0f} percentage points could have gone unseen."
         )
-    named = range(len(names)) if len(names) <= _MOST_NAMED else sorted([shares.argmin(), shares.argmax()])
-    parts = ["{:.0%} ({:.0%} to {:.0%}) in ".format(*table[number, label]) + names[number] for number in named]
-    listed = f"{', '.join(parts[:-1])} and {parts[-1]}"
+    listed = _listed(names, table[:, label])
     return f"The populations differ between the conditions ({_p(chance)}): class {label + 1} has {listed}."
+
+
+def _listed(names: list[str], table: np.ndarray) -> str:
+    """Return each condition's share and its interval, from their (C, 3) `table`, if anything is known of it."""
+    known = [number for number in np.argsort(table[:, 0], kind="stable") if np.ptp(table[number, 1:]) < 1]
+    named = sorted(known if len(known) <= _MOST_NAMED else [known[0], known[-1]])
+    words = ["{:.0%} ({:.0%} to {:.0%}) in ".format(*table[number]) + names[number] for number in named]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _on_part(names: list[str], number: int, table: np.ndarray, chance: float) -> str:
+    if chance >= _LEVEL:
+        return f"There is no evidence that the conditions differ in part {number} ({_p(chance)})."
+    return f"The occupancy of part {number} is {_listed(names, table)} ({_p(chance)})."
 
 
 def _on_motion(names: list[str], number: int, means: np.ndarray, chance: float) -> str:

@@ -31,7 +31,11 @@ def _thumbnails(job: Job, classification: Classification, among: np.ndarray) -> 
 
 
 def write_diagnostics(
-    job: Job, classification: Classification, finished: FinishedMaps, series: list[dict[str, np.ndarray]]
+    job: Job,
+    classification: Classification,
+    finished: FinishedMaps,
+    series: list[dict[str, np.ndarray]],
+    pairs: list[dict[str, np.ndarray]],
 ) -> list[str]:
     """Stage these files, and return their names."""
     maps = {"difference.mrc": finished.difference}
@@ -58,6 +62,8 @@ def write_diagnostics(
         **{f"motion{number}_frames": entry["frames"] for number, entry in enumerate(series, 1)},
         **{f"motion{number}": values[some] for number, values in enumerate(classification.motions.T, 1)},
     }
+    if pairs:
+        arrays["part_frames"] = np.array([pair["frames"] for pair in pairs])
     if classification.landscape.size:
         names = ("landscape", "landscape_limits", "landscape_classes")
         arrays.update({name: getattr(classification, name) for name in names})

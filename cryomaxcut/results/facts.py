@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Sequence
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class Facts:
     expected_accuracy: float
     confounders: dict[str, float]  # the share of the split that each explains
     covered_views: float = 1.0  # the share of all directions in which most particles are seen
+    part_confounders: Sequence[dict[str, float]] = ()  # as `confounders`, for each part
 
     @property
     def has_few_views(self) -> bool:
@@ -89,7 +90,12 @@ class Facts:
         accuracy = 0.0 if junk.all() else round(float(_chance_of_being_right(classification)[~junk].mean()), 4)
         follows = _confounders(job, classification)
         views = covered_share(classification.rotations[~junk], operators(job.options.symmetry))
-        return Facts(classification.findings, job.options, job.has_poses, counts, classes, accuracy, follows, views)
+        rows, rotations = classification.rows[~junk], classification.rotations[~junk]
+        of_parts = [
+            confounders(particles, rows, (own[~junk] > 0.5).astype(int), rotations) for own in classification.parts.T
+        ]
+        findings = classification.findings
+        return Facts(findings, job.options, job.has_poses, counts, classes, accuracy, follows, views, of_parts)
 
 
 def _chance_of_being_right(classification: Classification) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..io.places_of_stacks import Place
 from ..runtime.durations import FILTERING, MAPS, WRITING
 from ..stages.classification import Classification
 from ..stages.job import Job
-from . import motion_series
+from . import motion_series, part_maps
 from .changes import describe_changes
 from .class_maps import Reconstructed, finish_maps, finished_names, map_names, reconstruct_class
 from .conditions import condition_keys
@@ -30,10 +30,11 @@ class Reconstructions(NamedTuple):
 
     classes: dict[int, Reconstructed]  # by number, of those that are not empty
     series: list[dict[str, np.ndarray]]  # for each motion
+    pairs: list[dict[str, np.ndarray]]  # for each part
 
 
 def reconstruct_all(job: Job, classification: Classification, sure: np.ndarray) -> Reconstructions:
-    """Stage the maps of each class, from the booleans `sure`, and those of each motion. Every rank takes part."""
+    """Stage the maps of each class, from the booleans `sure`, of each motion and of each part, on all ranks."""
     job.progress.stage(MAPS)
     maker, labels = MapMaker(job, classification), classification.labels  # its sums are the largest thing in memory
     classes = {}
@@ -43,7 +44,9 @@ def reconstruct_all(job: Job, classification: Classification, sure: np.ndarray) 
             classes[label + 1] = known
         job.progress.advance(float(np.mean(labels <= label)))
     motions = range(1, len(classification.findings.motions) + 1)
-    return Reconstructions(classes, [motion_series.write_series(maker, number) or {} for number in motions])
+    series = [motion_series.write_series(maker, number) or {} for number in motions]
+    parts = range(1, len(classification.findings.parts) + 1)
+    return Reconstructions(classes, series, [part_maps.write_pair(maker, number) or {} for number in parts])
 
 
 def finish_results(
@@ -72,12 +75,15 @@ def finish_results(
         {**motion_series.summary_entry(facts.findings, number, series), **changes}
         for number, (series, changes) in enumerate(zip(made.series, changes_of_motions), 1)
     ]
+    pairs = [] if verdict.is_withheld else made.pairs
+    parts = [part_maps.summary_entry(job, classification, number, pair) for number, pair in enumerate(pairs, 1)]
     summary = {
         **summarise(job, facts, verdict),
         "overview": overview_of(facts, verdict, doubts_about(facts, verdict), job.particles.dataset is not None),
         "warnings": warnings_about(job, facts, verdict, [one.fsc for one in made.classes.values()]),
         "classes": classes,
         "motions": motions,
+        "parts": parts,
         "subunits": subunits_entry(job, classification),
         **condition_keys(job, classification, verdict),
         "stacks": [astuple(place) for place in places],
@@ -85,4 +91,5 @@ def finish_results(
     files = [name for number in made.classes for name in (*map_names(number), *finished_names(number).values())]
     files += [entry["symmetry_file"] for entry in classes if entry["symmetry_file"]]
     files += [step["map"] for motion in motions for step in motion["steps"]]
-    return summary, files + write_diagnostics(job, classification, finished, made.series)
+    files += [name for part in parts for name in (part["map_with"], part["map_without"]) if name]
+    return summary, files + write_diagnostics(job, classification, finished, made.series, pairs)

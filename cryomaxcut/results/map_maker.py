@@ -18,6 +18,7 @@ from .format import SHOWN_BLUR
 from .symmetry import group_of
 
 _SHOWN_PIXELS = 128
+_SLAB = 0.04  # of the box: the deviation of a picture's depth, which is about half a domain
 _BATCH_PIXELS = 1 << 22  # Fourier pixels that are inserted together, in the order of their views
 
 
@@ -36,6 +37,12 @@ def shown(job: Job, classification: Classification, volume: np.ndarray) -> np.nd
     """Return a map for pictures, which is filtered to the resolution at which the particles were told apart."""
     width = SHOWN_BLUR * classification.findings.search.resolution_angstrom / job.particles.box_angstrom
     return resized(volume, shown_side(job), width)
+
+
+def slabs(volume: np.ndarray, place: list[float]) -> np.ndarray:
+    """Return (3, n, n) soft slabs through `place`, seen along z, y and x."""
+    depths = np.exp(-0.5 * ((np.arange(len(volume)) / len(volume) - np.c_[place]) / _SLAB) ** 2, dtype=np.float32)
+    return np.array([np.tensordot(depth, volume, (0, axis)) for axis, depth in enumerate(depths)])
 
 
 class MapMaker:

@@ -10,10 +10,9 @@ from ..analysis.differences import coarse_map
 from ..io.mrc import write_map
 from ..stages.classification import equal_steps
 from ..stages.findings import Findings
-from .map_maker import MapMaker, shown, usable
+from .map_maker import MapMaker, shown, slabs, usable
 
 _STEPS = 7  # a coordinate is seldom sure to better than a seventh of its range, and each map needs its particles
-_SLAB = 0.04  # of the box: the deviation of a picture's depth, which is about half a domain
 
 
 def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
@@ -37,7 +36,7 @@ def write_series(maker: MapMaker, number: int) -> dict[str, np.ndarray] | None:
     for step, name in enumerate(names):
         for volume in maker.maps(members & (steps == step), state, with_halves=False) or []:
             write_map(folder.staging / name, volume, job.map_pixel_angstrom)
-            frames.append(_slabs(shown(job, classification, volume), place))
+            frames.append(slabs(shown(job, classification, volume), place))
             if step in (0, len(names) - 1):
                 coarse.append(coarse_map(volume, job.particles.box_angstrom))
     if not job.executor.is_root:
@@ -66,9 +65,3 @@ def summary_entry(findings: Findings, number: int, series: dict[str, np.ndarray]
 
 def _map_names(number: int, steps: int) -> list[str]:
     return [f"motion{number}_step{step + 1}.mrc" for step in range(steps)]
-
-
-def _slabs(volume: np.ndarray, place: list[float]) -> np.ndarray:
-    """Return (3, n, n) soft slabs through `place`, seen along z, y and x."""
-    depths = np.exp(-0.5 * ((np.arange(len(volume)) / len(volume) - np.c_[place]) / _SLAB) ** 2, dtype=np.float32)
-    return np.array([np.tensordot(depth, volume, (0, axis)) for axis, depth in enumerate(depths)])

@@ -10,7 +10,7 @@ from typing import Any, Iterator
 from ..selection.states import Ending
 from ..subunits.changes import Nature
 from .facts import Facts
-from .verdict import STRONG_Z, Verdict, subunits_move, thin_classes
+from .verdict import STRONG_Z, Verdict, on_parts, subunits_move, thin_classes
 
 
 def overview_of(facts: Facts, verdict: Verdict, doubts: list[str], has_cs_files: bool) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def overview_of(facts: Facts, verdict: Verdict, doubts: list[str], has_cs_files:
     doubts = [*_open_questions(facts), *doubts]
     return {
         "headline": _headline(facts),
-        "found": " ".join([_on_states(facts), *_on_movement(facts), *_on_junk(facts)]),
+        "found": " ".join(filter(None, [_on_states(facts), on_parts(facts), *_on_movement(facts), *_on_junk(facts)])),
         "sure": _how_sure(facts, verdict, bool(doubts)),
         "doubts": doubts,
         "next": list(_next_steps(facts, verdict, has_cs_files)),
@@ -41,6 +41,9 @@ def _headline(facts: Facts) -> str:
     findings, states = facts.findings, facts.findings.search.states
     if facts.options.applied_result:
         return f"Sorted into {_counted(states, 'known state')}"
+    if states == 1 and findings.parts:
+        things = f"{_counted(len(findings.parts), 'part').capitalize()} that some particles lack"
+        return things + f", and {_counted(len(findings.motions), 'motion')}" * bool(findings.motions)
     if states == 1:
         return "One state, which moves" if findings.motions or subunits_move(facts) else "One state"
     things = f"{states} different molecules" if findings.poses.molecules == states else f"{states} states"
@@ -53,16 +56,15 @@ def _on_states(facts: Facts) -> str:
         return f"Each particle went to the nearest class of {facts.options.applied_result}. No new state was sought."
     if states > 1:
         return f"The particles fall into {states} classes whose maps differ."
-    if findings.classes_are_steps:
-        return f"The particles show one structure. The {len(facts.classes)} classes are only steps along its motion."
-    return "The particles show one structure."
+    steps = f" The {len(facts.classes)} classes are only steps along its motion." * findings.classes_are_steps
+    return f"The particles show one structure{', apart from what comes and goes' * bool(findings.parts)}.{steps}"
 
 
 def _on_movement(facts: Facts) -> Iterator[str]:
     findings = facts.findings
     if findings.motions:
         ways = f" in {len(findings.motions)} ways" * (len(findings.motions) > 1)
-        yield f"A part of the molecule moves continuously{ways}."
+        yield f"Some of the molecule moves continuously{ways}."
     for change in findings.changes:
         if change.nature == Nature.MOTION:
             yield f"Each of {change.sites} subunits moves on its own."
@@ -87,8 +89,8 @@ def _how_sure(facts: Facts, verdict: Verdict, has_doubts: bool) -> str:
         return (
             "Nothing points to a second state. One that is very rare, or differs very little, could hide in the noise."
         )
-    moving = [*(motion.z for motion in findings.motions), *(change.z for change in findings.changes)]
-    z = search.z if search.states > 1 else max(moving)
+    others: list[Any] = [*findings.motions, *findings.changes, *findings.parts]
+    z = search.z if search.states > 1 else max(one.z for one in others)
     subject = "The classes differ" if search.states > 1 else "The particles differ"
     margin = "by far more than" if z > STRONG_Z else "by more than"
     level = "Not certain: mind the warning" if has_doubts else "Very sure" if z > STRONG_Z else "Fairly sure"
@@ -117,6 +119,8 @@ def _next_steps(facts: Facts, verdict: Verdict, has_cs_files: bool) -> Iterator[
         yield f"Refine each class in {program}, from {first} and so on."
     elif len(facts.classes) == 1:
         yield f"Refine the good particles together in {program}, from {first}."
+    if findings.parts:
+        yield "To refine the particles that have part 1, run: cryomaxcut select RESULT --part 1 -o part1.star"
     if findings.motions:
         yield "Watch the motion below. The particles at either end can be selected, and refined apart."
     if findings.poses.molecules > 1:

@@ -84,7 +84,12 @@ def _classified(job: Job, classification: Classification, order: np.ndarray) -> 
     table.set("rlnClassNumber", classification.labels[order] + 1, "%d")
     table.set("rlnMaxValueProbDistribution", classification.probability[order])
     table.set("cmcJunk", classification.junk[order], "%d")
-    for name, columns in (("Coordinate", classification.coordinates), ("Motion", classification.motions)):
+    numbered = {
+        "Coordinate": classification.coordinates,
+        "Motion": classification.motions,
+        "Part": classification.parts,
+    }
+    for name, columns in numbered.items():
         for number, values in enumerate(columns.T, 1):
             table.set(f"cmc{name}{number}", values[order], "%.4f")
     for number, values in enumerate(classification.probabilities.T, 1):

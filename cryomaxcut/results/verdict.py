@@ -26,7 +26,7 @@ class Verdict:
     """What a classification shows."""
 
     states: int
-    heterogeneous: bool  # whether there are several states, or any motion
+    heterogeneous: bool  # whether there are several states, or any motion or part
     ending: Ending
     text: str
 
@@ -34,8 +34,11 @@ class Verdict:
     def of(facts: Facts, pixel_size_in_doubt: bool) -> Verdict:
         """Return the verdict. There is none on states if what was found is better put down to a fault in the input."""
         search = facts.findings.search
-        heterogeneous = search.states > 1 or bool(facts.findings.motions) or subunits_move(facts)
-        follows = max(facts.confounders.get(name, 0) for name in (DOUBTFUL_STACKS, DEFOCUS)) * pixel_size_in_doubt
+        heterogeneous = (
+            search.states > 1 or bool(facts.findings.motions or facts.findings.parts) or subunits_move(facts)
+        )
+        shares = (facts.confounders, *facts.part_confounders)
+        follows = max(own.get(name, 0) for own in shares for name in (DOUBTFUL_STACKS, DEFOCUS)) * pixel_size_in_doubt
         densities = [one.density for one in facts.classes if one.density is not None]
         fault = fault_behind_classes(follows, densities, search.subtracted) if heterogeneous else None
         ending = fault or search.ending
@@ -59,6 +62,7 @@ def _in_words(facts: Facts) -> str:
     sentences = [
         _with_views(facts, _on_states(facts)),
         _on_thin_classes(facts),
+        on_parts(facts),
         _on_motions(facts),
         *_on_subunits(facts),
     ]
@@ -86,6 +90,8 @@ def _on_states(facts: Facts) -> str:
             f"The particles were sorted into the {into} of {facts.options.applied_result}, without a search. "
             + f"About {facts.expected_accuracy:.0%} of them are expected to be in the right one." * (search.states > 1)
         ).strip()
+    if search.states == 1 and findings.parts:
+        return "No split into states has evidence, but the particles are not all alike."
     if search.states == 1 and findings.motions:
         return "One state, which moves."
     if search.states == 1 and subunits_move(facts):
@@ -107,6 +113,15 @@ def _with_views(facts: Facts, on_states: str) -> str:
     if not facts.poses_were_given:
         return f"Unsafe, since the poses that were found show few views. {on_states}"
     return on_states + " But the views are few, so the count is unsafe." * (facts.findings.search.states > 1)
+
+
+def on_parts(facts: Facts) -> str:
+    """Return how many parts there are and how common, or nothing."""
+    shares = [f"{part.occupancy:.{0 if 0.03 < part.occupancy < 0.97 else 1}%}" for part in facts.findings.parts]
+    if len(shares) > 1:
+        listed = f"{', '.join(shares[:-1])} and {shares[-1]}"
+        return f"{len(shares)} parts of the molecule come and go: they are in {listed} of the particles."
+    return "".join(f"One part of the molecule comes and goes: it is in {share} of the particles." for share in shares)
 
 
 def subunits_move(facts: Facts) -> bool:

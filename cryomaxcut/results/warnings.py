@@ -102,9 +102,11 @@ def _on_confounders(facts: Facts) -> Iterator[str]:
         )
     elif search.follows_contrast > _SAME_SHAPE:
         yield "The class maps differ mostly in contrast, not in shape. The split may follow ice thickness or junk."
-    for name, share in facts.confounders.items():
-        if share > FOLLOWS:
-            yield f"The split follows {name}, which explains {share:.0%} of it. It may not reflect structure."
+    of_parts = {f"Part {number}": shares for number, shares in enumerate(facts.part_confounders, 1)}
+    for subject, shares in {"The split": facts.confounders, **of_parts}.items():
+        for name, share in shares.items():
+            if share > FOLLOWS:
+                yield f"{subject} follows {name}, which explains {share:.0%} of it. It may not reflect structure."
 
 
 def _on_references(facts: Facts) -> Iterator[str]:

@@ -17,7 +17,7 @@ POSES, LINES, READING, CONSENSUS, CLASSES = (
     "Fitting the consensus",
     "Finding classes",
 )
-ASSIGNING, MAPS = "Assigning all particles", "Reconstructing maps"
+ASSIGNING, PARTS, MAPS = "Assigning all particles", "Finding parts", "Reconstructing maps"
 FILTERING, WRITING = "Filtering and sharpening maps", "Writing results"
 
 _START = 1.1
@@ -26,6 +26,7 @@ _READ_IMAGE, _READ_PIXEL = 2.5e-5, 3.5e-9
 _USUAL_PIXELS, _USUAL_PIXEL_SHARE = 450, 0.063
 _PASS = 1.5e-5  # for a particle with those
 _CONSENSUS_PASSES, _CLASS_PASSES, _ASSIGNING_PASSES, _RARE_PASSES = 28, 36, 8, 20  # with all that goes between them
+_PART_PASSES = 6
 _USUAL_TRIES = 6  # classes that a search builds or tries, when K does not end it
 _SERIAL_SHARE = 0.15  # of the search in the subset: the work on volumes, which more cores hardly shorten
 _INSERTION, _MAP_VOXEL = 8e-9, 2e-7  # for each pixel of an image; and each voxel of a class's three maps
@@ -62,6 +63,8 @@ def expected_seconds(size: Size, options: Options, has_poses: bool, threads: int
     if count > size.subset:
         passes = _ASSIGNING_PASSES + _RARE_PASSES * (tries > 2)
         seconds[ASSIGNING] = ((count - size.subset) * read + count * passes * one_pass) / workers
+    if not (is_paper or options.has_focus or options.applied_result) and options.symmetry.upper() == "C1":
+        seconds[PARTS] = _PART_PASSES * count * one_pass / workers
     inserting = count * (read + size.map_box**2 * _INSERTION) / workers
     seconds[MAPS] = inserting + tries * size.map_box**3 * _MAP_VOXEL / threads
     seconds[FILTERING] = tries * size.map_box**3 * _FILTERED_VOXEL / threads

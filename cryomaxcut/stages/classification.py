@@ -31,6 +31,7 @@ class Classification:
     block_labels: np.ndarray
     findings: Findings
     motions: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (n, motions) coordinates, if there are any
+    parts: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (n, parts) probabilities, if there are any
     disorder: np.ndarray = field(default_factory=lambda: np.zeros(0))  # a working volume like `difference`, or empty
     populations: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # `Populations.table`, if any
     landscape: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the three arrays of a `Density`, or empty

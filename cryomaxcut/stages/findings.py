@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 
+from ..analysis.populations import Populations
 from ..imaging.molecule import density_at_edge
 from ..mixture.model import Model
 from ..selection.continua import UnresolvedPair
@@ -86,6 +87,25 @@ class MotionFacts(NamedTuple):
     place: list[float]  # (z, y, x) in fractions of the box, from its corner
 
 
+class PartFacts(NamedTuple):
+    """The facts of one part, which some particles have and others lack."""
+
+    z: float  # of its gain over an amount that does not vary
+    place: list[float]  # as in `MotionFacts`
+    mass_fraction: float  # of the molecule with all its parts
+    occupancy: float
+    occupancy_interval: list[float]
+    expected_accuracy: float  # of calling it present where its probability is over a half
+    needs: list[int]  # the numbers of other parts, from 1
+    excludes: list[int]
+    of_conditions: list[list[float]]  # its occupancy in each, and then the rows of their covariance
+
+    @property
+    def occupancies(self) -> Populations:
+        """Its occupancy in each condition."""
+        return Populations(np.array(self.of_conditions[0]), np.array(self.of_conditions[1:]))
+
+
 class ReferenceFacts(NamedTuple):
     """The class that is most like one of the user's references."""
 
@@ -131,6 +151,7 @@ class Findings:
     graph: GraphFacts
     decisions: tuple[Decision, ...] = ()
     motions: tuple[MotionFacts, ...] = ()
+    parts: tuple[PartFacts, ...] = ()
     disorder_strength: float | None = None
     classes_are_steps: bool = False  # along the first motion
     unresolved_pairs: tuple[UnresolvedPair, ...] = ()
@@ -156,6 +177,7 @@ class Findings:
             poses=PoseFacts(*fields["poses"]),
             graph=GraphFacts(*fields["graph"]),
             motions=tuple(map(MotionFacts._make, fields["motions"])),
+            parts=tuple(map(PartFacts._make, fields["parts"])),
             unresolved_pairs=tuple(map(UnresolvedPair._make, fields["unresolved_pairs"])),
             decisions=tuple(map(Decision._make, fields["decisions"])),
             references=tuple(map(ReferenceFacts._make, fields["references"])),

@@ -48,6 +48,7 @@ class Stream(IntEnum):
     RANDOM_ANGLES = 16
     RANDOM_PHASES = 17
     SUBUNITS = 18
+    PARTS = 19
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ from .job import Job, Stream
 from .solution import Solution
 from .store import fill_store, new_store
 
+_SHOWN_BY_CLASSES = 0.9  # of a part's variance. With less, it still comes and goes within the classes
 _NUDGE = 0.05  # of the noise: the denoiser is linear for so little
 
 
@@ -152,6 +153,7 @@ class KnownClasses:
         classification = assign(job, solution, full, poses, populations)
         numbers, counts = [entry["number"] for entry in self.result.entries], summary["particles"]
         may_vary = bool(summary["motions"] or summary["disorder"] or summary["subunits"])
+        may_vary |= any(part["shown_by_classes"] < _SHOWN_BY_CLASSES for part in summary["parts"])
         may_vary |= any(summary["options"][name] for name in ("mask", "sphere", "focus_result"))
         may_vary |= summary["search_ended_by"] != Ending.EVIDENCE
         rest = unexplained(solution.fit, numbers, counts["junk"] / counts["input"], may_vary, job.rng(Stream.SEARCH))

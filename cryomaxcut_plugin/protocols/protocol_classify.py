@@ -53,6 +53,7 @@ class Outputs(Enum):
     outputParticles_001 = SetOfParticles
     outputJunk = SetOfParticles
     outputParticlesFlex = SetOfParticlesFlex
+    outputPart_001 = SetOfVolumes
     outputMotion_001 = SetOfVolumes
     outputFilteredVolumes = SetOfVolumes
     outputSharpenedVolumes = SetOfVolumes

@@ -11,6 +11,7 @@ from pyworkflow.protocol import params
 from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
 from cryomaxcut.io.folder import has_verdict
+from cryomaxcut.report import part_figure
 from cryomaxcut.report.chimerax import SCRIPT
 from cryomaxcut.report.condition_figure import CONDITIONS, has_conditions
 from cryomaxcut.report.figures import MASK, VIEWS
@@ -53,6 +54,7 @@ class MaxCutViewer(ProtocolViewer):
             label="Maps, in ChimeraX",
             help="The filtered maps, which borrow detail from each other, at one level; and all other maps.",
         )
+        form.addParam("parts", params.LabelParam, label=part_figure.TITLE, help=part_figure.CAPTION)
         form.addParam("conditions", params.LabelParam, label=CONDITIONS.title, help=CONDITIONS.caption)
         form.addParam("landscape", params.LabelParam, label=LANDSCAPE.title, help=LANDSCAPE.caption)
         form.addParam("mask", params.LabelParam, label=MASK.title, help=MASK.caption)
@@ -78,6 +80,8 @@ class MaxCutViewer(ProtocolViewer):
         words = f"Evidence of {states} states" if states > 1 else "No evidence of states"
         if motions := len(results.motions):
             words = f"{words if states > 1 else 'One state'} and {motions} motion{'s' * (motions > 1)}"
+        if parts := len(results.parts):
+            words = f"{words if states > 1 or motions else 'One class'}; {parts} part{'s' * (parts > 1)}"
         words = words if has_verdict(results.summary) else "No verdict"
         return words + f" ({count} warning{'s' * (count > 1)})" * bool(count)
 
@@ -94,6 +98,7 @@ class MaxCutViewer(ProtocolViewer):
             "seriesInScipion": partial(self._of_motion, lambda number: self._table(f"outputMotion_{number:03d}")),
             "flex": partial(self._of_motion, lambda _: self._table("outputParticlesFlex")),
             "disorder": self._disorder,
+            "parts": self._parts,
             "conditions": self._conditions,
             "landscape": self._landscape,
             "mask": self._mask,
@@ -136,6 +141,11 @@ class MaxCutViewer(ProtocolViewer):
         if self.protocol.results().summary["disorder"]:
             return self._figure(DISORDER)
         return [self.infoMessage("This run found no disorder.", "No disorder")]
+
+    def _parts(self) -> list:
+        if (results := self.protocol.results()).parts:
+            return self._figure(part_figure.parts_view(results))
+        return [self.infoMessage("This run found no part that comes and goes.", "No parts")]
 
     def _conditions(self) -> list:
         if has_conditions(self.protocol.results()):

@@ -9,7 +9,7 @@ import pytest
 from helpers import ball, make_data, output_table
 
 from cryomaxcut.analysis.differences import changes_between, coarse_map
-from cryomaxcut.analysis.populations import fitted_populations
+from cryomaxcut.analysis.populations import fit_mixture
 from cryomaxcut.continuum.latent import Latent
 from cryomaxcut.simulation.phantom import phantom_states
 
@@ -19,6 +19,10 @@ def faint_particles(rng, count=3000):
     precision, places = rng.uniform(0.4, 1.6, count), 2.0 * (rng.random(count) < 0.2)
     overlap = precision * places + np.sqrt(precision) * rng.normal(size=count)
     return Latent(overlap[:, None], precision[:, None, None], np.ones(count))
+
+
+def fitted_populations(latent, places, shares, molecules):
+    return fit_mixture(latent, places, shares, molecules, None, np.eye(places.size)).populations
 
 
 def test_intervals_cover_a_faint_state_whose_place_was_misjudged():

@@ -39,6 +39,10 @@ def test_two_ranks_give_the_classes_of_one(data, tmp_path):
     one, two = data.classify(3, tmp_path / "one"), Results.load(tmp_path / "two")
     assert np.mean(one.labels == two.labels) >= 0.999
     assert correlation(read(one.folder / "class003.mrc"), read(two.folder / "class003.mrc")) > 0.999
+    assert [part["excludes"] for part in two.parts] == [[2], [1]]
+    assert sorted(part["occupancy"] for part in two.parts) == pytest.approx(
+        sorted(part["occupancy"] for part in one.parts), abs=0.003
+    )
     assert two.summary["bytes_exchanged"] > 0 == one.summary["bytes_exchanged"]
     assert done.stdout.count("Finding classes (") == 1
 

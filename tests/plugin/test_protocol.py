@@ -50,6 +50,8 @@ def sql(items, statement):
 
 
 def test_outputs_with_gaps_disabled_and_unusable_particles(small, project, tmp_path):
+    from cryomaxcut_plugin.viewers import MaxCutViewer
+
     images, (optics, table) = small.images(), small.tables()
     images[10] = np.nan
     table.set("rlnRandomSubset", np.arange(300) % 2 + 1, "%d")
@@ -86,6 +88,13 @@ def test_outputs_with_gaps_disabled_and_unusable_particles(small, project, tmp_p
             assert particle._cmcProbability.get() >= 0.9999
             kept = particle.getObjDict()
             assert all(kept[name] == value for name, value in given[particle.getObjId()].items() if name != "_classId")
+    assert [(one._cmcPart1.get(), one.getDim()) for one in protocol.outputPart_001] == [(1, (32,) * 3), (0, (32,) * 3)]
+    assert all((one._cmcPart1.get() > 0.5) == small.labels[one.getObjId() - 1] for one in protocol.outputParticles_002)
+    viewer = MaxCutViewer(project=project, protocol=protocol)
+    viewer.setProtocol(protocol)
+    (plotter,) = viewer._getVisualizeDict()["parts"]("parts")
+    assert [axes.get_title() for axes in plotter.getFigure().axes if axes.images][:2] == ["With", "Without"]
+    plotter.close()
     assert "evidence of 2 distinct states" in protocol.summary()[0]
     assert "maximum cut" in protocol.methods()[0]
     assert "1609.01100" in " ".join(protocol.citations())

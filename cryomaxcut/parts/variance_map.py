@@ -1,0 +1,73 @@
+"""Where the residual images vary more than noise does: a 3D map of their squares, and its peaks."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter
+
+from ..imaging.disc import disc, squared
+from ..imaging.lattice import Lattice, separable
+from ..imaging.molecule import without_spherical_mean
+from ..imaging.spectra import Spectra
+from ..kernels import slices
+from ..kernels.likelihood import Expectations
+from ..kernels.slices import LANES
+from ..mixture.e_step import refined_poses, stream_residuals
+from ..mixture.estimate import Estimate
+from ..mixture.sample import Sample
+
+_RADIUS = 9  # shells of the map: two places must lie about a tenth of the box apart to give two peaks
+_WIDTHS = (3.5, 7.0)  # shells: the Gaussian spectra of a domain and of a ligand
+_REACH = 2  # in widths: beyond lies 2% of the power
+_CHUNK = 128  # images that stay in the cache
+_NOISE_BLUR = 0.12  # of the box: over this the squared noise is averaged
+
+
+class Peak(NamedTuple):
+    """A local maximum of the variance."""
+
+    z: float  # standard deviations of the noise
+    place: np.ndarray  # (3,) z, y, x in fractions of the box, from its centre
+    width: float  # of the Gaussian that shows it best, as a fraction of the box
+
+
+def variance_peaks(sample: Sample, estimate: Estimate, rng: np.random.Generator) -> list[Peak]:
+    """Return the peaks of what an `estimate` leaves of the images, the highest first. This takes one pass."""
+    coarse = Lattice(min(_RADIUS, sample.lattice.radius))
+    sums = sample.executor.sum(_summed_squares(sample, estimate, coarse, rng))
+    ramp = coarse.frequency * np.exp(-2 * (coarse.frequency / coarse.radius) ** 2) * coarse.passband
+    fine = Lattice(2 * coarse.radius)
+    volumes = fine.resampled(coarse.filtered(sums, ramp))
+    volumes[:, 0] = without_spherical_mean(fine, volumes[:, 0])  # which neighbours raise, and the fitted poses lower
+    noise = np.sqrt(separable(np.mean(volumes[:, 1:] ** 2, 1), fine.blur(_NOISE_BLUR)))
+    scores = volumes[:, 0] / (noise + 1e-20)
+    best = scores.max(0) * (fine.distance < 0.45)
+    indices = np.argwhere((best == maximum_filter(best, 5)) & (best > 0))
+    widths = 1 / (2 * np.pi * np.array(_WIDTHS))[scores.argmax(0)]
+    peaks = [Peak(float(best[tuple(at)]), fine.axis[at], float(widths[tuple(at)])) for at in indices]
+    return sorted(peaks, key=lambda peak: -peak.z)
+
+
+def _summed_squares(sample: Sample, estimate: Estimate, coarse: Lattice, rng: np.random.Generator) -> np.ndarray:
+    """Return (widths, 4, n, n, n): the back-projection of the squared images, and three sums with random signs."""
+    executor, rotations = sample.executor, refined_poses(sample, estimate.state).rotations.astype(np.float32)
+    signs = rng.choice([-1.0, 1.0], (sample.total, LANES - 1))[sample.local]
+    coefficients = np.c_[np.ones(len(sample)), signs].astype(np.float32)
+    discs = [disc(min(round(_REACH * width), sample.lattice.radius)) for width in _WIDTHS]
+    gains = [np.exp(-0.5 * (pixels.shell / width) ** 2, dtype=np.float32) for pixels, width in zip(discs, _WIDTHS)]
+    grids = [[coarse.new_grid(LANES) for _ in _WIDTHS] for _ in range(executor.parts)]
+
+    def add_block(rows: slice, block: Spectra, expectations: Expectations) -> None:
+        def add(part: np.ndarray, own_grids: list[np.ndarray]) -> None:
+            for some in np.array_split(part, len(part) // _CHUNK + 1) if len(part) else ():
+                images, views = expectations.residuals[some] * block.ctf[some], rotations[rows][some]
+                for pixels, gain, grid in zip(discs, gains, own_grids):
+                    squares, order = squared(images[:, : len(gain)] * gain, pixels, coarse.disc), np.arange(len(some))
+                    slices.back_project(grid, coarse.points, squares, views, order, coefficients[rows][some])
+
+        executor.map(lambda work: add(*work), zip(np.array_split(sample.view_order(rows), len(grids)), grids))
+
+    stream_residuals(sample, estimate, add_block)
+    return np.sum([[coarse.drain(grid, LANES) for grid in own] for own in grids], 0)

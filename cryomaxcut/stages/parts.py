@@ -1,0 +1,131 @@
+"""The parts of the molecule that come and go: from the fit of all particles to each one's probabilities."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..analysis.populations import across_optics
+from ..continuum.latent import factor_latent
+from ..mixture.decoys import meet_decoys
+from ..mixture.e_step import Fit, score
+from ..mixture.estimate import Estimate
+from ..mixture.sample import Sample
+from ..parts.learning import as_linear_model, learn
+from ..parts.reading import Candidates, Particles, Patterns, decoy_z, read_parts
+from ..parts.shapes import Shapes
+from ..runtime.durations import PARTS
+from ..runtime.resources import BLOCK
+from ..selection.level import level_over
+from .classification import Classification, deviation_map
+from .findings import PartFacts
+from .job import Job, Stream
+from .regions import near_region
+
+_MOST_PARTICLES = 200_000  # from which the volumes and the occupancies are learned
+_MOST_VOLUMES = 24
+
+
+def with_parts(job: Job, fit: Fit, classification: Classification) -> Classification:
+    """Return the `classification` of the particles of a `fit` with their parts, the heaviest first.
+
+    They are sought in one whole molecule without symmetry: a mask could hide where a domain has gone.
+    """
+    poses = classification.findings.poses
+    if job.mask or fit.sample.subtracted or len(job.symmetry) > 1 or poses.molecules > 1 or poses.problem:
+        return classification
+    job.progress.stage(PARTS)
+    near, is_learned_from = near_region(job, fit), fit.sample.thinned_to(_MOST_PARTICLES)
+    sample = replace(fit.sample, poses=fit.poses, refine_poses=False)
+    estimate = _learned(job, fit, sample, is_learned_from, near)
+    shapes = Shapes.of(estimate.model, sample.lattice, near) if estimate.model.rank else None
+    if shapes is None or not len(shapes.directions):
+        return classification
+
+    counts = is_learned_from & ~fit.junk & (job.particles.counted_ids[sample.rows] >= 0)
+    of_shapes = _score_shapes(job, sample, estimate, shapes)
+    candidates = Candidates(shapes.correlations, shapes.densities, shapes.crowding, _levels(of_shapes, counts))
+    parts = read_parts(_counted(job, of_shapes, counts), candidates)
+    if not parts:
+        return classification
+
+    masses = shapes.masses({part.indices[0]: part.values for part in parts})
+    parts.sort(key=lambda part: -masses[part.indices[0]])
+    numbers, gather = {part.indices[0]: number for number, part in enumerate(parts, 1)}, job.executor.gather
+    probabilities = gather(_probabilities(of_shapes, parts))
+    accuracies = np.maximum(probabilities, 1 - probabilities)[gather(counts)].mean(0)
+    facts = tuple(_facts(part, shapes, masses, numbers, accuracy) for part, accuracy in zip(parts, accuracies))
+    findings, difference = replace(classification.findings, parts=facts), classification.difference
+    if findings.search.states == 1 and not findings.motions:
+        difference = deviation_map(shapes.volumes[list(numbers)], shapes.consensus)
+    return replace(classification, parts=probabilities, findings=findings, difference=difference)
+
+
+def _most_volumes(job: Job, fit: Fit) -> int:
+    """Return how many factors the linear model may have: as many as fit in memory, or as the `fit` needs."""
+    volumes, radius, plan = fit.model.classes + fit.model.rank, fit.sample.lattice.radius, job.plan
+    room = plan.most_volumes(radius) if fit.sample.is_in_memory else plan.most_volumes_on_all(volumes, radius)
+    return min(max(room, volumes) - 1, _MOST_VOLUMES)
+
+
+def _learned(job: Job, fit: Fit, sample: Sample, chosen: np.ndarray, near: np.ndarray) -> Estimate:
+    """Return the linear model that the booleans `chosen` give. The `sample` is the fit's, at its refined poses."""
+    most, rng, state = _most_volumes(job, fit), job.rng(Stream.PARTS), fit.state
+    estimate = as_linear_model(fit.sample, fit.estimate, most).with_state(pose_steps=np.zeros_like(state.pose_steps))
+    if sample.count(~chosen):
+        learned = learn(sample.take(chosen), estimate.take(chosen), near, most, rng).expand(chosen)
+    else:
+        learned = learn(sample, estimate, near, most, rng)
+    return learned.with_screening_of(state).with_state(robust_weight=state.robust_weight)
+
+
+def _score_shapes(job: Job, sample: Sample, estimate: Estimate, shapes: Shapes) -> Fit:
+    """Return the fit whose factors are the `shapes`. The model's other directions become nuisances."""
+    model = estimate.model
+    others = np.tensordot(null_space(shapes.directions).T.astype(np.float32), model.factors.mean(0), 1)
+    nuisances = model.nuisances.holding(others, np.ones(len(others)))
+    estimate = estimate.blend_factors(shapes.directions).with_model(nuisances=nuisances)
+    fit = score(sample, estimate, grams=True)
+    return across_optics(fit) if job.conditions > 1 else fit
+
+
+def _counted(job: Job, fit: Fit, counts: np.ndarray) -> Particles:
+    """Return the particles of all ranks that the booleans `counts` mark."""
+    particles, rows = job.particles, job.executor.gather(fit.sample.rows[counts])
+    latent = factor_latent(fit, np.flatnonzero(counts)).gathered(job.executor)
+    return Particles(latent, particles.counted_ids[rows], np.eye(job.conditions)[particles.conditions.of_rows[rows]])
+
+
+def _levels(fit: Fit, counts: np.ndarray) -> np.ndarray:
+    """Return the evidence that each factor needs, in the particles that the booleans `counts` mark."""
+    products = meet_decoys(fit, fit.model.factors.mean(0)) * fit.state.robust_weight
+    of_all_ranks = fit.sample.executor.gather(np.ascontiguousarray(products.T[counts]))
+    return np.array([level_over(fit, decoy_z(*own)) for own in of_all_ranks.transpose(1, 2, 0)])
+
+
+def _probabilities(fit: Fit, parts: list[Patterns]) -> np.ndarray:
+    """Return the (N, P) probabilities that this rank's particles have the `parts`."""
+    out = np.empty((len(fit.sample), len(parts)), np.float32)
+    for start in range(0, len(out), BLOCK):
+        latent = factor_latent(fit, np.arange(start, min(start + BLOCK, len(out))))
+        out[start : start + BLOCK] = np.stack([part.probabilities(latent) for part in parts], 1)
+    return out
+
+
+def _facts(
+    part: Patterns, shapes: Shapes, masses: dict[int, float], numbers: dict[int, int], accuracy: float
+) -> PartFacts:
+    index, (occupancy, *interval) = part.indices[0], part.occupancy.table()[0].round(4).tolist()
+    return PartFacts(
+        z=round(part.z, 2),
+        place=shapes.place(index),
+        mass_fraction=round(masses[index], 4),
+        occupancy=occupancy,
+        occupancy_interval=interval,
+        expected_accuracy=round(float(accuracy), 4),
+        needs=sorted(numbers[other] for other in part.partners(present=False)),
+        excludes=sorted(numbers[other] for other in part.partners(present=True)),
+        of_conditions=np.vstack(part.occupancies).tolist(),
+    )
