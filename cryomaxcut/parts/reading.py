@@ -34,6 +34,7 @@ class Particles(NamedTuple):
     latent: Latent  # in the amounts of the P candidates
     molecules: np.ndarray  # (N,) equal for copies
     members: np.ndarray  # (N, C) of 0 and 1: the condition of each
+    views: np.ndarray  # (N,) equal for a group of like views
 
 
 class Candidates(NamedTuple):
@@ -49,7 +50,7 @@ class _TwoValues(NamedTuple):
     """The first fit of one candidate, with a mean of 0 and a variance of 1."""
 
     occupancy: float
-    z: float  # of its gain over a constant amount
+    z: float  # of its gain over an amount that is constant, or that only follows the view
     z_over_gaussian: float
 
 
@@ -111,7 +112,8 @@ def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
 
     @lru_cache(maxsize=None)
     def start(index: int) -> _TwoValues:
-        return _two_values(_along(particles.latent, *_given(correlations, (index,))), particles.molecules)
+        line = _along(particles.latent, *_given(correlations, (index,)))
+        return _two_values(line, particles.molecules, _by_views(line, particles.views))
 
     @lru_cache(maxsize=None)
     def fit(*indices: int) -> Patterns:
@@ -167,14 +169,26 @@ def _along(latent: Latent, rest: np.ndarray, axes: np.ndarray) -> Latent:
     return latent.given(rest)[0].along(axes)
 
 
-def _two_values(line: Latent, molecules: np.ndarray) -> _TwoValues:
+def _by_views(line: Latent, views: np.ndarray) -> np.ndarray:
+    """Return each particle's log-likelihood at the amount that the others of its group of `views` have.
+
+    A molecule that overfills its box leaves such a residual. A part differs among particles that are seen alike.
+    """
+    overlap, precision = line.overlap[:, 0], line.precision[:, 0, 0]
+    others, their_precision = (np.bincount(views, own)[views] - own for own in (overlap, precision))
+    amounts = others / (their_precision + 1)
+    return amounts * (overlap - amounts * precision / 2)
+
+
+def _two_values(line: Latent, molecules: np.ndarray, by_views: np.ndarray | float = 0) -> _TwoValues:
     """Fit one amount. The gains of the copies of one of the `molecules` are summed, as one observation."""
     absent, present = (line.scores(values[:, None]) for values in _values(_OCCUPANCIES))
     gains = np.logaddexp(absent + np.log1p(-_OCCUPANCIES), present + np.log(_OCCUPANCIES))
     best = int(gains.sum(0).argmax())
-    over_nulls = gains[:, best], gains[:, best] - line.given(np.ones((1, 1)))[1]
-    summed = (np.bincount(molecules, one)[np.unique(molecules)] for one in over_nulls)
-    return _TwoValues(_OCCUPANCIES[best], *(Gain.of(one.mean(), np.mean(one**2), len(one)).z for one in summed))
+    nulls = 0, by_views, line.given(np.ones((1, 1)))[1]
+    summed = (np.bincount(molecules, gains[:, best] - null)[np.unique(molecules)] for null in nulls)
+    over_constant, over_views, over_gaussian = (Gain.of(one.mean(), np.mean(one**2), len(one)).z for one in summed)
+    return _TwoValues(_OCCUPANCIES[best], min(over_constant, over_views), over_gaussian)
 
 
 def _fit_patterns(

@@ -26,14 +26,14 @@ def view_null(fit: Fit, pair: list[int]) -> np.ndarray:
     first, second = np.eye(fit.model.classes)[pair]
     scores = score_blends(fit, first + np.outer(_BLENDS, second - first))
     votes = scores * (fit.state.weight * fit.responsibilities[:, pair].sum(1))[:, None]
-    groups, count = _groups_of_views(fit)
+    groups, count = groups_of_views(fit)
     totals = fit.sample.executor.sum(np.stack([np.bincount(groups, column, count) for column in votes.T], 1) * 1.0)
     replaced = fit.expectations.scores.copy()
     replaced[:, pair] = np.logaddexp.reduce(scores + log_softmax(totals[groups] - votes, 1), axis=1, keepdims=True)
     return np.logaddexp.reduce(replaced + np.log(fit.model.shares), axis=1)
 
 
-def _groups_of_views(fit: Fit) -> tuple[np.ndarray, int]:
+def groups_of_views(fit: Fit) -> tuple[np.ndarray, int]:
     """Return the (N,) number of the nearest of some particles' views, and their count. Opposite views are one."""
     sample, views = fit.sample, fit.poses.rotations[:, :, 2]
     centres = sample.executor.gather(views[sample.thinned_to(min(sample.total // _IN_A_GROUP + 1, _MOST_GROUPS))])

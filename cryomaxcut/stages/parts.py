@@ -19,6 +19,7 @@ from ..parts.shapes import Shapes
 from ..runtime.durations import PARTS
 from ..runtime.resources import BLOCK
 from ..selection.level import level_over
+from ..selection.views import groups_of_views
 from .classification import Classification, deviation_map
 from .findings import PartFacts
 from .job import Job, Stream
@@ -95,7 +96,8 @@ def _counted(job: Job, fit: Fit, counts: np.ndarray) -> Particles:
     """Return the particles of all ranks that the booleans `counts` mark."""
     particles, rows = job.particles, job.executor.gather(fit.sample.rows[counts])
     latent = factor_latent(fit, np.flatnonzero(counts)).gathered(job.executor)
-    return Particles(latent, particles.counted_ids[rows], np.eye(job.conditions)[particles.conditions.of_rows[rows]])
+    members = np.eye(job.conditions)[particles.conditions.of_rows[rows]]
+    return Particles(latent, particles.counted_ids[rows], members, job.executor.gather(groups_of_views(fit)[0][counts]))
 
 
 def _levels(fit: Fit, counts: np.ndarray) -> np.ndarray:

@@ -145,6 +145,8 @@ def test_continue_after_a_change_shows_nothing_stale(project, tmp_path):
         "outputLocalResolution",
         "outputMask_001",
         "outputMask_002",
+        "outputPart_001",
+        "outputPart_002",
         "outputParticles_001",
         "outputParticles_002",
         "outputSharpenedVolumes",

@@ -21,7 +21,7 @@ from cryomaxcut.runtime.progress import Progress
 def test_the_report_holds_every_figure_and_nothing_from_outside(small_result):
     page = (small_result.folder / "report.html").read_text("utf-8")
     sources = re.findall(r"""(?:src|href)=["']([^#"'][^"']*)""", page)
-    assert len(sources) == len(VIEWS) + 3  # the landscape, and each class in the flow chart
+    assert len(sources) == len(VIEWS) + 4  # the landscape, the part, and each class in the flow chart
     for source in sources:
         assert (
             np.asarray(Image.open(io.BytesIO(base64.b64decode(source.split("data:image/png;base64,")[1])))).std() > 10
@@ -59,12 +59,17 @@ def test_names_stay_text(small_result):
 def test_the_chimerax_script_opens_every_map_at_one_level(small_result):
     script = (small_result.folder / "maps.cxc").read_text()
     maps = [f"class00{number}_{kind}.mrc" for number in (1, 2) for kind in ("filtered", "sharpened")]
-    assert re.findall(r"^open (.*)", script, re.MULTILINE) == [*maps, "difference.mrc"]
+    assert re.findall(r"^open (.*)", script, re.MULTILINE) == [
+        *maps,
+        "part1_with.mrc",
+        "part1_without.mrc",
+        "difference.mrc",
+    ]
     models, levels = zip(*re.findall(r"volume #(\d+) .* level (\S+)", script))
     (level,) = set(map(float, levels))
-    for model in models:
+    for model in models[:2]:
         assert 0.2 < level / mrcfile.read(small_result.folder / maps[int(model) - 1]).max() < 0.6
-    assert len(models) == 2
+    assert len(models) == 4
 
 
 def test_each_particle_has_a_probability_for_every_class(tmp_path, undrawn):

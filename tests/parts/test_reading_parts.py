@@ -18,7 +18,9 @@ def seen(amounts, strengths, rng, conditions=None):
     images = (slices @ amounts[..., None])[..., 0] + rng.normal(size=amounts.shape)
     latent = Latent(np.einsum("nij,ni->nj", slices, images), slices.transpose(0, 2, 1) @ slices, np.ones(count))
     members = np.ones((count, 1)) if conditions is None else np.eye(2)[conditions]
-    return Particles(latent, np.arange(count), members), np.corrcoef(amounts.T).reshape(parts, parts)
+    return Particles(latent, np.arange(count), members, np.arange(count) // 20), np.corrcoef(amounts.T).reshape(
+        parts, parts
+    )
 
 
 def read(has, strengths, rng, conditions=None, density=0.4, crowding=0.0):
@@ -116,7 +118,10 @@ def test_copies_add_no_evidence():
     particles, correlations = seen((rng.random((2000, 1)) < 0.4).astype(float), [1.0], rng)
     rows, latent = np.tile(np.arange(2000), 4), particles.latent
     copied = Particles(
-        Latent(latent.overlap[rows], latent.precision[rows], np.ones(8000)), rows, particles.members[rows]
+        Latent(latent.overlap[rows], latent.precision[rows], np.ones(8000)),
+        rows,
+        particles.members[rows],
+        np.arange(8000) // 20,
     )
     candidates = Candidates(correlations, np.ones(1), np.zeros((1, 2)), np.full(1, 4))
     (once,), (often,) = (read_parts(own, candidates) for own in (particles, copied))
@@ -127,3 +132,9 @@ def test_many_particles_do_not_narrow_an_interval_past_the_models_error():
     rng = np.random.default_rng(0)
     (part,), _ = read(rng.random((100_000, 1)) < 0.5, [5.0], rng)
     assert np.ptp(part.occupancy.table()[0, 1:]) == pytest.approx(0.021, abs=0.002)
+
+
+def test_an_amount_that_follows_the_view_is_no_part():
+    rng = np.random.default_rng(0)
+    has = np.repeat(rng.random((200, 1)) < 0.3, 20, 0)
+    assert [len(read(own, [1.5], rng)[0]) for own in (has, rng.permutation(has))] == [0, 1]
