@@ -32,7 +32,7 @@ def as_linear_model(sample: Sample, estimate: Estimate, most_volumes: int) -> Es
 
 def learn(
     sample: Sample, estimate: Estimate, near: np.ndarray, most_volumes: int, rng: np.random.Generator
-) -> Estimate:
+) -> tuple[Estimate, float]:
     """Add a volume at each peak of the residuals' variance, and refine all of them together. Then look again.
 
     Args:
@@ -43,20 +43,20 @@ def learn(
         rng: Draws the signs that measure the noise.
 
     Returns:
-        A linear model whose factors all vary more than noise does.
+        A linear model whose factors all vary more than noise does, and the z of the highest peak that it leaves, or 0.
     """
     sample = replace(sample, keeps_grams=True)
-    for _ in range(THRESHOLDS.rounds):
+    for remaining in reversed(range(THRESHOLDS.rounds + 1)):
         peaks = [peak for peak in variance_peaks(sample, estimate, rng) if peak.z > THRESHOLDS.peak_z]
         peaks = [peak for peak in peaks if near[_voxel(peak, len(near))] > 0.5]
-        peaks = peaks[: max(most_volumes - estimate.model.rank, 0)]
-        if not peaks:
+        tried = peaks[: max(most_volumes - estimate.model.rank, 0)]
+        if not (tried and remaining):
             break
-        larger = add_factors(sample, estimate, _blobs(sample, peaks), _STEPS)
+        larger = add_factors(sample, estimate, _blobs(sample, tried), _STEPS)
         if larger is None or larger.model.rank <= estimate.model.rank:
             break
         estimate = larger.estimate
-    return estimate
+    return estimate, peaks[0].z if peaks else 0.0
 
 
 def _voxel(peak: Peak, size: int) -> tuple[int, ...]:

@@ -44,6 +44,7 @@ class Candidates(NamedTuple):
     densities: np.ndarray  # (P,) for an amount of 1, over the density inside the molecule
     crowding: np.ndarray  # (P, P + 1): how much each other one, and all the rest, vary near each one, relative to it
     levels: np.ndarray  # (P,) standard errors by which two values must fit better than one
+    highest_peak: float = 0.0  # the z of the variance that the model leaves
 
 
 class _TwoValues(NamedTuple):
@@ -108,7 +109,7 @@ class Patterns:
 
 def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
     """Return a fit for each of the `candidates` that is a part."""
-    correlations, densities, crowding, levels = candidates
+    correlations, densities, crowding, levels, highest_peak = candidates
 
     @lru_cache(maxsize=None)
     def start(index: int) -> _TwoValues:
@@ -125,6 +126,7 @@ def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
 
     def is_part(index: int) -> bool:
         is_alone = crowding[index, ~has_two_values].max() < THRESHOLDS.crowding
+        is_alone &= start(index).z > THRESHOLDS.over_leftovers * highest_peak
         may_have_two_values = has_two_values[index] or (is_alone and leads[index] > -THRESHOLDS.shape_z)
         if start(index).z < levels[index] or not may_have_two_values:
             return False

@@ -24,6 +24,9 @@ class Thresholds:
     shape_z: float = 3
     # If it does not, nothing nearby may vary by this share of the candidate's peak. A micelle is a crowd of blobs.
     crowding: float = 0.5
+    # And its evidence must be this many times the z of the highest peak that is left, which is about twice that peak's
+    # variance. In experimental images the crowd can be the whole molecule, of which the model holds only some blobs.
+    over_leftovers: float = 1
     # The correlation from which two parts are fitted together. The others are integrated out as Gaussians.
     dependent: float = 0.1
     # A pattern of two parts is absent if it surely has under this share of what independence would give it.

@@ -40,14 +40,15 @@ def with_parts(job: Job, fit: Fit, classification: Classification) -> Classifica
     job.progress.stage(PARTS)
     near, is_learned_from = near_region(job, fit), fit.sample.thinned_to(_MOST_PARTICLES)
     sample = replace(fit.sample, poses=fit.poses, refine_poses=False)
-    estimate = _learned(job, fit, sample, is_learned_from, near)
+    estimate, highest_peak = _learned(job, fit, sample, is_learned_from, near)
     shapes = Shapes.of(estimate.model, sample.lattice, near) if estimate.model.rank else None
     if shapes is None or not len(shapes.directions):
         return classification
 
     counts = is_learned_from & ~fit.junk & (job.particles.counted_ids[sample.rows] >= 0)
     of_shapes = _score_shapes(job, sample, estimate, shapes)
-    candidates = Candidates(shapes.correlations, shapes.densities, shapes.crowding, _levels(of_shapes, counts))
+    levels = _levels(of_shapes, counts)
+    candidates = Candidates(shapes.correlations, shapes.densities, shapes.crowding, levels, highest_peak)
     parts = read_parts(_counted(job, of_shapes, counts), candidates)
     if not parts:
         return classification
@@ -71,15 +72,16 @@ def _most_volumes(job: Job, fit: Fit) -> int:
     return min(max(room, volumes) - 1, _MOST_VOLUMES)
 
 
-def _learned(job: Job, fit: Fit, sample: Sample, chosen: np.ndarray, near: np.ndarray) -> Estimate:
-    """Return the linear model that the booleans `chosen` give. The `sample` is the fit's, at its refined poses."""
+def _learned(job: Job, fit: Fit, sample: Sample, chosen: np.ndarray, near: np.ndarray) -> tuple[Estimate, float]:
+    """Return what `learn` makes of the booleans `chosen`. The `sample` is the fit's, at its refined poses."""
     most, rng, state = _most_volumes(job, fit), job.rng(Stream.PARTS), fit.state
     estimate = as_linear_model(fit.sample, fit.estimate, most).with_state(pose_steps=np.zeros_like(state.pose_steps))
     if sample.count(~chosen):
-        learned = learn(sample.take(chosen), estimate.take(chosen), near, most, rng).expand(chosen)
+        learned, peak = learn(sample.take(chosen), estimate.take(chosen), near, most, rng)
+        learned = learned.expand(chosen)
     else:
-        learned = learn(sample, estimate, near, most, rng)
-    return learned.with_screening_of(state).with_state(robust_weight=state.robust_weight)
+        learned, peak = learn(sample, estimate, near, most, rng)
+    return learned.with_screening_of(state).with_state(robust_weight=state.robust_weight), peak
 
 
 def _score_shapes(job: Job, sample: Sample, estimate: Estimate, shapes: Shapes) -> Fit:

@@ -138,3 +138,10 @@ def test_an_amount_that_follows_the_view_is_no_part():
     rng = np.random.default_rng(0)
     has = np.repeat(rng.random((200, 1)) < 0.3, 20, 0)
     assert [len(read(own, [1.5], rng)[0]) for own in (has, rng.permutation(has))] == [0, 1]
+
+
+def test_a_faint_blob_must_stand_out_from_the_variance_that_is_left():
+    rng = np.random.default_rng(0)
+    particles, correlations = seen((rng.random((10000, 1)) < 0.45).astype(float), [0.25], rng)
+    candidates = Candidates(correlations, np.ones(1), np.zeros((1, 2)), np.full(1, 4))
+    assert [len(read_parts(particles, candidates._replace(highest_peak=z))) for z in (0, 15)] == [1, 0]
