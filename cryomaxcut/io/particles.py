@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +84,7 @@ class ParticleSet:
     def box_angstrom(self) -> float:
         return self.box * self.pixel_size_angstrom
 
-    @property
+    @cached_property
     def counted_ids(self) -> np.ndarray:
         """`image_ids`, with -1 for each duplicate of a particle that its condition holds already."""
         codes = self.image_ids * (len(self.conditions.names) + 1) + self.conditions.of_rows

@@ -64,7 +64,7 @@ class Patterns:
     axes: np.ndarray  # (J, P): the amounts for a step of one image's noise along each candidate
     mixture: FittedMixture  # with a class for each row of `has`
     sizes: np.ndarray  # (C,) particles in each condition
-    z: float  # of the first candidate's gain over an amount that does not vary
+    z: float  # the first candidate's, as in `_TwoValues`
 
     @property
     def has(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import csv
 from typing import Any
 
+from ..results.format import listed
 from . import wording
 from .results import Results
 
@@ -95,7 +96,7 @@ def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
         "set_aside": "as unusable images",
     }
     if parts := [f"{counts[key]:,} {reason}" for key, reason in removed.items() if counts[key]]:
-        sentences.append(f"Particles were removed: {_listed(parts)}.")
+        sentences.append(f"Particles were removed: {listed(parts)}.")
     return sentences
 
 
@@ -103,19 +104,19 @@ def _on_classes(results: Results) -> list[str]:
     entries, summary = results.classes, results.summary
     sentences = [summary["verdict"]]
     if entries:
-        counts = _listed([f"{entry['kept']:,}" for entry in entries])
+        counts = listed([f"{entry['kept']:,}" for entry in entries])
         sentences.append(f"The {'classes hold' if len(entries) > 1 else 'class holds'} {counts} particles.")
     if entries and results.has_symmetry:
-        sentences.append(f"Maps were reconstructed in {_listed([entry['symmetry'] for entry in entries])}.")
+        sentences.append(f"Maps were reconstructed in {listed([entry['symmetry'] for entry in entries])}.")
     if summary["evidence"]["supported_classes"] > 1 and entries and all(map(wording.population, entries)):
         sentences.append(
             "Populations were estimated as the shares of a mixture fitted to the particles' likelihoods, and are, with "
-            f"95% confidence intervals, {_listed(list(map(wording.population, entries)))}."
+            f"95% confidence intervals, {listed(list(map(wording.population, entries)))}."
         )
     if results.parts:
         sentences.append(
             "Parts were read from a linear model of the particles' differences. Their occupancies were fitted to the "
-            f"particles' likelihoods, and are {_listed(list(map(wording.occupancy, results.parts)))}."
+            f"particles' likelihoods, and are {listed(list(map(wording.occupancy, results.parts)))}."
         )
     if results.conditions:
         sentences.append(
@@ -129,7 +130,7 @@ def _on_maps(results: Results) -> list[str]:
     entries = results.classes
     if not entries:
         return []
-    resolutions = _listed([f"{wording.resolution(entry):.1f}" for entry in entries])
+    resolutions = listed([f"{wording.resolution(entry):.1f}" for entry in entries])
     if not results.has_finished_maps:
         return [f"The half maps agree to {resolutions} Å (unmasked FSC = 0.143)."]
     sentences = [
@@ -152,12 +153,8 @@ def _on_sharpening(results: Results) -> str:
         return f"Maps were weighted by their FSC, and sharpened with B = {given:.0f} Å²."
     if not starts:
         return "Maps were weighted by their FSC. They are too coarse for a B factor to be fitted, and none was applied."
-    factors = _listed([f"{entry['b_factor']:.0f}" for entry in entries])
+    factors = listed([f"{entry['b_factor']:.0f}" for entry in entries])
     return (
         f"Maps were sharpened with B = {factors} Å², from Guinier plots beyond {max(starts):.0f} Å (Rosenthal and "
         "Henderson, 2003)." + " A B of 0 marks a map that is too coarse for such a fit." * (len(starts) < len(entries))
     )
-
-
-def _listed(words: list[str]) -> str:
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"

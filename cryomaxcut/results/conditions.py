@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from ..analysis.populations import Populations, count_molecules
 from ..stages.classification import Classification
 from ..stages.job import Job
+from .format import listed
 from .verdict import Verdict
 
 _LEVEL = 0.01  # the chance below which conditions are said to differ
@@ -89,22 +90,22 @@ def _on_populations(names: list[str], table: np.ndarray, populations: Population
             f"There is no evidence that the populations differ between the conditions ({_p(chance)}). A difference of "
             f"up to {100 * bound:.0f} percentage points could have gone unseen."
         )
-    listed = _listed(names, table[:, label])
-    return f"The populations differ between the conditions ({_p(chance)}): class {label + 1} has {listed}."
+    shares_in_words = _in_each(names, table[:, label])
+    return f"The populations differ between the conditions ({_p(chance)}): class {label + 1} has {shares_in_words}."
 
 
-def _listed(names: list[str], table: np.ndarray) -> str:
+def _in_each(names: list[str], table: np.ndarray) -> str:
     """Return each condition's share and its interval, from their (C, 3) `table`, if anything is known of it."""
     known = [number for number in np.argsort(table[:, 0], kind="stable") if np.ptp(table[number, 1:]) < 1]
     named = sorted(known if len(known) <= _MOST_NAMED else [known[0], known[-1]])
     words = ["{:.0%} ({:.0%} to {:.0%}) in ".format(*table[number]) + names[number] for number in named]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return listed(words)
 
 
 def _on_part(names: list[str], number: int, table: np.ndarray, chance: float) -> str:
     if chance >= _LEVEL:
         return f"There is no evidence that the conditions differ in part {number} ({_p(chance)})."
-    return f"The occupancy of part {number} is {_listed(names, table)} ({_p(chance)})."
+    return f"The occupancy of part {number} is {_in_each(names, table)} ({_p(chance)})."
 
 
 def _on_motion(names: list[str], number: int, means: np.ndarray, chance: float) -> str:

@@ -11,6 +11,7 @@ from ..selection.pattern_states import Coupling
 from ..selection.states import Ending
 from ..subunits.changes import Nature
 from .facts import Facts
+from .format import listed
 
 _THIN = 0.5  # of class 1's density. Junk that the noise hid has up to 0.44, and assembly intermediates 0.75 or more
 STRONG_Z = 10
@@ -119,8 +120,7 @@ def on_parts(facts: Facts) -> str:
     """Return how many parts there are and how common, or nothing."""
     shares = [f"{part.occupancy:.{0 if 0.03 < part.occupancy < 0.97 else 1}%}" for part in facts.findings.parts]
     if len(shares) > 1:
-        listed = f"{', '.join(shares[:-1])} and {shares[-1]}"
-        return f"{len(shares)} parts of the molecule come and go: they are in {listed} of the particles."
+        return f"{len(shares)} parts of the molecule come and go: they are in {listed(shares)} of the particles."
     return "".join(f"One part of the molecule comes and goes: it is in {share} of the particles." for share in shares)
 
 

@@ -90,7 +90,7 @@ class MotionFacts(NamedTuple):
 class PartFacts(NamedTuple):
     """The facts of one part, which some particles have and others lack."""
 
-    z: float  # of its gain over an amount that does not vary
+    z: float  # of its gain over an amount that is constant, or that only follows the view
     place: list[float]  # as in `MotionFacts`
     mass_fraction: float  # of the molecule with all its parts
     occupancy: float
