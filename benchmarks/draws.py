@@ -21,6 +21,7 @@ from test_any_k import FAULTS, drawn_case  # noqa: E402
 
 STREAMS = {"states": 10, "one-state": 11, "crowded": 12, "crowded-two": 13, "paper": 14, "paper-no-poses": 14}
 STREAMS.update({"symmetric": 15, "independent": 16, "cooperative": 17, "faint": 18})
+STREAMS.update({"minority": 20, "pseudo-symmetric": 21, "tenfold": 22})
 _GROUPS = ("C2", "C7", "D2", "D7", "O", "I")
 _CLOSE = 0.05  # between the expected and the measured accuracy
 
@@ -53,6 +54,34 @@ def faint_states(rng: np.random.Generator) -> dict[str, Any]:
         seed=int(rng.integers(10**6)),
         **_faults(rng),
     )
+
+
+def minority(rng: np.random.Generator) -> dict[str, Any]:
+    """Arguments of `make_data`: a molecule, of which 5 to 30% of the particles lack a third of the mass."""
+    whole, share = helpers.phantom_states(32, 1, int(rng.integers(10**6)))[0], rng.uniform(0.05, 0.3)
+    maps = [whole, helpers.without_a_third(whole)]
+    return dict(maps=maps, states=2, shares=(1 - share, share), **_size_and_noise(rng), **_faults(rng))
+
+
+def pseudo_symmetric(rng: np.random.Generator) -> dict[str, Any]:
+    """Arguments of `make_data`: a ring with one extra domain, without or with a second state, to be run in C1."""
+    group, states = f"C{rng.integers(2, 6)}", int(rng.integers(1, 3))
+    core = helpers.symmetric_molecule(group, int(rng.integers(10**6)))
+    extra, other = (0.5 * core.max() * helpers.ball(32, at, 0.08) for at in [(0.15, 0.2, -0.1), (0, 0, 0.26)])
+    maps = [core + extra, core + extra + other][:states]
+    return dict(maps=maps, states=states, turned=(group, rng.uniform(0, 0.3)), **_size_and_noise(rng), **_faults(rng))
+
+
+def wobbling(rng: np.random.Generator) -> dict[str, Any]:
+    """Arguments of `make_data`: 1 to 3 states, in which one or two domains swing, of 500 to 10,000 particles."""
+    states, swings = int(rng.integers(1, 4)), rng.uniform(5, 30, rng.integers(1, 3)).tolist()
+    case = dict(molecule=int(rng.integers(10**6)), box=24, states=states, motion_degrees=swings)
+    return {**case, **_size_and_noise(rng, 10_000), **_faults(rng)}
+
+
+def _size_and_noise(rng: np.random.Generator, most: int = 4000) -> dict[str, Any]:
+    particles, snr = np.exp(rng.uniform(np.log([500, 0.2]), np.log([most, 1.5])))
+    return dict(particles=int(particles), snr=float(snr), seed=int(rng.integers(10**6)))
 
 
 def _faults(rng: np.random.Generator) -> dict[str, float]:
@@ -89,8 +118,24 @@ def drawn(kind: str, draw: int) -> tuple[dict[str, Any], int, dict[str, Any]]:
         case = dict(particles=int(rng.integers(600, 2000)), snr=rng.uniform(0.05, 0.6), seed=seed, **_faults(rng))
         maps = [helpers.symmetric_molecule(group, seed)]
         return dict(maps=maps, pixel_size_angstrom=6, **case), 1, dict(classes="auto", symmetry=group)
-    case = {"states": drawn_case, "one-state": one_state, "faint": faint_states}[kind](rng)
+    if kind == "tenfold":  # each odd draw is the one before it, with ten times the particles
+        case = wobbling(np.random.default_rng([STREAMS[kind], draw // 2]))
+        case["particles"] *= 10 ** (draw % 2)
+        return case, case["states"], dict(classes="auto")
+    kinds = {"states": drawn_case, "one-state": one_state, "faint": faint_states, "minority": minority}
+    case = {**kinds, "pseudo-symmetric": pseudo_symmetric}[kind](rng)
     return case, case["states"], dict(classes="auto")
+
+
+def make(folder: Path, turned: tuple[str, float] | None = None, **case: Any) -> helpers.Data:
+    """Return the data of a case. A share of the particles may be `turned` by an element of a group."""
+    data = helpers.make_data(folder, **case)
+    if turned:
+        (optics, table), elements, rng = data.tables(), helpers.operators(turned[0]), np.random.default_rng(0)
+        turns = rng.integers(1, len(elements), len(table)) * (rng.random(len(table)) < turned[1])
+        helpers.set_rotations(table, elements[turns] @ helpers.rotations_of(table))
+        helpers.save_star(data.star, [optics, table])
+    return data
 
 
 def outcome(kind: str, draw: int) -> tuple[bool, bool]:
@@ -99,7 +144,7 @@ def outcome(kind: str, draw: int) -> tuple[bool, bool]:
         return coupling(kind, draw)
     case, states, options = drawn(kind, draw)
     with tempfile.TemporaryDirectory() as folder:
-        data = helpers.make_data(Path(folder), **case)
+        data = make(Path(folder), **case)
         results = data.classify(output=Path(folder) / "out", threads=1, **options)
         sound = ~data.simulation.junk & ~data.simulation.misaligned
         kept = sound & (helpers.output_table(results).numbers("cmcJunk") == 0)
@@ -117,8 +162,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", choices=list(STREAMS))
     parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first draw")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        counts, claims = np.sum(list(pool.map(outcome, [arguments.kind] * arguments.draws, range(arguments.draws))), 0)
+        draws = range(arguments.first, arguments.first + arguments.draws)
+        counts, claims = np.sum(list(pool.map(outcome, [arguments.kind] * len(draws), draws)), 0)
     print(f"Of {arguments.draws}, the verdict is right in {counts}, and its accuracy or occupancy in {claims}.")

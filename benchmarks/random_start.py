@@ -1,4 +1,4 @@
-"""The command, with random sides in the place of the cut that starts each split. All else stays."""
+"""The command, with random sides in the place of the graph's cut and eigenvectors. All else stays."""
 
 from __future__ import annotations
 
@@ -8,17 +8,13 @@ from typing import Any
 import numpy as np
 
 from cryomaxcut import cli
-from cryomaxcut.selection.candidates import Cutter
-from cryomaxcut.stages import search
+from cryomaxcut.selection import proposals
 
 
-def random_sides(rng: np.random.Generator, exact: bool) -> Cutter:
-    def sides(graph: Any, *_: Any) -> np.ndarray:
-        return rng.integers(2, size=graph.sample.total)[graph.sample.local]
-
-    return sides
+def random_sides(graph: Any, pairs: Any, rng: np.random.Generator, exact: bool) -> np.ndarray:
+    return rng.integers(2, size=graph.sample.total)
 
 
 if __name__ == "__main__":
-    search.maximum_cut = random_sides
+    proposals.cut_in_two, proposals.from_eigenvectors = random_sides, lambda *_: None
     sys.exit(cli.main())

@@ -27,7 +27,7 @@ from cryomaxcut.runtime.executor import Executor
 from cryomaxcut.runtime.machine import machine_memory
 from cryomaxcut.runtime.progress import Progress
 from cryomaxcut.selection.decision import Judge, Route
-from cryomaxcut.selection.null_models import OF_A_SPLIT, Candidate
+from cryomaxcut.selection.null_models import Candidate, nulls_of_classes
 from cryomaxcut.simulate import simulate
 from cryomaxcut.simulation.particles import Simulation
 from cryomaxcut.simulation.phantom import phantom_states
@@ -141,6 +141,14 @@ def ball(box, centre, radius):
     return (1 / (1 + np.exp(np.minimum((distance - radius) * 2 * box, 50)))).astype("f4")
 
 
+def without_a_third(volume):
+    """The `volume` without the third of its mass that lies furthest along x."""
+    mass = np.cumsum(volume.clip(0).sum((0, 1)))
+    return (
+        volume / (1 + np.exp(np.arange(len(volume)) - np.interp(2 / 3, mass / mass[-1], np.arange(len(volume))))) ** 2
+    )
+
+
 def rotations_of(table):
     return from_euler(np.stack([table.numbers(name) for name in ANGLES], 1))
 
@@ -242,7 +250,7 @@ def set_places(table, rows, offsets=0):
 
 
 def decide_split(halves):
-    return Judge().accept(Route.CUT, Candidate(halves), OF_A_SPLIT)
+    return Judge().accept(Route.CUT, Candidate(halves), nulls_of_classes(2))
 
 
 def correlation(first, second):

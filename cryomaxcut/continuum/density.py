@@ -8,7 +8,7 @@ import numpy as np
 
 from ..mixture.e_step import Fit
 from ..mixture.em import fit_weights, relative_likelihoods
-from .clusters import Clusters, principal
+from .clusters import principal
 from .latent import Span
 
 _MOST_PARTICLES = 3000
@@ -30,7 +30,7 @@ def landscape_density(fit: Fit) -> Density | None:
     if fit.model.classes + fit.model.rank == 1:
         return None
     span = Span.of(fit)
-    spread = principal(np.r_[Clusters(span.classes, fit.model.shares, span.factors).between, span.factors])
+    spread = principal(span.spread(fit.model.shares))
     if not len(spread):
         return None
     axes = spread[:2] / np.linalg.norm(spread[:2], axis=1, keepdims=True)

@@ -10,9 +10,8 @@ from ..mixture.gain import gain_over
 from ..mixture.m_step import m_step
 from ..mixture.refinement import iterate, refine
 from ..mixture.sample import Sample
-from .latent import least_variance
+from .latent import FOR_RARE_STATES, least_variance
 
-_MOST_FACTORS = 14  # each is one more slice for every particle in every pass; with two classes, they fill two blocks
 _FIRST_VARIANCE = 3  # of the amounts that an eigenvector gives: the images then have little say in the first step
 # The M step takes the scale of a strong factor all the way, and that of a faint one twice as far. This suits both.
 _RELAXATION = 2 / 3
@@ -21,9 +20,16 @@ _RELEARNING_STEPS = 2
 _MOST_STEPS, _CONVERGED_Z = 5, 3  # the standard errors that a step must gain for another to follow
 
 
-def room_for_factors(classes: int, most_volumes: int) -> int:
-    """Return how many factors a model of so many `classes` may have in all."""
-    return min(_MOST_FACTORS, most_volumes - classes)
+def as_linear_model(sample: Sample, estimate: Estimate) -> Estimate:
+    """Return the estimate with one class, and with a factor for each way in which its classes and factors vary."""
+    model = estimate.model
+    centre, variances = np.r_[np.zeros(model.rank), model.shares], np.r_[np.ones(model.rank), model.shares]
+    spreads = np.diag(np.sqrt(variances)) @ (np.eye(len(centre)) - np.outer(centre > 0, centre))
+    spectra = sample.lattice.fft(np.concatenate([model.factors.mean(0), model.differences])) * np.sqrt(sample.metric)
+    spectra = spectra.reshape(len(spectra), -1)
+    strengths, axes = np.linalg.eigh((spectra @ spectra.conj().T).real.astype(float))
+    strongest = axes.T[strengths > least_variance(sample.total, FOR_RARE_STATES)][::-1]
+    return estimate.recombine(centre[None], np.ones(1), strongest @ spreads).with_model(learns_factors=True)
 
 
 def fit_further_factors(fit: Fit, amounts: np.ndarray) -> Fit | None:
@@ -31,12 +37,12 @@ def fit_further_factors(fit: Fit, amounts: np.ndarray) -> Fit | None:
     return _survivors(_start(fit.sample, fit.estimate, amounts, score), fit.model.rank, _MOST_STEPS)
 
 
-def add_factors(sample: Sample, estimate: Estimate, volumes: np.ndarray, steps: int) -> Fit | None:
+def add_factors(sample: Sample, estimate: Estimate, volumes: np.ndarray) -> Fit | None:
     """Return the same for factors that start as (S, n, n, n) `volumes`, in which no particle has a part yet."""
     model = estimate.model
     larger = estimate.blend_factors(np.eye(model.rank + len(volumes), model.rank))
     factors = np.concatenate([model.factors, np.repeat(volumes[None], model.folds, 0)], 1)
-    return _survivors(score(sample, larger.with_model(factors=factors, learns_factors=True)), model.rank, steps)
+    return _survivors(score(sample, larger.with_model(factors=factors, learns_factors=True)), model.rank, _MOST_STEPS)
 
 
 def _survivors(trial: Fit, rank: int, steps: int) -> Fit | None:

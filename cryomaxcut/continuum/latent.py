@@ -19,11 +19,12 @@ from ..runtime.executor import Executor
 _DISTINCT = 1e-3  # of its energy, what a volume must have beyond the others to add a dimension
 _LEAST_WEIGHT = 0.01  # a particle with less is not worth its time
 _STANDARD_ERRORS = 3
+FOR_RARE_STATES = 2  # standard errors. A rare state has less variance than a motion with the same evidence
 
 
-def least_variance(particles: float) -> float:
+def least_variance(particles: float, standard_errors: float = _STANDARD_ERRORS) -> float:
     """Return the least variance, over that of the noise, that so many `particles` can tell from 0."""
-    return _STANDARD_ERRORS * float(np.sqrt(2 / max(particles, 1)))
+    return standard_errors * float(np.sqrt(2 / max(particles, 1)))
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,17 @@ class Span:
         points = gram @ whitening.T
         return Span(centre, whitening @ offsets, points[model.rank :], points[: model.rank])
 
-    def measure(self, fit: Fit, rows: slice = slice(None)) -> Latent:
+    def spread(self, shares: np.ndarray) -> np.ndarray:
+        """Return (K + R, d) rows for the covariance of all particles, if the classes have these `shares`."""
+        return np.r_[(self.classes - shares @ self.classes) * np.sqrt(shares)[:, None], self.factors]
+
+    def measure(self, fit: Fit, rows: slice | np.ndarray = slice(None)) -> Latent:
         """Return some `rows` of this rank's particles, from a fit of that model which has kept its inner products."""
         return _measure(fit, self.centre, self.axes, rows)
 
-    def gather(self, fit: Fit) -> Latent:
-        """Return the particles of all ranks."""
-        return self.measure(fit).gathered(fit.sample.executor)
+    def gather(self, fit: Fit, rows: slice | np.ndarray = slice(None)) -> Latent:
+        """Return the particles of all ranks, or some `rows` of each."""
+        return self.measure(fit, rows).gathered(fit.sample.executor)
 
     def volumes(self, model: Model) -> np.ndarray:
         """Return the (d, n, n, n) volumes of the axes."""

@@ -6,16 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..thresholds import THRESHOLDS
 from .clusters import ClusterFit, Clusters, fit_clusters, principal
 from .latent import Latent
 
-# Of the distance between two states, the most that their deviation may be. It leaves 2% of their density between them.
-WIDEST = 1 / 6
 _TRIED = 2  # clusters that are divided on trial, for each that is added
 
 
 def fit_narrow_clusters(latent: Latent, start: Clusters) -> ClusterFit:
-    """Return the nearest maximum of the likelihood at which the clusters are no wider than `WIDEST`."""
+    """Return the nearest maximum of the likelihood at which the clusters are no wider than `Thresholds.narrow`."""
     return fit_clusters(latent, start, bound=_narrow)
 
 
@@ -40,7 +39,7 @@ def _narrow(clusters: Clusters) -> Clusters:
     pairs = np.triu_indices(len(clusters.means), 1)
     nearest = np.sqrt(squared_distances(clusters.means)[pairs].min())
     left, widths, right = np.linalg.svd(clusters.spread @ axes.T, full_matrices=False)
-    along = (left * np.minimum(widths, WIDEST * nearest)) @ right @ axes
+    along = (left * np.minimum(widths, THRESHOLDS.narrow * nearest)) @ right @ axes
     return replace(clusters, spread=clusters.spread - clusters.spread @ axes.T @ axes + along)
 
 

@@ -13,13 +13,12 @@ from ..imaging.lattice import gaussian_matrix, separable
 from ..mixture.artefacts import artefact_part
 from ..mixture.e_step import Fit
 from ..mixture.sample import Sample
+from ..thresholds import THRESHOLDS
 from .latent import Span
 
 _WIDTH = 0.04  # of the box: it joins the two lobes of a displacement
 _PLACES = np.linspace(-0.5, 0.5, 21)
 _SWEEPS = 8
-_SAME_SITE, _TOUCHING = 0.5, 0.15  # cosines between two directions' maps of power
-_CORE = 0.25  # of the peak power, which is half of the peak deviation
 
 
 @dataclass(frozen=True)
@@ -46,25 +45,20 @@ class Places:
 
     def separate(self, spread: np.ndarray) -> list[np.ndarray]:
         """Return the same (S, d) `spread` in parts that lie apart."""
-        rows = self._localised(spread)
-        return [rows[members] for members in self._linked(list(rows[:, None]), _SAME_SITE)]
+        rows = self.localised(spread)
+        return [rows[members] for members in self._linked(list(rows[:, None]), THRESHOLDS.same_site)]
 
     def coincide(self, spreads: list[np.ndarray]) -> bool:
         """Return whether all `spreads` lie at one site."""
-        return not spreads or len(self._linked(spreads, _SAME_SITE)) == 1
+        return not spreads or len(self._linked(spreads, THRESHOLDS.same_site)) == 1
 
     def touching(self, spreads: list[np.ndarray]) -> list[np.ndarray]:
         """Return the indices of each chain of `spreads` that touch one another."""
-        return self._linked(spreads, _TOUCHING) if spreads else []
-
-    def covered_by(self, spread: np.ndarray) -> np.ndarray:
-        """Return an (n, n, n) mask from 0 to 1 of where `spread` lies."""
-        power = separable(np.sum(self.volumes_of(spread) ** 2, 0), self.sample.lattice.blur(_WIDTH / 2))
-        return np.clip(power / np.float32(_CORE * power.max() + 1e-30), 0, 1)
+        return self._linked(spreads, THRESHOLDS.touching) if spreads else []
 
     def one_signed_share(self, spread: np.ndarray) -> float:
         """Return how far the volumes of `spread` have one sign: 1 if density comes and goes, and 0 if it only moves."""
-        volumes = self.volumes_of(self._localised(spread))
+        volumes = self.volumes_of(self.localised(spread))
         net = np.abs(np.sum(volumes * np.abs(volumes), (1, 2, 3))).sum()
         return float(net / (np.sum(volumes**2) + 1e-30))
 
@@ -84,7 +78,7 @@ class Places:
         count, numbers = connected_components(power @ power.T > cosine)
         return [np.flatnonzero(numbers == number) for number in range(count)]
 
-    def _localised(self, spread: np.ndarray) -> np.ndarray:
+    def localised(self, spread: np.ndarray) -> np.ndarray:
         return _localising(np.tensordot(spread, spread @ self._products, 1)) @ spread if len(spread) > 1 else spread
 
 

@@ -6,7 +6,7 @@ few steps of Newton's method find its maximum. A valley is measured by what it c
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -47,12 +47,6 @@ class Line:
         scores += (np.log(membership) - np.logaddexp.reduce(at_clusters, axis=1))[:, None]
         likelihoods = np.exp(scores.clip(-_MOST_LOG, _MOST_LOG))
         return Line(likelihoods, np.maximum(1 - membership, 0), latent.weights[near], latent.count)
-
-    def thin(self, stride: int) -> Line:
-        """Return the line with one particle in so many."""
-        some = slice(None, None, stride)
-        arrays = {name: getattr(self, name)[some] for name in ("likelihoods", "others", "weights")}
-        return replace(self, count=self.count / stride, **arrays)
 
     def cost_of_filling(self, floor: float) -> float:
         """Return the nats that are lost if the density in the middle half of the line is at least `floor`.

@@ -35,17 +35,29 @@ def surrounding_ball(lattice: Lattice, volume: np.ndarray, margin: float) -> np.
     return np.clip(1 - (lattice.distance - reach) / np.float32(margin), 0, 1) * lattice.sphere
 
 
-def image_radius(lattice: Lattice, volume: np.ndarray) -> float:
+def image_radius(lattice: Lattice, volume: np.ndarray, centre: np.ndarray | None = None) -> float:
     """The radius, as a fraction of the box, of the circle that holds nearly all of the molecule's images.
 
-    The dark halo of an experimental map, which has the other sign, is not the molecule.
+    It lies about a `centre`, as `centre_of_mass` gives it, or about the middle of the box.
     """
-    density = ((volume - solvent_level(lattice, volume)) * envelope(lattice, volume)).ravel()
-    power = np.maximum(density * np.sign(density**2 @ density), 0) ** 2
-    order = lattice.between(-1, 1)
-    within = np.cumsum(power[order], dtype=float)
-    radius = lattice.distance.ravel()[order[np.searchsorted(within, _NEARLY_ALL * within[-1])]]
-    return float(np.clip(radius, *_IMAGE_RADII))
+    distance, order = lattice.distance.ravel(), lattice.between(-1, 1)
+    if centre is not None:
+        distance = np.sqrt(sum(offset**2 for offset in np.ix_(*(lattice.axis - place for place in centre)))).ravel()
+        order = np.argsort(distance)
+    within = np.cumsum(_own_power(lattice, volume).ravel()[order], dtype=float)
+    return float(np.clip(distance[order[np.searchsorted(within, _NEARLY_ALL * within[-1])]], *_IMAGE_RADII))
+
+
+def centre_of_mass(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
+    """(z, y, x) in fractions of the box, from its middle: the centre of the molecule's squared density."""
+    power = _own_power(lattice, volume) + 1e-30
+    return np.array([np.sum(power * axis) for axis in np.ix_(*[lattice.axis] * 3)]) / power.sum()
+
+
+def _own_power(lattice: Lattice, volume: np.ndarray) -> np.ndarray:
+    """The dark halo of an experimental map, which has the other sign, is not the molecule."""
+    density = (volume - solvent_level(lattice, volume)) * envelope(lattice, volume)
+    return np.maximum(density * np.sign(np.sum(density**3)), 0) ** 2
 
 
 def density_at_edge(lattice: Lattice, volume: np.ndarray, views: np.ndarray) -> float:

@@ -80,6 +80,21 @@ class Selection:
                 start += len(part)
 
 
+@dataclass(frozen=True)
+class Cropped:
+    """The first `pixels` of the particles of a `source`, without a copy of them all."""
+
+    source: Blocks
+    pixels: int
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def blocks(self) -> Iterator[tuple[slice, Spectra]]:
+        """Each with its rows."""
+        return ((rows, block.take(slice(None), self.pixels)) for rows, block in self.source.blocks())
+
+
 class SpectraStore:
     """Blocks of spectra, in memory up to `budget_bytes` and then in a scratch file.
 

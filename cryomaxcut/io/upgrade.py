@@ -20,7 +20,10 @@ _OPTIONS: dict[str, Any] = {
 }
 _COUNTS = dict.fromkeys(("unsure_junk", "inverted", "duplicates"), 0)
 _SUMMARY: dict[str, Any] = {
-    **{key: [] for key in ("further_inputs", "mended", "stacks", "decisions", "unresolved_pairs", "references")},
+    **{
+        key: []
+        for key in ("further_inputs", "mended", "stacks", "decisions", "proposals", "unresolved_pairs", "references")
+    },
     **{key: [] for key in ("motions", "parts", "conditions")},
     **dict.fromkeys(("comparison", "subunits", "disorder", "symmetry_setting", "unexplained", "pose_problem")),
     **dict.fromkeys(("phase_flipped", "subtracted", "classes_are_steps"), False),

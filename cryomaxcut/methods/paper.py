@@ -10,10 +10,9 @@ from ..alignment.lines import CommonLines
 from ..analysis.populations import populations_of
 from ..imaging.poses import Poses, registered
 from ..runtime.durations import CLASSES, CONSENSUS, READING
-from ..selection.candidates import Proposers, cut_between
 from ..selection.decision import Judge
-from ..selection.division import Divider
 from ..selection.junk import would_take_a_class
+from ..selection.proposals import Proposers
 from ..selection.search import Search
 from ..selection.states import States
 from ..stages.classification import Classification, deviation_map
@@ -104,9 +103,9 @@ def _test_classes(
     consensus, _ = subset_consensus(job, subset, poses, radius, refine_poses=poses_fit)
     if not poses_fit:
         return States.without_verdict(consensus)
-    proposers = Proposers(cut_between(np.eye(labels.max() + 1)[labels], rng), rng, only_cuts=True)
-    divider = Divider(proposers, near_region(job, consensus), Judge(job.decisions))
-    return Search(divider, fixed_frame=True).run(consensus, job.plan.most_classes(radius), frames)
+    proposers = Proposers(near_region(job, consensus), rng, groups=np.eye(labels.max() + 1)[labels], only_groups=True)
+    limits = job.plan.most_classes(radius), job.plan.most_volumes(radius)
+    return Search(proposers, Judge(job.decisions), *limits, fixed_frame=True).run(consensus, frames)
 
 
 def _parts_of_states(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

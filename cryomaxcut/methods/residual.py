@@ -19,7 +19,7 @@ from ..stages.subset import check_given_poses, read_subset
 
 
 def classify(job: Job) -> Classification:
-    """Find the states in a subset of the particles, bring in all, and seek rarer states and parts among them."""
+    """Find the states in a subset of the particles, bring in all, seek rarer states among them, and read the parts."""
     poses, frames = initial_poses(job)
 
     job.progress.stage(READING)
@@ -35,5 +35,5 @@ def classify(job: Job) -> Classification:
     del subset  # its finest shells are the largest thing in memory
     if is_everything or not check.poses_fit:  # the subset is enough for the diagnostics of such poses
         return with_parts(job, solution.fit, assign_particles(job, solution, None, frames, check.problem))
-    with fit_full_data(job, solution) as (solution, full):
+    with fit_full_data(job, solution, frames) as (solution, full):
         return with_parts(job, full, assign_particles(job, solution, full, frames, check.problem))

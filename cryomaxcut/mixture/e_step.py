@@ -12,6 +12,7 @@ from ..errors import SearchError
 from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
 from ..kernels.likelihood import FREE_CONTRAST, Expectations, Particles, Shared, Sums, blend_rows, e_step_rows
+from ..thresholds import THRESHOLDS
 from .estimate import Estimate
 from .model import Model
 from .nuisances import POSE_STEPS
@@ -20,7 +21,6 @@ from .sample import Sample
 
 # Takes a block's rows, its spectra, and its expectations, which include the residual images.
 ResidualSink = Callable[[slice, Spectra, Expectations], None]
-_LEAST_INLIER = 0.2  # losing a good particle is the worse error
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Fit:
     @property
     def junk(self) -> np.ndarray:
         """The (N,) booleans that mark the particles which are set apart."""
-        return self.state.inlier < _LEAST_INLIER
+        return self.state.inlier < THRESHOLDS.junk
 
     @cached_property
     def poses(self) -> Poses:

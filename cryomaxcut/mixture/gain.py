@@ -25,15 +25,14 @@ class Gain:
         return Gain(float(mean * particles), float(mean * np.sqrt(particles / variance)))
 
 
-def gain_over(fit: Fit, log_likelihood: np.ndarray, inlier: np.ndarray | None = None) -> Gain:
+def gain_over(fit: Fit, log_likelihood: np.ndarray) -> Gain:
     """Return the gain of a `fit` over a model that gives the same particles this (N,) `log_likelihood`.
 
     Junk is a component of both, whose likelihood no map changes. So the slope of the whole likelihood by that of the
-    classes is the inlier probability, which is averaged if the other model has `inlier` probabilities of its own.
+    classes is the inlier probability.
     """
     sample, state = fit.sample, fit.state
-    slope = state.inlier if inlier is None else (state.inlier + inlier) / 2
-    gains = (fit.log_likelihood - log_likelihood) * slope * state.robust_weight
+    gains = (fit.log_likelihood - log_likelihood) * state.weight
     # Copies of an image have the same noise, so their gains are one observation.
     together = gains if sample.image_ids is None else np.bincount(sample.image_ids, gains)[sample.image_ids]
     mean, square = sample.mean(np.c_[gains, gains * together])

@@ -21,15 +21,11 @@ from .estimate import Estimate
 from .sample import Sample
 
 _PADDING = 1.25  # residuals are nearly all noise, which hides the coarser interpolation
-# Shares of the expected signal whose shells a graph takes. A cut only starts the classes, and the rough graph shows
-# what is strong at less than half the cost.
-FINE, ROUGH = 0.85, 0.5
+# Shares of the expected signal whose shells a graph takes: to find a difference, and to show one that is known.
+_FINE, _ROUGH = 0.85, 0.5
 _LEAST_RADIUS = 5
 _SPECTRUM_PRODUCTS = 5
 _OUTSIDE_WEIGHT = 0.3  # of a place outside the molecule's envelope, where a rare ligand may lie
-# Where the residuals clearly vary more than noise, that place gives this much of the spectrum, and the rest of the
-# molecule loses this much of its weight. Neither is 1, since a second difference may lie elsewhere.
-_HOT_SPECTRUM, _HOT_FOCUS = 0.7, 0.6
 
 
 @dataclass(frozen=True)
@@ -87,46 +83,20 @@ class MixtureGraph:
         return np.clip(lattice.resampled(mask) * (lattice.size / len(mask)) ** 1.5, 0, 1) * lattice.sphere
 
 
-def graph_of_unknown_differences(
-    sample: Sample, estimate: Estimate, rng: np.random.Generator, detail: float = FINE
-) -> MixtureGraph:
-    """Return the graph for any difference within the model's region, weighted by where the residuals vary."""
+def graph_of_unknown_differences(sample: Sample, estimate: Estimate) -> MixtureGraph:
+    """Return the graph for any difference within the model's region."""
     fine, model = sample.lattice, estimate.model
     signal = weighting.expected_signal(fine, model.consensus, sample.density, sample.total)
-    graph = _unmasked_graph(sample, estimate, signal, detail)
+    graph = _unmasked_graph(sample, estimate, signal, _FINE)
     region = graph.coarsen(model.region)
-    signs = rng.choice([-1.0, 1.0], (sample.total, VECTORS - 1))[sample.local]
-    hot, spectrum = weighting.excess_variance(
-        graph.lattice, graph.images, graph.rotations, signal, signs, region, sample.executor
-    )
-    if spectrum.any():
-        voxels = np.arange(len(signal)) ** 2
-        hot_signal = spectrum * (signal @ voxels) / (spectrum @ voxels)
-        signal = signal + _HOT_SPECTRUM * hot.max() * (hot_signal - signal)
-    molecule = np.maximum(graph.coarsen(envelope(fine, model.consensus)), _OUTSIDE_WEIGHT)
-    mask = np.maximum(molecule * (1 - _HOT_FOCUS * hot.max()), np.sqrt(hot)) * region
-    return replace(graph, gain=_frequency_gain(sample, graph.lattice, signal), mask=mask)
-
-
-def graph_of_similar_differences(sample: Sample, estimate: Estimate, known: np.ndarray) -> MixtureGraph:
-    """Return the graph for faint differences with the places and the spectrum of the (L, n, n, n) `known` ones."""
-    signal = weighting.shell_signal(sample.lattice, known, sample.density) + 1e-12
-    return _masked_graph(
-        sample, estimate, known, weighting.barely_detectable(sample.lattice, signal, sample.total), FINE
-    )
+    return replace(graph, mask=np.maximum(graph.coarsen(envelope(fine, model.consensus)), _OUTSIDE_WEIGHT) * region)
 
 
 def graph_of_known_differences(sample: Sample, estimate: Estimate) -> MixtureGraph:
     """Return the graph of the residuals from one map, weighted to show how the estimate's classes differ."""
     differences = estimate.model.differences
     signal = weighting.shell_signal(sample.lattice, differences, sample.density) + 1e-12
-    return _masked_graph(sample, estimate.as_one_class(), differences, signal, ROUGH)
-
-
-def _masked_graph(
-    sample: Sample, estimate: Estimate, differences: np.ndarray, signal: np.ndarray, detail: float
-) -> MixtureGraph:
-    graph = _unmasked_graph(sample, estimate, signal, detail)
+    graph = _unmasked_graph(sample, estimate.as_one_class(), signal, _ROUGH)
     places = graph.coarsen(weighting.where_they_differ(sample.lattice, differences))
     return replace(graph, mask=places * graph.coarsen(estimate.model.region))
 
@@ -144,7 +114,7 @@ def _unmasked_graph(sample: Sample, estimate: Estimate, signal: np.ndarray, deta
 
     stream_residuals(sample, estimate, keep)
     rotations = refined_poses(sample, estimate.state).rotations
-    return MixtureGraph(sample, lattice, images, rotations, _frequency_gain(sample, lattice, signal), lattice.sphere)
+    return MixtureGraph(sample, lattice, images, rotations, frequency_gain(sample, lattice, signal), lattice.sphere)
 
 
 def _times_ctf(lattice: Lattice, block: Spectra, expected: Expectations, out: np.ndarray | None = None) -> np.ndarray:
@@ -152,7 +122,8 @@ def _times_ctf(lattice: Lattice, block: Spectra, expected: Expectations, out: np
     return np.multiply(expected.residuals[:, :pixels], block.ctf[:, :pixels], out=out)
 
 
-def _frequency_gain(sample: Sample, lattice: Lattice, signal: np.ndarray) -> np.ndarray:
+def frequency_gain(sample: Sample, lattice: Lattice, signal: np.ndarray) -> np.ndarray:
+    """Return the weight of each frequency of a graph's `lattice`, for differences with this `signal` in each shell."""
     wrap = np.r_[: lattice.size // 2, -(lattice.size // 2) : 0]
     density = sample.density[np.ix_(wrap, wrap, np.arange(lattice.size // 2 + 1))]
     return weighting.frequency_gain(lattice, signal, density)

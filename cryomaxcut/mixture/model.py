@@ -22,7 +22,6 @@ class Model:
     # (folds, R, n, n, n): what varies continuously. Every particle has a standard normal amount of each.
     factors: np.ndarray
     learns_factors: bool = False  # whether the M step changes the factors
-    ordered: np.ndarray | float = 1.0  # like `region`: 0 where the density is disordered, and no class is sought
 
     @staticmethod
     def empty(region: np.ndarray) -> Model:
@@ -98,7 +97,7 @@ class Model:
         """Return the same model at the resolution of `lattice`, on which its region is `region`."""
         nuisances = replace(self.nuisances, learned=lattice.resampled(self.nuisances.learned))
         maps, factors = lattice.resampled(self.maps), lattice.resampled(self.factors)
-        return replace(self, maps=maps, factors=factors, region=region, nuisances=nuisances, ordered=1.0)
+        return replace(self, maps=maps, factors=factors, region=region, nuisances=nuisances)
 
 
 def _blend_volumes(blends: np.ndarray, volumes: np.ndarray) -> np.ndarray:

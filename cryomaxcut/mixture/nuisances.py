@@ -162,4 +162,6 @@ class Nuisances:
         information = (1 - expectations.contrast_variance / old) / old
         score = sample.mean(inlier * (((expectations.contrast - 1) / old) ** 2 - information))
         step = score / (sample.mean(inlier * information**2) + 1e-12)
-        return float(np.clip(old + step, *_CONTRAST_VARIANCES))
+        least, most = _CONTRAST_VARIANCES
+        # After a subtraction, a wide contrast would stand in for the absence of the only density that is left.
+        return float(np.clip(old + step, least, _FIRST_CONTRAST_VARIANCE if sample.subtracted else most))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from ..imaging.disc import to_images
-from ..imaging.molecule import image_radius
+from ..imaging.molecule import centre_of_mass, image_radius
 from ..imaging.noise import soft_circle
 from ..imaging.spectra import Spectra
 from ..kernels.likelihood import FREE_CONTRAST, Expectations
@@ -37,7 +37,7 @@ class OutlierFeatures(NamedTuple):
 class _Window(NamedTuple):
     """Where, and at which frequencies, the residual is measured."""
 
-    area: np.ndarray  # (n, n) weights of the squared image
+    area: float  # in pixels, of the circle that holds the consensus
     gain: np.ndarray  # (P,) with which unit noise has an energy of 1 there
     signal: float  # that energy for a slice of the molecule whose squared norm is 1
     freedom: float  # how many independent numbers it sums
@@ -46,23 +46,39 @@ class _Window(NamedTuple):
 def measure_features(fit: Fit) -> OutlierFeatures:
     """Return the features of this rank's particles. This takes a pass over them."""
     sample, lattice = fit.sample, fit.sample.lattice
-    window, residual = _window(fit), np.empty(len(sample))
-
-    def energy_of(residuals: np.ndarray) -> np.ndarray:
-        rows = to_images(residuals * window.gain, lattice.disc, lattice.size).transpose(1, 0, 2)
-        return np.sum(np.square(rows, out=rows) @ window.area[:, :, None], (0, 2))
+    window, (residual, areas) = _window(fit), np.empty((2, len(sample)))
+    centres, radii = _circles(fit)
 
     def keep(rows: slice, _: Spectra, expectations: Expectations) -> None:
-        chunks = np.array_split(expectations.residuals, len(expectations.residuals) // _CHUNK + 1)
-        residual[rows] = np.concatenate(sample.executor.map(energy_of, chunks))
+        def measure(start: int) -> None:
+            few = slice(start, start + _CHUNK)
+            x, y = ((lattice.axis - place[:, None]).astype(np.float32) ** 2 for place in centres[rows][few].T)
+            area = np.clip((radii[rows][few, None, None] - np.sqrt(y[:, :, None] + x[:, None])) * 10 + 0.5, 0, 1) ** 2
+            images = to_images(expectations.residuals[few] * window.gain, lattice.disc, lattice.size)
+            residual[rows][few], areas[rows][few] = np.einsum("nyx,nyx,nyx->n", images, images, area), area.sum((1, 2))
+
+        sample.executor.map(measure, range(0, len(expectations.residuals), _CHUNK))
 
     stream_residuals(sample, fit.estimate, keep, plain=True)
+    scales = window.area / areas
     contrast, power = fit.free_contrast
     if sample.subtracted:  # an empty class gives it no meaning
         contrast = np.ones(len(sample))
-    signal = (power - FREE_CONTRAST) * fit.state.noise_variance * window.signal
+    signal = (power - FREE_CONTRAST) * fit.state.noise_variance * window.signal * scales
     signal = np.maximum(signal, _LEAST_SIGNAL * fit.mean(signal))
-    return OutlierFeatures(fit.labels, contrast, power, residual + 1e-9, signal)
+    return OutlierFeatures(fit.labels, contrast, power, residual * scales + 1e-9, signal)
+
+
+def _circles(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (N, 2) centres and (N,) radii of the circles that hold the image of each particle's class.
+
+    A small molecule's neighbours lie where a larger one has density of its own.
+    """
+    lattice, labels = fit.sample.lattice, fit.labels
+    maps = [fit.model.consensus] * fit.model.classes if fit.sample.subtracted else fit.model.class_maps
+    centres = np.array([centre_of_mass(lattice, volume) for volume in maps])
+    radii = np.array([image_radius(lattice, *pair) for pair in zip(maps, centres)], np.float32)
+    return np.einsum("na,nab->nb", centres[labels, ::-1], fit.poses.rotations[:, :, :2]), radii[labels]
 
 
 def noise_variances(fit: Fit, residual: np.ndarray) -> np.ndarray:
@@ -88,4 +104,6 @@ def _window(fit: Fit) -> _Window:
     weights = ratio / (1 + ratio)
     weights /= (weights @ numbers) * area.mean()
     gain = np.sqrt(weights / 2)[lattice.disc.shell - 1].astype(np.float32)
-    return _Window(area, gain, weights @ energy / energy.sum(), 1 / (weights**2 @ numbers * np.mean(area**2)))
+    return _Window(
+        float(area.sum()), gain, weights @ energy / energy.sum(), 1 / (weights**2 @ numbers * np.mean(area**2))
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..alignment.search import Grid, PoseSearch, Scout, offset_grid
 from ..imaging.lattice import Lattice
-from ..imaging.molecule import image_radius
+from ..imaging.molecule import centre_of_mass, image_radius
 from ..imaging.poses import Poses
 from .e_step import Fit, e_step, score
 from .estimate import Estimate
@@ -17,12 +17,12 @@ from .sample import Sample
 
 _STEP_DEGREES = 13  # of the grid without symmetry; with it, the same number of rotations lie closer
 _LEAST_STEP_DEGREES = 5
+_MANY, _MOST_FINER = 1000, 3  # fewer particles get more rotations in the same time, up to so many times more
 _PHASE_ERROR = 0.7  # turns, at the molecule's edge and the last shell, between neighbours on the grid
 _SHIFT_RINGS = 2  # of shifts around the given one, which was fitted to the wrong view
 # The outline of the consensus tells the shift. It is matched on a grid that is so much rougher, and keeps a few.
 _ROUGHER, _LIKELY_SHIFTS = 1.6, 7
 _LOCAL_STEPS = 3
-_ROUNDS = 5  # of a map and its poses in turn
 
 
 def fit_class_poses(fit: Fit) -> Fit:
@@ -32,18 +32,17 @@ def fit_class_poses(fit: Fit) -> Fit:
     """
     sample, labels, poses = fit.sample, fit.labels, fit.poses
     still = fit.estimate.with_state(pose_steps=0 * fit.state.pose_steps)
-    maps, self_overlap = fit.model.maps.copy(), fit.state.self_overlap.copy()
     for label in np.unique(sample.executor.gather(labels)):
         members = labels == label
-        part = sample.take(members).at_poses(poses[members])
-        part, alone = fit_map_and_poses(part, still.keep([label]).take(members))
-        maps[:, label] = alone.model.maps[:, 0]
-        self_overlap[members, label] = alone.state.self_overlap[:, 0]
+        part, alone = sample.take(members).at_poses(poses[members]), still.keep([label]).take(members)
+        for _ in range(_LOCAL_STEPS):
+            alone = alone.with_model(nuisances=update_nuisances(score(part, alone.with_pose_errors(part))))
+            part = part.nudge(score(part, alone).pose_steps)
         poses = poses.with_rows(members, part.poses)
-    return e_step(sample.at_poses(poses), still.with_model(maps=maps).with_state(self_overlap=self_overlap))
+    return e_step(sample.at_poses(poses), still)
 
 
-def fit_map_and_poses(sample: Sample, estimate: Estimate, rounds: int = _ROUNDS) -> tuple[Sample, Estimate]:
+def fit_map_and_poses(sample: Sample, estimate: Estimate, rounds: int) -> tuple[Sample, Estimate]:
     """Refine one class and its poses in turn. Unlike `iterate`, this moves the poses that the priors are centred on."""
     for _ in range(rounds):
         measured = score(sample, estimate.with_pose_errors(sample))
@@ -60,12 +59,19 @@ def search_all_poses(fit: Fit, chosen: np.ndarray) -> tuple[Poses, np.ndarray]:
     """
     sample, model, executor = fit.sample, fit.model, fit.sample.executor.alone()
     symmetry = sample.lattice.symmetry
-    degrees = max(_STEP_DEGREES / len(symmetry) ** (1 / 3), _LEAST_STEP_DEGREES)
+    thrift = np.clip(sample.count(chosen) / _MANY, 1 / _MOST_FINER, 1) / len(symmetry)
+    degrees = max(_STEP_DEGREES * float(thrift) ** (1 / 3), _LEAST_STEP_DEGREES)
     shift_step = np.radians(degrees) * image_radius(sample.lattice, model.consensus) / 2
     fine = Lattice(min(round(_PHASE_ERROR / (2 * shift_step)), sample.lattice.radius), symmetry)
     coarse = Lattice(round(fine.radius / _ROUGHER), symmetry)
-    scout = Scout(Grid(coarse, degrees * _ROUGHER), coarse.resampled(model.consensus[None]), _LIKELY_SHIFTS)
-    maps, offsets = fine.resampled(model.class_maps), offset_grid(_SHIFT_RINGS * shift_step, shift_step)
+    # A shift that was fitted to the consensus puts a class's centre of mass at that of the consensus.
+    centres = np.array([centre_of_mass(sample.lattice, volume) for volume in (model.consensus, *model.class_maps)])
+    distances = np.linalg.norm(centres - centres[0], axis=1)
+    shown = [0, distances.argmax()] if distances.max() > shift_step else [0]
+    outlines = coarse.resampled(np.r_[model.consensus[None], model.class_maps][shown])
+    scout = Scout(Grid(coarse, degrees * _ROUGHER), outlines, _LIKELY_SHIFTS * len(shown))
+    maps = fine.resampled(model.class_maps)
+    offsets = offset_grid(_SHIFT_RINGS * shift_step + distances.max(), shift_step)
     poses, log_likelihood, search = sample.poses[np.arange(len(sample))], fit.log_likelihood.copy(), None
     for rows, block in sample.spectra.blocks():
         places = np.arange(len(sample))[rows][chosen[rows]]

@@ -73,9 +73,9 @@ def refine(
     return fit
 
 
-def converge(fit: Fit, propose: Proposer = accelerated_m_step) -> Fit:
+def converge(fit: Fit) -> Fit:
     """Refine until the steps no longer move particles between the classes."""
-    return refine(fit, _MOST_STEPS, propose, _classes_have_converged)
+    return refine(fit, _MOST_STEPS, until=_classes_have_converged)
 
 
 def iterate(fit: Fit, steps: int, propose: Callable[[Fit], Estimate] = m_step, priors: np.ndarray | None = None) -> Fit:

@@ -48,11 +48,6 @@ class Sample:
         return len(self.spectra)
 
     @property
-    def is_in_memory(self) -> bool:
-        """Whether the images are one array, and not kept in a store."""
-        return isinstance(self.spectra, Spectra)
-
-    @property
     def in_memory(self) -> Spectra:
         """The images of a sample that is not kept in a store."""
         assert isinstance(self.spectra, Spectra)

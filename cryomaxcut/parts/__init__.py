@@ -1,4 +1,4 @@
 """Parts: density that some particles have at one place, and others lack.
 
-`learning` fits a linear model to the images, and `reading` finds the parts in it without them.
+`shapes` finds the candidates among the search's volumes, and `reading` tests them without the images.
 """

@@ -17,7 +17,7 @@ from ..analysis.populations import MOST_NUMBERS, FittedMixture, Populations, fit
 from ..continuum.latent import Latent
 from ..mixture.decoys import AMPLITUDES
 from ..mixture.gain import Gain
-from .thresholds import THRESHOLDS
+from ..thresholds import THRESHOLDS
 
 _MOST_TOGETHER = 4  # parts in one fit, which has a class for each of their patterns
 _OCCUPANCIES = softmax(np.c_[np.linspace(-5.5, 5.5, 23), np.zeros(23)], 1)[:, 0]  # from which a fit may start

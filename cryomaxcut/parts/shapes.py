@@ -8,19 +8,15 @@ import numpy as np
 from scipy import ndimage
 from scipy.linalg import null_space
 
+from ..continuum.one_signed import BLUR, one_signed_blends
 from ..imaging.lattice import Lattice, separable
 from ..imaging.molecule import solvent_level
 from ..mixture.model import Model
 from ..reconstruction.level import body_density
 from ..reconstruction.masks import molecule_in
-from .thresholds import THRESHOLDS
 
-_BLUR = 0.015  # of the box: it evens out the atoms' clusters within a part
-_STARTS, _ITERATIONS = 64, 30
-_SAME = 0.5  # the cosine between two volumes from which they are one candidate: parts do not overlap
 _OUTLINE, _CORE = 0.1, 0.5  # of a volume's peak
 _NEAR = 0.15  # of the box
-_LEAST_ENERGY = 1e-6  # of the strongest volume's: with less, a blend is a rounding error
 
 
 @dataclass(frozen=True)
@@ -35,11 +31,11 @@ class Shapes:
     @staticmethod
     def of(model: Model, lattice: Lattice, near: np.ndarray) -> Shapes:
         """Return the candidates of a linear model, within the mask `near`."""
-        consensus = separable(model.consensus, lattice.blur(_BLUR))
+        consensus = separable(model.consensus, lattice.blur(BLUR))
         consensus -= solvent_level(lattice, consensus)
         unit = body_density(consensus) or 1.0
-        volumes = separable(model.factors.mean(0), lattice.blur(_BLUR)) * near / unit
-        directions = _one_signed_blends(volumes.reshape(model.rank, -1).astype(float))
+        volumes = separable(model.factors.mean(0), lattice.blur(BLUR)) * near / unit
+        directions = one_signed_blends(volumes.reshape(model.rank, -1).astype(float))
         directions *= np.sqrt(np.diag(np.linalg.inv(directions @ directions.T)))[:, None]
         rest = np.linalg.norm(
             np.tensordot(null_space(np.r_[directions, np.zeros((1, model.rank))]).T, volumes, 1), axis=0
@@ -78,28 +74,3 @@ class Shapes:
         total = whole[molecule_in(whole)].sum()
         pieces = {index: np.ptp(own) * self.volumes[index] for index, own in values.items()}
         return {index: float(piece[piece > _OUTLINE * piece.max()].sum() / total) for index, piece in pieces.items()}
-
-
-def _one_signed_blends(volumes: np.ndarray) -> np.ndarray:
-    """Return (P, R) blends of (R, voxels) `volumes` that are nearly nowhere negative, and lie apart.
-
-    Each is a local maximum of the summed cubes of its positive voxels, at a fixed sum of squares. The iteration is that
-    of FastICA (Hyvärinen, IEEE Trans. Neural Netw. 10 (1999) 626), started where the volumes vary most.
-    """
-    energies, axes = np.linalg.eigh(volumes @ volumes.T)
-    is_real = energies > _LEAST_ENERGY * energies.max()
-    whitening = axes[:, is_real].T / np.sqrt(energies[is_real, None])
-    variance, side = np.sum(volumes**2, 0), round(volumes.shape[1] ** (1 / 3))
-    peaks = np.flatnonzero(variance == ndimage.maximum_filter(variance.reshape((side,) * 3), 3).ravel())
-    peaks = peaks[np.argsort(-variance[peaks])[:_STARTS]]
-    white = (whitening @ volumes).astype(np.float32)
-    blends = white[:, peaks].T
-    white = white[:, np.sum(white**2, 0) > _LEAST_ENERGY / 10]
-    for _ in range(_ITERATIONS):
-        blends = np.maximum(blends @ white, 0) ** 2 @ white.T
-        blends /= np.linalg.norm(blends, axis=1, keepdims=True) + 1e-30
-    signed = np.sum(blends @ white * np.abs(blends @ white), 1)
-    kept: list[int] = []
-    for index in np.argsort(-signed, kind="stable")[: np.sum(signed > THRESHOLDS.one_signed)]:
-        kept += [index] * bool(np.linalg.norm(blends[kept] @ blends[index]) < _SAME)
-    return blends[kept] @ whitening

@@ -18,6 +18,8 @@ from ..stages.job import Job
 _FEW_VIEWS = 0.3  # of the directions. Even views fill 0.7, and those of a barrel that lies or stands 0.1
 _MOTION_STEPS = 4  # as which a motion is checked for confounders, when there are no classes
 
+_FAINT = 0.8  # an expected accuracy
+
 
 class Counts(NamedTuple):
     """Numbers of particles. The names are the keys of `particles` in summary.json."""
@@ -61,6 +63,13 @@ class Facts:
     def has_few_views(self) -> bool:
         """Whether the views are too few to tell a state from an error that many poses share."""
         return self.covered_views < _FEW_VIEWS
+
+    @property
+    def may_have_more_states(self) -> bool:
+        """Whether the count of states is only a lower bound. Among faint states, one more could hide."""
+        findings = self.findings
+        was_cut_short = findings.search.ending in (Ending.MEMORY, Ending.FAILURE)
+        return was_cut_short or bool(findings.may_hide_states and findings.motions) or self.expected_accuracy < _FAINT
 
     @staticmethod
     def of(job: Job, classification: Classification, sure: np.ndarray, projections: dict[int, np.ndarray]) -> Facts:

@@ -47,6 +47,7 @@ def _headline(facts: Facts) -> str:
     if states == 1:
         return "One state, which moves" if findings.motions or subunits_move(facts) else "One state"
     things = f"{states} different molecules" if findings.poses.molecules == states else f"{states} states"
+    things = "At least " * facts.may_have_more_states + things
     return things + f", and {_counted(len(findings.motions), 'motion')}" * bool(findings.motions)
 
 

@@ -13,6 +13,7 @@ from ..analysis.populations import Populations
 from ..io.folder import FORMAT_VERSION
 from ..options import Options
 from ..reconstruction.fsc import resolution_angstrom
+from ..selection.decision import FEWER_VOLUMES
 from ..stages.classification import Classification
 from ..stages.findings import Findings
 from ..stages.job import Job
@@ -87,7 +88,12 @@ def _keys_of_findings(findings: Findings) -> dict[str, Any]:
         "unexplained": findings.unexplained,
         "classes_are_steps": findings.classes_are_steps,
         "unresolved_pairs": [[pair.first + 1, pair.second + 1] for pair in findings.unresolved_pairs],
-        "decisions": [decision._asdict() for decision in findings.decisions],
+        "decisions": [one._asdict() for one in findings.decisions if FEWER_VOLUMES not in one.nulls],
+        "proposals": [
+            {"source": one.candidate, "particles": one.particles, "z": one.z, "accepted": one.accepted}
+            for one in findings.decisions
+            if FEWER_VOLUMES in one.nulls
+        ],
         "references": [
             {"file": one.file, "class": None if one.label is None else one.label + 1, "correlation": one.correlation}
             for one in findings.references

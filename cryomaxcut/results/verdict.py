@@ -100,9 +100,10 @@ def _on_states(facts: Facts) -> str:
     if search.states == 1:
         return "No evidence of more than one state: classes predict unseen particles no better than a single map does."
     strength = "Strong" if search.z > STRONG_Z else "Moderate"
+    count = "at least " * facts.may_have_more_states + str(search.states)
     states = "states" if findings.unresolved_pairs else "distinct states"
     return (
-        f"{strength} evidence of {search.states} {states}: they predict unseen particles better "
+        f"{strength} evidence of {count} {states}: they predict unseen particles better "
         f"than a single map does, by {search.z:.0f} standard errors. About {facts.expected_accuracy:.0%} "
         "of the particles are expected to be in the right class."
     )

@@ -25,7 +25,6 @@ _FILLS_THE_BOX = 0.2
 _CUT_SHORT = {
     Ending.MEMORY: "another class would not fit in memory. Allow more, or give a coarser resolution.",
     Ending.FAILURE: "the division of a class failed. Try another seed, or classify each class again.",
-    Ending.CONTINUUM: "each division only met more motion or disorder. Try a focus mask.",
 }
 
 

@@ -1,4 +1,4 @@
-"""Every choice between models: the candidates, the null models that they must beat, and the rules that decide.
+"""Every choice between models. `search` is the driver: it takes turns of `leftovers`, `learning` and `reading`.
 
-A function that may find nothing to accept returns None. docs/methods.md gives each rule with its reason.
+A function that may find nothing to accept returns None. docs/methods.md has the method.
 """

@@ -6,11 +6,15 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Callable, NamedTuple, Sequence
 
-from ..mixture.e_step import Fit, e_step
+from ..mixture.e_step import Fit, score
+from ..mixture.gain import Gain
 from ..mixture.refinement import converge
+from .bisection import CutError
 from .evidence import SIGNIFICANT
 from .junk import screen
-from .null_models import JUNK, MERGED_PAIR, Candidate, Null
+from .null_models import JUNK, Candidate, Null, nulls_of_classes
+
+FEWER_VOLUMES = "fewer volumes"  # the null of a proposal in the learning
 
 
 class Route(str, Enum):
@@ -19,13 +23,13 @@ class Route(str, Enum):
     CUT = "cut"
     SECOND_CUT = "second cut"
     REFERENCES = "references"
+    VARIANCE = "variance"
     MISFITS = "misfits"
-    DIVISION = "division"  # a split of one class, put into the whole mixture
-    REDIVISION = "redivision"
+    DIVISION = "division"  # the states that were read from the linear model
     JUNK = "junk"
     MOLECULES = "molecules"
     SUBUNITS = "subunits"  # those of a symmetric molecule that have a change, and those that lack it
-    RETEST = "retest"  # classes that were accepted, after the poses or the factors have changed
+    RETEST = "retest"  # a class from the junk, against the nulls that every class meets
 
 
 class Decision(NamedTuple):
@@ -40,19 +44,13 @@ class Decision(NamedTuple):
     accepted: bool
 
 
-class Settled(NamedTuple):
-    """What is left of a mixture after the nulls that won have taken the place of its classes."""
-
-    fit: Fit  # it may have one class
-    accepted: bool
-
-
 @dataclass(frozen=True)
 class Judge:
     """Decides on candidates, and keeps the record."""
 
     decisions: list[Decision] = field(default_factory=list)
     note: Callable[[str], None] = lambda _: None
+    failures: list[CutError] = field(default_factory=list)
 
     def accept(self, route: Route, candidate: Candidate, nulls: Sequence[Null]) -> Decision:
         """Return whether the gain of a `candidate` over each of the `nulls` is above the level of its particles."""
@@ -64,7 +62,7 @@ class Judge:
             if z is not None and z <= SIGNIFICANT:
                 break
         weakest = min(met, key=lambda name: met[name])
-        level = round(candidate.level_for(met[weakest]), 2) if met[weakest] > SIGNIFICANT else SIGNIFICANT
+        level = round(candidate.level, 2) if met[weakest] > SIGNIFICANT else SIGNIFICANT
         decision = Decision(
             candidate=route.value,
             particles=candidate.fit.sample.total,
@@ -82,24 +80,36 @@ class Judge:
         )
         return decision
 
-    def settle(self, route: Route, fit: Fit, nulls: Sequence[Null] = ()) -> Settled:
-        """Decide on a refined and screened mixture, which meets the further `nulls` once each of its classes holds.
+    def keeps_volumes(self, route: Route, gain: Gain, trial: Fit, earlier: Fit) -> bool:
+        """Return whether a linear model with this `gain` over an `earlier` one has evidence for more volumes."""
+        z = round(gain.z, 2)
+        accepted = trial.model.rank > earlier.model.rank and z > SIGNIFICANT
+        self.decisions.append(
+            Decision(route.value, trial.sample.total, [1.0], {FEWER_VOLUMES: z}, z, SIGNIFICANT, accepted)
+        )
+        outcome = f"accepted, which makes {trial.model.rank}" if accepted else "refused"
+        self.note(f"  difference volumes from {route.value}: z = {z:.1f}, {outcome}")
+        return accepted
 
-        A class that loses to the junk is set apart, and a pair that loses to one map is merged. The rest is tried anew.
+    def settle(self, route: Route, fit: Fit) -> Fit:
+        """Return a refined and screened mixture without the classes that lose to a null. It may have one class.
+
+        A class that loses to junk is set apart, and a pair that loses to any other null is merged.
         """
+        is_refined = True
         while fit.model.classes > 1:
             candidate = Candidate(fit)
-            decision = self.accept(route, candidate, (JUNK, MERGED_PAIR, *nulls))
-            if decision.nulls.get(JUNK.name, float("inf")) <= SIGNIFICANT:
-                simpler = candidate.without_junk_class()
-            elif decision.nulls[MERGED_PAIR.name] <= decision.level:
-                simpler = fit.estimate.merge(candidate.weakest_pair.classes)
-            else:
-                return Settled(fit, decision.accepted)
-            fit = e_step(fit.sample, simpler)
-            if fit.model.classes > 1:
+            decision = self.accept(route, candidate, nulls_of_classes(fit.model.classes))
+            if decision.accepted and is_refined:
+                break
+            if decision.accepted:
                 fit = screen(converge(fit))
-        return Settled(fit, False)
+            elif decision.nulls.get(JUNK.name, float("inf")) <= SIGNIFICANT:
+                fit = score(fit.sample, candidate.without_junk_class())
+            else:
+                fit = score(fit.sample, fit.estimate.merge(candidate.weakest_pair.classes))
+            is_refined = decision.accepted
+        return fit
 
 
 def shares_in_words(fit: Fit) -> str:

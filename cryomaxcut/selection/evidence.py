@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..mixture.gain import Gain
+from ..thresholds import THRESHOLDS
 
-# In standard errors: chance passes it once in 30,000 tests, and a run makes tens. `level` adds to it.
-SIGNIFICANT = 4.0
+SIGNIFICANT, LEAST_MEMBERS = THRESHOLDS.evidence, THRESHOLDS.members
 _PLAIN = 5 * SIGNIFICANT
-LEAST_MEMBERS = 20  # fewer make no class: z is at most about the root of the count
 
 
 def is_significant(gain: Gain) -> bool:

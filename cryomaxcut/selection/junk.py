@@ -25,6 +25,8 @@ _MOST_SCREENINGS = 3  # the junk and the map depend on each other
 # molecule that fills less of the box than a ball of a fifth of its width in radius does.
 _MOST_BLANK_PICKS, _LEAST_WHOLE_MOLECULE = 1 / 3, 4 / 3 * np.pi * 0.2**3
 _LEAST_BLANK_SHARE = 0.02
+# The power of a slice, over the noise. Below it no single image shows that it is blank, and none could give its pose.
+_LEAST_POWER = 25
 _MUCH_JUNK = 0.05  # less hides in the classes of the paper's cut, and does no harm
 _LEAST_KEPT = 10  # images for each of those classes, for which LUD still has lines to spare
 
@@ -119,4 +121,6 @@ def _shows_subtraction(fit: Fit, mixture: OutlierMixture, hinted: bool) -> bool:
     """Return whether blank images are a state. An empty pick has its pose fitted to its noise, and these have not."""
     filled = np.mean(envelope(fit.sample.lattice, fit.model.consensus) > 0.5)
     is_likely = hinted or filled < _LEAST_WHOLE_MOLECULE
+    if hinted and fit.mean(fit.free_contrast[1]) < _LEAST_POWER:
+        return True
     return float(mixture.blank_shares[0]) > (_LEAST_BLANK_SHARE if is_likely else _MOST_BLANK_PICKS)

@@ -15,16 +15,11 @@ from ..mixture.outlier_features import measure_features
 from ..mixture.poses import fit_map_and_poses
 from ..mixture.refinement import iterate
 from ..mixture.sample import Sample
+from ..thresholds import THRESHOLDS
 from .evidence import LEAST_MEMBERS
 from .junk import screen
 
-# What junk gains over a ball, in nats an image, when each gets the best of millions of poses: 15 by chance, and up to
-# 17 if those that fit best were picked. A second molecule among the same junk gained 48. Where all images are
-# faint, no pose can gain so much, and the second number is the share of the clearest class's gain that junk may have.
-_FITTED_NATS, _FAR_LESS = 18, 1 / 4
-# Lumps of ice can be turned until they resemble each other, but each keeps a shape of its own. This bounds that, over
-# the shape that a class shares. Lumps of four crystals leave 0.35 and more, and a second molecule 0.05.
-_MOST_UNSHARED = 0.2
+_FITTED_NATS, _FAR_LESS = THRESHOLDS.fitted_junk
 _HALVINGS, LEAST_SHARE_OF_JUNK = 4, 0.1  # a class is found in so many if it is about this share of the junk
 _ROUNDS = 2  # of a map and its poses, in each halving. The next goes on from those poses
 _LEAST_SHARE = 1e-9
@@ -49,21 +44,23 @@ def z_over_junk(fit: Fit) -> np.ndarray:
 
 def class_from_junk(fit: Fit, pool: np.ndarray | None = None) -> Fit | None:
     """Return the fit with one more class, taken from the junk or a `pool` within it, or None if that holds none."""
-    if fit.sample.is_cut_out:
-        return None
-    pool = fit.state.inlier < 0.5 if pool is None else pool
-    of_junk = _best_map_of_junk(fit, pool)
-    if of_junk is None:
-        return None
-    trial = _add_class(fit, pool, of_junk)
-    return trial if _last_class_holds(trial, pool) else None
+    pool = fit.junk if pool is None else pool
+    seed = seed_of_a_class(fit, pool)
+    trial = seed and screen(seed)
+    return trial if trial and last_class_holds(trial, pool) else None
+
+
+def seed_of_a_class(fit: Fit, pool: np.ndarray) -> Fit | None:
+    """Return the unscreened fit with a further class of the booleans `pool`, or None if they make no map."""
+    of_junk = None if fit.sample.is_cut_out else _best_map_of_junk(fit, pool)
+    return of_junk and _add_class(fit, pool, of_junk)
 
 
 def _best_map_of_junk(fit: Fit, pool: np.ndarray) -> Fit | None:
     """Return one class on the `pool` alone, or None if no map of it is more than its poses can have made.
 
-    All of the junk gives a first map, and the half that is most like it the next. The one that explains its images
-    best is returned.
+    All of the junk gives a first map, and the half that is most like it the next. The one that explains most in
+    all is returned: a few images of one view would each be explained better.
     """
     junk, members, trials = fit.sample.take(pool), np.ones(pool.sum(), bool), []
     for halving in range(1, _HALVINGS + 1):
@@ -73,7 +70,7 @@ def _best_map_of_junk(fit: Fit, pool: np.ndarray) -> Fit | None:
         junk, residual = trial.sample, measure_features(trial).residual
         (nats,) = trial.mean(_gains_over_balls(trial))
         if nats > _FITTED_NATS:
-            trials.append((nats / trial.mean(residual), trial))
+            trials.append(((nats - _FITTED_NATS) * junk.count(members) / trial.mean(residual), trial))
         likeness = _likeness(trial, fit.model.class_maps) / np.sqrt(residual)
         members = likeness > np.quantile(junk.executor.gather(likeness), 1 - 0.5**halving)
     return max(trials, key=lambda entry: entry[0])[1] if trials else None
@@ -88,7 +85,7 @@ def _fit_one_map(junk: Sample, members: np.ndarray, folds: int) -> Fit:
 
 
 def _add_class(fit: Fit, pool: np.ndarray, of_junk: Fit) -> Fit:
-    """Return the screened fit of the present classes, and of the one that the `pool` has in the fit `of_junk`."""
+    """Return the fit of the present classes, and of the one that the `pool` has in the fit `of_junk`."""
     model, state = fit.model, fit.state
     sample = fit.sample.at_poses(fit.sample.poses.with_rows(pool, of_junk.sample.poses))
     inlier = state.inlier.copy()
@@ -104,7 +101,7 @@ def _add_class(fit: Fit, pool: np.ndarray, of_junk: Fit) -> Fit:
         noise_variance=np.where(pool, 1, state.noise_variance),
     )
     # The map of a small class gains much from the others, if it is at all like them.
-    return screen(iterate(e_step(sample, estimate), 1))
+    return iterate(e_step(sample, estimate), 1)
 
 
 def _class_means(fit: Fit, values: np.ndarray) -> np.ndarray:
@@ -127,17 +124,16 @@ def _gains_over_balls(fit: Fit) -> np.ndarray:
     return np.where(_class_means(fit, centred) < _class_means(fit, densest), centred, densest)
 
 
-def _last_class_holds(fit: Fit, pool: np.ndarray) -> bool:
+def last_class_holds(fit: Fit, pool: np.ndarray) -> bool:
     """Return whether the last class has made particles of some of the `pool`, and is more than their poses can make."""
-    weights = fit.responsibilities * fit.state.inlier[:, None]
-    if fit.sample.count(pool & (weights[:, -1] > 0.5)) < LEAST_MEMBERS:
+    if fit.sample.count(pool & ~fit.junk & (fit.labels == fit.model.classes - 1)) < LEAST_MEMBERS:
         return False
     nats, features = _class_means(fit, _gains_over_balls(fit))[-1], measure_features(fit)
     residuals, signal, power = (
         _class_means(fit, column[:, None]) for column in (features.residual, features.signal, features.power)
     )
     shared = 2 * nats * signal[-1] / power[-1]  # in the units of the residuals
-    return bool(nats > _FITTED_NATS and residuals[-1] - residuals.min() < _MOST_UNSHARED * shared)
+    return bool(nats > _FITTED_NATS and residuals[-1] - residuals.min() < THRESHOLDS.unshared * shared)
 
 
 def _likeness(fit: Fit, known: np.ndarray) -> np.ndarray:

@@ -13,14 +13,8 @@ import numpy as np
 from ..mixture.decoys import AMPLITUDES, meet_decoys
 from ..mixture.e_step import Fit
 from ..mixture.gain import gain_over
+from ..thresholds import THRESHOLDS
 from .evidence import SIGNIFICANT
-
-# In standard errors. A first map that is partly wrong gives poses whose errors agree in three dimensions, and no decoy
-# shows that. One state in 400 faint images then reaches up to 2 more than its decoy allows for.
-_FOR_FOUND_POSES = 2
-# A decoy lies anywhere, and a candidate where the noise gains most: among neighbours, up to twice as many nats.
-_BEST_OVER_USUAL = 2**0.5
-_MARGIN = 3  # standard errors, by which a few particles may understate what the decoy gains
 
 
 def calibrated_level(candidate: Fit, pair: list[int]) -> float:
@@ -28,16 +22,10 @@ def calibrated_level(candidate: Fit, pair: list[int]) -> float:
     return level_over(candidate, _decoy_z(candidate, pair))
 
 
-def level_from_few(candidate: Fit, few: Fit, pair: list[int]) -> tuple[float, float]:
-    """Return that level as a `few` of the candidate's particles show it, and the most that it can be."""
-    z, growth = _decoy_z(few, pair), np.sqrt(candidate.sample.total / few.sample.total)
-    return level_over(candidate, z * growth), level_over(candidate, (z + _MARGIN) * growth)
-
-
 def level_over(candidate: Fit, decoy_z: float) -> float:
     """Return the level for a `candidate` whose decoy gains so many standard errors."""
-    for_poses = _FOR_FOUND_POSES * candidate.sample.has_found_poses
-    return float(SIGNIFICANT + _BEST_OVER_USUAL * max(decoy_z, 0) + for_poses)
+    for_poses = THRESHOLDS.found_poses * candidate.sample.has_found_poses
+    return float(SIGNIFICANT + np.sqrt(THRESHOLDS.over_decoy) * max(decoy_z, 0) + for_poses)
 
 
 def _decoy_z(candidate: Fit, pair: list[int]) -> float:

@@ -258,7 +258,7 @@ def least_usual(fit: Fit, label: int) -> np.ndarray:
 
     What a map leaves of another molecule reads as noise, and its other mass as contrast.
     """
-    members, logs = (fit.labels == label) & (fit.state.inlier >= 0.5), np.log(fit.state.noise_variance)
+    members, logs = (fit.labels == label) & ~fit.junk, np.log(fit.state.noise_variance)
     if members.sum() < LEAST_IMAGES or logs[members].std() < _UNEVEN_NOISE:
         return np.zeros_like(members)
     noise, contrast = (values / (values[members].std() + 1e-9) for values in (logs, fit.free_contrast[0]))

@@ -10,15 +10,19 @@ from ..continuum.motions import FAINT, Motion, Variation
 from ..continuum.places import Places
 from ..continuum.sites import Site, stack_spreads
 from ..mixture.e_step import Fit
+from ..thresholds import THRESHOLDS
+from .kinds import Kind, judge_site
 from .sites import is_artefact, is_disordered, is_displacement, sites_of
 
 _COMPARABLE = 0.5  # of the strongest variance: a faint displacement that has less beside it counts as disorder
 _SECOND_MOTION = 0.2  # of a site's variance: what lies across its curve with less is the curve's own error
-_NOTABLE = 0.25  # of the variance of the noise: less disorder is not reported, as a factor of noise reaches 0.1
 
 
-def find_variation(fit: Fit) -> Variation:
-    """Return the motions and the disorder of a `fit` that has factors, and has kept its inner products."""
+def find_variation(fit: Fit, has_more_states: bool) -> Variation:
+    """Return the motions and the disorder of a `fit` that has factors, and has kept its inner products.
+
+    If it `has_more_states` than it may have classes, the factors hold those too. They are neither, and nor is a part.
+    """
     span = Span.of(fit)
     centres = fit.sample.executor.gather(fit.responsibilities) @ span.classes
     latent, places = span.gather(fit).about(centres), Places.of(fit, span)
@@ -26,6 +30,10 @@ def find_variation(fit: Fit) -> Variation:
     sites = sites_of(latent, span.factors, places)
     while sites:
         site = sites.pop()
+        sign = places.one_signed_share(site.spread)
+        is_part = sign > THRESHOLDS.one_signed and not is_disordered(site)
+        if is_part or (has_more_states and judge_site(site, sign).kind in (Kind.WELLS, Kind.STATES)):
+            continue
         if is_disordered(site) or not is_displacement(site.spread, places) or is_artefact(site.spread, places):
             disorder.append(site.spread)
             continue
@@ -36,6 +44,6 @@ def find_variation(fit: Fit) -> Variation:
     motions.sort(key=lambda motion: -motion.variance)
     between = principal(Clusters(span.classes, fit.model.shares, span.factors).between)
     strongest = max([0, *variances(between), *(motion.variance for motion in motions)])
-    listed = sum(motion.variance > min(FAINT, _COMPARABLE * strongest) for motion in motions)
+    listed = sum(motion.variance > np.clip(_COMPARABLE * strongest, THRESHOLDS.notable, FAINT) for motion in motions)
     rest = stack_spreads([*disorder, *(motion.spread for motion in motions[listed:])], latent.dimensions)
-    return Variation(span, motions[:listed], rest if np.sum(rest**2) > _NOTABLE else rest[:0])
+    return Variation(span, motions[:listed], rest if len(principal(rest, THRESHOLDS.notable)) else rest[:0])

@@ -55,7 +55,7 @@ def add_outside_nuisances(consensus: Fit, rng: np.random.Generator) -> Fit:
         return consensus
     consensus = _recover_from_junk(consensus, outside)
     sample, estimate = consensus.sample, consensus.estimate
-    graph = graph_of_unknown_differences(sample, estimate.with_model(region=outside), rng)
+    graph = graph_of_unknown_differences(sample, estimate.with_model(region=outside))
     pairs = graph.eigenpairs(rng)
     strong = pairs.vectors[:, pairs.values < _ABOVE_NOISE * graph.noise_level(rng)][:, :_MOST_VOLUMES]
     if not strong.size:

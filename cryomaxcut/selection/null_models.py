@@ -16,21 +16,17 @@ from ..mixture.blends import best_single_map, score_blends
 from ..mixture.e_step import Fit, e_step, score
 from ..mixture.estimate import Estimate
 from ..mixture.gain import Gain, gain_over
-from ..mixture.m_step import m_step
 from ..mixture.poses import search_all_poses
 from ..mixture.refinement import iterate
 from ..mixture.sample import FOLDS
-from ..mixture.split import with_mean
-from .evidence import SIGNIFICANT
 from .junk_classes import z_over_junk
-from .level import calibrated_level, level_from_few
+from .level import calibrated_level
 from .views import view_null
 
 _UNMODELLED = 0.2  # of what artefacts gain: their volumes are only a sketch of a real fault, which gains this much more
 _FOLD_ALLOWANCE = 1  # standard errors: this test is a second one, and its maps have a fifth fewer particles
 _CHECKING_STEPS = 2  # the first can overshoot
 _MOST_SEARCHED = 200  # particles: a class that was taken for junk is so unlike the others that these show it
-_FIRST_LOOK = 1200  # particles, which settle a plain case. With less than twice as many, all are looked at
 _PAIRS_FOR_EACH_CLASS = 2  # only pairs whose maps are close can be the weakest
 
 
@@ -57,24 +53,9 @@ class Candidate:
         """The standard errors by which it must beat each null."""
         return calibrated_level(self.fit, self.weakest_pair.classes)
 
-    def level_for(self, z: float) -> float:
-        """Return the `level`, or its estimate from a few particles if a gain of `z` is sure to pass it."""
-        if self._few and "level" not in vars(self):
-            likely, most = level_from_few(self.fit, self._few, self.weakest_pair.classes)
-            if z > most:
-                return likely
-        return self.level
-
-    @cached_property
-    def _few(self) -> Fit | None:
-        sample = self.fit.sample
-        return self.fit.take(sample.thinned_to(_FIRST_LOOK)) if sample.total > 2 * _FIRST_LOOK else None
-
     @cached_property
     def over_junk(self) -> np.ndarray:
         """The (K,) z of each class over junk in its place."""
-        if self._few and (z := z_over_junk(self._few)).min() > 2 * SIGNIFICANT:
-            return z * np.sqrt(self.fit.sample.total / self._few.sample.total)
         return z_over_junk(self.fit)
 
     def without_junk_class(self) -> Estimate:
@@ -100,18 +81,18 @@ def merged_null(fit: Fit, classes: list[int]) -> np.ndarray:
     return np.logaddexp.reduce(scores + np.log(fit.model.shares), axis=1)
 
 
-def _artefact_null(fit: Fit) -> np.ndarray:
-    """Return the (N,) log-likelihood of classes that differ as those of the `fit` do in all that is not a state.
+def _artefact_null(fit: Fit, pair: list[int]) -> np.ndarray:
+    """Return the (N,) log-likelihood if a `pair` of classes differed only in what is not a state.
 
     The nuisances have Gaussian priors, and micrographs of two kinds are not Gaussian.
     """
-    sample, model = fit.sample, fit.model
-    one_map = best_single_map(fit, list(range(model.classes)))
-    twins = fit.estimate.blend(np.repeat(one_map, model.classes, 0), model.shares)
-    differences = model.class_maps - twins.model.consensus
-    artefacts = artefact_part(sample, twins.model.consensus, differences)
-    null = score(sample, twins.with_model(maps=twins.model.maps + artefacts))
-    of_one_map = merged_null(fit, list(range(model.classes)))
+    sample, model, blends = fit.sample, fit.model, np.eye(fit.model.classes)
+    blends[pair] = best_single_map(fit, pair)
+    twins = fit.estimate.blend(blends, model.shares)
+    one_map, maps = twins.model.class_maps[pair[0]], twins.model.maps
+    artefacts = np.zeros_like(maps[0])
+    artefacts[pair] = artefact_part(sample, one_map, model.class_maps[pair] - one_map)
+    null, of_one_map = score(sample, twins.with_model(maps=maps + artefacts)), merged_null(fit, pair)
     credit = _UNMODELLED * (gain_over(null, of_one_map).nats > 0)
     return null.log_likelihood + credit * (null.log_likelihood - of_one_map)
 
@@ -136,47 +117,36 @@ def weakest_pair(fit: Fit) -> Pair:
 
 
 def _z_on_folds(candidate: Candidate) -> float | None:
-    """Return the z of two classes over one map, plus an allowance, when each fold meets maps of the other folds.
+    """Return the z of the weakest pair over one map, plus an allowance, when each fold meets maps of the others.
 
     The self-overlap is an estimate, and its errors, of either sign, look like a difference between the particles. So a
     gain that is smaller than all of it is checked with maps in which the particle truly has no part.
     """
-    halves = candidate.fit
-    first, second = halves.state.self_overlap.T
-    if candidate.weakest_pair.gain.nats > halves.sample.mean(np.abs(first - second)) * halves.sample.total:
+    fit, (pair, gain) = candidate.fit, candidate.weakest_pair
+    first, second = fit.state.self_overlap[:, pair].T
+    in_pair = fit.responsibilities[:, pair].sum(1)
+    if gain.nats > fit.sample.mean(in_pair * np.abs(first - second)) * fit.sample.total:
         return None
-    sample = replace(halves.sample, folds=halves.sample.global_index % FOLDS)
-    whole = halves.estimate.as_one_class()
-    whole = whole.with_model(factors=whole.in_folds(FOLDS).model.factors)
-    folded = e_step(sample, halves.estimate.in_folds(FOLDS))
+    sample = replace(fit.sample, folds=fit.sample.global_index % FOLDS)
+    folded = e_step(sample, fit.estimate.in_folds(FOLDS))
     for _ in range(_CHECKING_STEPS):
-        folded = iterate(folded, 1, lambda fit: with_mean(whole, m_step(fit)))
-        z = gain_over_one_map(folded).z + _FOLD_ALLOWANCE
+        folded = iterate(folded, 1)
+        z = gain_over(folded, merged_null(folded, pair)).z + _FOLD_ALLOWANCE
         if z > candidate.level:
             break
     return z
 
 
-def earlier_classes(earlier: Fit) -> Null:
-    """Return the null of the classes that a candidate came from, with their junk and the candidate's noise."""
-
-    def z_of(candidate: Candidate) -> float:
-        fit, noise = earlier, candidate.fit.state.noise_variance
-        if fit.sample.count(noise != fit.state.noise_variance):
-            fit = score(fit.sample, fit.estimate.with_state(noise_variance=noise))
-        return gain_over(candidate.fit, fit.log_likelihood, fit.state.inlier).z
-
-    return Null("the earlier classes", z_of)
-
-
-def _z_over_other_poses(candidate: Candidate) -> float:
-    """Return the z of the last class, on some of its particles, over the best of all poses in the other classes."""
-    fit, last = candidate.fit, candidate.fit.model.classes - 1
+def gain_over_other_poses(fit: Fit) -> Gain:
+    """Return the gain of the last class, on some of its particles, over the best of all poses in the other classes."""
+    last = fit.model.classes - 1
     members = (fit.labels == last) & ~fit.junk
+    if not fit.sample.count(members):
+        return Gain()
     members[members] = np.arange(members.sum()) % (fit.sample.count(members) // _MOST_SEARCHED + 1) == 0
     sample, estimate = fit.sample.take(members), fit.estimate.take(members)
     others = score(sample, estimate.keep(list(range(last))).at_new_poses())
-    return gain_over(score(sample, estimate), search_all_poses(others, np.ones(len(sample), bool))[1]).z
+    return gain_over(score(sample, estimate), search_all_poses(others, np.ones(len(sample), bool))[1])
 
 
 def _z_over_junk(candidate: Candidate) -> float | None:
@@ -185,14 +155,17 @@ def _z_over_junk(candidate: Candidate) -> float | None:
 
 
 JUNK = Null("junk", _z_over_junk)
-OTHER_POSES = Null("other poses", _z_over_other_poses)
+OTHER_POSES = Null("other poses", lambda candidate: gain_over_other_poses(candidate.fit).z)
 MERGED_PAIR = Null("a merged pair", lambda candidate: candidate.weakest_pair.gain.z)
 ONE_MAP = MERGED_PAIR._replace(name="one map")
 _ON_FOLDS = Null("one map on folds", _z_on_folds)
 # Models with as much freedom as the candidate, and no states. Every new class meets these.
 NUISANCE_NULLS = (
     Null("views", lambda one: gain_over(one.fit, view_null(one.fit, one.weakest_pair.classes)).z),
-    Null("artefacts", lambda one: gain_over(one.fit, _artefact_null(one.fit)).z),
+    Null("artefacts", lambda one: gain_over(one.fit, _artefact_null(one.fit, one.weakest_pair.classes)).z),
 )
 
-OF_A_SPLIT = (ONE_MAP, *NUISANCE_NULLS, _ON_FOLDS)
+
+def nulls_of_classes(count: int) -> tuple[Null, ...]:
+    """Return the nulls that so many classes must beat."""
+    return JUNK, ONE_MAP if count == 2 else MERGED_PAIR, *NUISANCE_NULLS, _ON_FOLDS

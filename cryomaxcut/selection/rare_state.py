@@ -18,10 +18,10 @@ from ..kernels.likelihood import Expectations
 from ..mixture.e_step import Fit, e_step, refined_poses, stream_residuals
 from ..mixture.estimate import Estimate
 from ..mixture.m_step import m_step
-from ..mixture.refinement import iterate
+from ..mixture.refinement import converge, iterate
 from ..mixture.sample import Sample
 from ..mixture.split import Split, with_mean
-from .bisection import converge_with_mean
+from ..thresholds import THRESHOLDS
 from .evidence import is_significant
 from .null_models import gain_over_one_map
 
@@ -49,7 +49,7 @@ def split_off_rare_state(sample: Sample, whole: Estimate) -> Fit | None:
         return None
     share = halves.model.shares[1] * worst.total / sample.total
     both = Split.of(halves.estimate, chosen).apply(whole, 0).with_model(shares=np.array([1 - share, share]))
-    return converge_with_mean(whole, e_step(sample, with_mean(whole, both)))
+    return converge(e_step(sample, with_mean(whole, both)))
 
 
 def _fit_with_priors(worst: Sample, whole: Estimate, misfit: np.ndarray) -> Fit:
@@ -67,7 +67,7 @@ def _fit_with_priors(worst: Sample, whole: Estimate, misfit: np.ndarray) -> Fit:
 
 def _misfit(sample: Sample, whole: Estimate) -> np.ndarray:
     """Return each particle's (N,) residual energy where the molecule is seen, in deviations. Junk has 0."""
-    logs, is_inlier = np.log(_residual_energy(sample, whole) + 1e-30), whole.state.inlier > 0.5
+    logs, is_inlier = np.log(_residual_energy(sample, whole) + 1e-30), whole.state.inlier >= THRESHOLDS.junk
     of_inliers = sample.executor.gather(logs[is_inlier])
     if len(of_inliers) < 2:
         return np.zeros(len(sample))

@@ -11,12 +11,12 @@ from ..mixture.e_step import Fit, e_step, score
 from ..mixture.estimate import Estimate
 from ..mixture.poses import search_all_poses
 from ..mixture.sample import Sample
+from ..thresholds import THRESHOLDS
 from .junk import Screening
 
 _DOUBTFUL = 0.9  # the inlier probability below which a particle is searched
 _SMALL_CLASS = 0.05  # of the particles: so few may be other classes' at wrong poses, and are searched too
 REALIGNED_DEGREES = 10  # less is a refinement
-_CLEARLY_BETTER = 10  # nats: the best of 20,000 poses gains this much by chance
 
 
 def realign(fit: Fit) -> Fit | None:
@@ -26,7 +26,7 @@ def realign(fit: Fit) -> Fit | None:
     if not sample.refine_poses or not sample.count(doubtful):
         return None
     poses, log_likelihood = search_all_poses(fit, doubtful)
-    better = log_likelihood > fit.log_likelihood + _CLEARLY_BETTER
+    better = log_likelihood > fit.log_likelihood + THRESHOLDS.other_pose
     if not sample.count(better):
         return None
     trial = score(*_move(sample, fit.estimate, poses, better))
@@ -35,6 +35,20 @@ def realign(fit: Fit) -> Fit | None:
         return None
     moved, estimate = _move(sample, fit.estimate, poses, kept)
     return e_step(replace(moved, given_poses=sample.given_poses or sample.poses), estimate)
+
+
+def recruit(fit: Fit, pool: np.ndarray) -> Fit:
+    """Return the fit in which those of the booleans `pool` that fit clearly better at another pose are no junk.
+
+    There is no screening, which would refuse them until they have had their part in a new class's map.
+    """
+    if not fit.sample.refine_poses or not fit.sample.count(pool):
+        return fit
+    poses, log_likelihood = search_all_poses(fit, pool)
+    moved, estimate = _move(
+        fit.sample, fit.estimate, poses, log_likelihood > fit.log_likelihood + THRESHOLDS.other_pose
+    )
+    return e_step(replace(moved, given_poses=fit.sample.given_poses or fit.sample.poses), estimate)
 
 
 def restore_poses(sample: Sample, estimate: Estimate) -> Fit:
@@ -49,7 +63,7 @@ def restore_poses(sample: Sample, estimate: Estimate) -> Fit:
     few, of_few = sample.take(moved), estimate.take(moved)
     at_given = score(few.at_poses(given[moved]), of_few.at_new_poses()).log_likelihood
     returning = moved.copy()
-    returning[moved] = score(few, of_few).log_likelihood < at_given + _CLEARLY_BETTER
+    returning[moved] = score(few, of_few).log_likelihood < at_given + THRESHOLDS.other_pose
     return e_step(*_move(sample, estimate, given, returning)) if sample.count(returning) else e_step(sample, estimate)
 
 

@@ -1,7 +1,4 @@
-"""The search for states: from one class, divide the class that gains most, refine all, and again.
-
-No choice depends on the limit K but when to stop, so every K above the number of states found gives the same classes.
-"""
+"""The search for states: explain the leftovers, learn one linear model, read its states, and refine them."""
 
 from __future__ import annotations
 
@@ -9,207 +6,147 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..mixture.e_step import Fit
-from ..mixture.poses import fit_class_poses
-from ..mixture.refinement import refine
-from .continua import Absorption, ContinuumTest, may_be_slices
-from .decision import Route, shares_in_words
-from .division import Attempt, Divider, refine_and_screen
-from .evidence import LEAST_MEMBERS
+from ..continuum.latent import Span
+from ..continuum.places import Places
+from ..mixture.e_step import Fit, score
+from ..mixture.estimate import Estimate
+from ..mixture.gain import Gain
+from ..mixture.refinement import converge
+from ..thresholds import THRESHOLDS
+from .decision import Decision, Judge, Route, shares_in_words
+from .families import families_of, joined
 from .junk import screen
-from .junk_classes import LEAST_SHARE_OF_JUNK, class_from_junk
-from .molecules import classes_from_labels
-from .null_models import NUISANCE_NULLS, OTHER_POSES, Candidate, earlier_classes, gain_over_one_map
-from .realignment import realign, restore_poses
-from .states import MOST_ROUNDS, Ending, States
+from .kinds import FEW_STATES, Kind
+from .learning import learn
+from .leftovers import Leftovers
+from .proposals import Proposers
+from .reading import Reader
+from .realignment import restore_poses
+from .states import Ending, States
 from .turned_copies import drop_turned_copies
 
-_MOST_RESTARTS = 3  # after wrong poses were found; those that noise hides would be found again and again
-_HARMLESS = 0.1  # of the smallest class: with fewer particles at new poses, the classes are not tested anew
-_MOST_ABSORPTIONS = 4  # each starts the divisions anew, with more factors
+_CUTS = (Route.CUT, Route.SECOND_CUT)
+_MANY = 1000  # particles. A smaller family's own maps are much worse than those that borrow from the others
 
 
 @dataclass(frozen=True)
 class Search:
     """What stays the same during a search."""
 
-    divider: Divider
+    proposers: Proposers
+    judge: Judge
+    most_classes: int
+    most_volumes: int  # classes and factors together, for which there is memory
     fixed_frame: bool  # whether a turned state is another state: in a focus mask, or after a symmetry expansion
-    continuum: ContinuumTest | None = None  # without one, whatever varies is cut into classes
+    wants_classes: bool = False  # whether `most_classes` was asked for
+    has_parts: bool = False  # see `Reader`
 
-    def run(self, consensus: Fit, most_classes: int, frames: np.ndarray | None = None) -> States:
-        """Return at most `most_classes` states. Raises `SearchError` if the search fails.
+    def run(self, fit: Fit, frames: np.ndarray | None = None) -> States:
+        """Return at most `most_classes` states, from the `fit` of a consensus or of an earlier search.
 
-        The (N,) `frames` number the molecules, if these were told apart when the poses were found.
+        The (N,) `frames` come with a consensus, and number the molecules that were told apart when the poses were
+        found. Another round follows only if the last has turned particles or freed some from the junk.
+        Raises `SearchError` if every cut fails.
         """
-        states = None if frames is None else self._start_from_molecules(consensus, frames, most_classes)
-        # The junk is searched before it is realigned: at some pose, a longer molecule passes for a part of itself.
-        states = self._add_classes_from_junk(states or States(consensus), most_classes)
-        if states.classes == 1:
-            states = replace(states, fit=self._realign(consensus) or consensus)
-        return self._finish(states, most_classes)
-
-    def resume(self, states: States, most_classes: int) -> States | None:
-        """Return more states than a search in fewer particles has found, or None if no class divides."""
-        more = self._add_classes_from_junk(replace(states, searched_junk=None), most_classes)
-        if more.classes == states.classes:
-            more = self._divide_once(more)
-        if more.classes <= states.classes:
-            return None
-        more = self._finish(more, most_classes)
-        return more if more.classes > states.classes else None
-
-    def _start_from_molecules(self, consensus: Fit, frames: np.ndarray, most_classes: int) -> States | None:
-        molecules = len(np.unique(consensus.sample.executor.gather(frames)))
-        if not 1 < molecules <= most_classes:
-            return None
-        fit = self._confirm_unlike_classes(Route.MOLECULES, classes_from_labels(consensus, frames), consensus)
-        return States.of(fit) if fit else None
-
-    def _add_classes_from_junk(self, states: States, most_classes: int) -> States:
-        """Add the classes that are so unlike the others that they were taken for junk.
-
-        Junk is searched again only if it has changed. It may have gained a class, or lost the misaligned particles
-        that hid one: their wrong poses are alike, so they too make a map.
-        """
-        while states.classes < most_classes:
-            junk = (states.fit.state.inlier < 0.5) & (states.fit.state.inlier_bound > 0.5)
-            count = states.fit.sample.count
-            changed = junk if states.searched_junk is None else junk ^ states.searched_junk
-            if count(changed) < max(LEAST_MEMBERS, LEAST_SHARE_OF_JUNK * count(junk)):
+        leftovers = Leftovers(self.judge, self.most_classes, self.most_volumes)
+        is_first, earlier_decisions = frames is not None, len(self.judge.decisions)
+        states = States(leftovers.explain(leftovers.with_molecules(fit, frames), may_realign=is_first))
+        for _ in range(THRESHOLDS.rounds):
+            found = self._in_each_family(states)
+            fewer = self._without_turned_copies(found.fit) if is_first or found is not states else None
+            if found is states and not fewer:
                 break
-            trial = class_from_junk(states.fit)
-            if trial is None:
-                return replace(states, searched_junk=junk)
-            if not self.divider.judge.accept(Route.JUNK, Candidate(trial), [OTHER_POSES]).accepted:
-                break  # once these are realigned, the junk may show another class
-            fit = self._confirm_unlike_classes(Route.RETEST, trial, states.fit)
-            if fit is None:
-                return replace(states, searched_junk=junk)
-            states = replace(states.advance(fit), searched_junk=None)
+            explained = leftovers.explain(fewer or found.fit, may_realign=found.classes > states.classes)
+            has_new_particles = leftovers.has_changed(
+                states.fit.junk, states.fit.junk & explained.junk, explained.sample
+            )
+            states = found.advance(explained)
+            if not (fewer or has_new_particles or explained.model.classes > found.classes):
+                break
+        return self._ended(states, self.judge.decisions[earlier_decisions:], is_first)
+
+    def _in_each_family(self, states: States) -> States:
+        """Return the `states` after `_learn_and_read` in each of their families, which take the room in turn."""
+        families, fit = families_of(states.fit), states.fit
+        if len(families) == 1:
+            return self._learn_and_read(states)
+        found: list[States] = []
+        classes, volumes = self.most_classes - states.classes, self.most_volumes - states.classes
+        for members, _, own in families:
+            classes, volumes = classes + own.model.classes, volumes + own.model.classes
+            volumes = max(volumes, own.model.classes)
+            search = replace(self, most_classes=min(classes, volumes), most_volumes=volumes)
+            search = replace(search, proposers=self.proposers.among(members))
+            more = search._learn_and_read(States(own))
+            is_worth_keeping = more.classes > own.model.classes or not found or own.sample.total > _MANY
+            found.append(more if is_worth_keeping else States(own))
+            classes, volumes = classes - found[-1].classes, volumes - found[-1].classes - found[-1].fit.model.rank
+        if all(one.fit is family.fit for one, family in zip(found, families)):
+            return states
+        fit = screen(score(*joined(fit.sample, families, [one.fit for one in found])))
+        estimate, _ = self._read(fit, np.transpose([family.members for family in families]) * 1.0)
+        if estimate.model.classes < fit.model.classes:  # a state or a motion lay between the families
+            fit = self._refined(fit, estimate)
+        return replace(states, fit=fit, may_hide_states=any(one.may_hide_states for one in found))
+
+    def _learn_and_read(self, states: States) -> States:
+        """Add volumes to one linear model, and read its states. Their refined maps can show more, so read again."""
+        linear, read_before = learn(states.fit, self.proposers, self.judge, self.most_volumes), 0
+        for _ in range(THRESHOLDS.rounds):
+            estimate, is_undecided = self._read(linear or states.fit, states.fit.responsibilities)
+            if not linear and estimate.model.classes in (read_before, states.classes):
+                break
+            states = replace(states, fit=self._refined(states.fit, estimate), may_hide_states=is_undecided)
+            linear, read_before = None, estimate.model.classes
+            if states.classes in (1, self.most_classes) or states.classes < read_before:
+                break
         return states
 
-    def _confirm_unlike_classes(self, route: Route, trial: Fit, earlier: Fit) -> Fit | None:
-        """Give each class poses of its own, and return the fit if it then has more than the `earlier` classes."""
-        if trial.sample.refine_poses:
-            trial = screen(fit_class_poses(restore_poses(trial.sample, trial.estimate)))
-        trial = self._realign(trial) or trial
-        trial = refine_and_screen(trial.sample, trial.estimate)
-        fit, accepted = self.divider.judge.settle(route, trial, [earlier_classes(earlier), *NUISANCE_NULLS])
-        return fit if accepted and fit.model.classes > earlier.model.classes else None
+    def _read(self, fit: Fit, known: np.ndarray) -> tuple[Estimate, bool]:
+        """Return classes and factors in the span of a fit's volumes, and `Reading.is_undecided`."""
+        if fit.model.classes + fit.model.rank == 1:
+            return fit.estimate, False
+        span = Span.of(fit)
+        some = fit.sample.thinned_to(THRESHOLDS.particles)
+        latent, known = span.gather(fit, some), fit.sample.executor.gather(known[some])
+        latent, known = latent.among(np.ones(len(known))), known[latent.members(np.ones(len(known)))]
+        reader = Reader(
+            Places.of(fit, span), span.spread(fit.model.shares), self.most_classes, has_parts=self.has_parts
+        )
+        if self.proposers.only_groups:  # the paper's method cuts whatever varies
+            reader = replace(reader, discrete=frozenset(Kind) - {Kind.NOISE})
+        reading = reader.read(latent, known)
+        is_one_state = len(reading.clusters.means) == 1
+        if self.wants_classes and self.most_classes <= FEW_STATES and is_one_state and reading.is_undecided:
+            as_states = replace(reader, discrete=reader.discrete | {Kind.UNDECIDED}).read(latent, known)
+            if len(as_states.clusters.means) == self.most_classes:
+                reading = as_states
+        clusters = reading.clusters
+        means, spread = span.centre + clusters.means @ span.axes, clusters.spread @ span.axes
+        estimate = fit.estimate.recombine(means, clusters.shares, spread[: self.most_volumes - len(means)])
+        return estimate.with_model(learns_factors=False), reading.is_undecided
 
-    def _realign(self, fit: Fit) -> Fit | None:
-        """Return the refined and screened fit after its misfits have been realigned, or None if none was."""
-        moved = realign(fit)
-        if moved is None:
-            return None
-        self.divider.judge.note(f"  {_moved(fit, moved):,} particles that fitted badly have a new pose")
-        return screen(refine(moved, 1))
+    def _refined(self, fit: Fit, estimate: Estimate) -> Fit:
+        """Return the classes of an `estimate` that hold when they are refined on the images of a `fit`."""
+        fit = restore_poses(fit.sample, estimate.with_pose_errors(fit.sample))
+        return self.judge.settle(Route.DIVISION, screen(converge(fit) if fit.model.classes > 1 else fit))
 
-    def _drop_turned_copies(self, fit: Fit) -> Fit | None:
-        fewer = None if self.fixed_frame else drop_turned_copies(fit)
+    def _without_turned_copies(self, fit: Fit) -> Fit | None:
+        fewer = None if self.fixed_frame or fit.model.classes == 1 else drop_turned_copies(fit)
         if fewer:
-            self.divider.judge.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
+            self.judge.note(f"  a class was another one at a wrong pose, which leaves {shares_in_words(fewer)}")
         return fewer
 
-    def _divide_once(self, states: States) -> States:
-        if states.classes == 1:
-            return self.divider.divide_first(states.fit)
-        better = self.divider.divide_any(states.fit, self.divider.draws(states.fit), []).better
-        return states.advance(better) if better else states
-
-    def _finish(self, states: States, most_classes: int) -> States:
-        """Make all further divisions, and drop the classes that are others at wrong poses."""
-        for _ in range(_MOST_RESTARTS):
-            states = self._grow_and_search_junk(states, most_classes)
-            if states.classes == 1:
-                return states
-            fewer = self._drop_turned_copies(states.fit)
-            if fewer is None:
-                moved = self._realign(states.fit)
-                if moved is None:
-                    return states
-                may_lose_a_class = _moved(states.fit, moved) > _HARMLESS * moved.sample.total * moved.model.shares.min()
-                fewer = self.divider.judge.settle(Route.RETEST, moved).fit if may_lose_a_class else moved
-                if fewer.model.classes == states.classes:
-                    return replace(states, fit=moved, gain=gain_over_one_map(moved))
-            states = states.advance(fewer).end(Ending.EVIDENCE)
-        return states
-
-    def _grow_and_search_junk(self, states: States, most_classes: int) -> States:
-        """Divide the classes and search the junk in turn: sharper classes can leave a whole state to the junk."""
-        for _ in range(most_classes):
-            grown = self._grow(states, most_classes)
-            states = self._add_classes_from_junk(grown, most_classes)
-            if states.classes == grown.classes:
-                break
-        return states
-
-    def _grow(self, states: States, most_classes: int) -> States:
-        """Make all further divisions, none of which is a cut through a continuum."""
-        last = None
-        for _ in range(_MOST_ABSORPTIONS):
-            if states.classes == 1:
-                divided = self.divider.divide_first(states.fit)
-                states = replace(divided, may_hide_states=states.may_hide_states, searched_junk=states.searched_junk)
-                last = None
-            if states.classes == 1:
-                return states
-            states, last = self._divide(states, most_classes, last)
-            if last.fit is None:
-                return states
-            fit = last.fit
-            if fit.model.classes > 1:
-                fit = self.divider.judge.settle(Route.RETEST, refine_and_screen(fit.sample, fit.estimate)).fit
-            states = replace(States.of(fit), may_hide_states=last.is_close, searched_junk=states.searched_junk)
-            if states.classes >= most_classes:
-                return states.end(Ending.LIMIT)
-        return states.end(Ending.CONTINUUM)
-
-    def _divide(self, states: States, most_classes: int, last: Absorption | None) -> tuple[States, Absorption]:
-        """Divide classes until there is no more evidence, or until they meet a continuum.
-
-        One is sought when the classes are first in doubt, and at the end, but not again in classes that the `last`
-        test has left as they are.
-        """
-        attempts: list[Attempt] = []
-        draws = self.divider.draws(states.fit)
-        ending, was_doubted = Ending.FAILURE, False
-        for _ in range(MOST_ROUNDS):
-            if states.classes >= most_classes:
-                ending = Ending.LIMIT
-                break
-            if self.continuum and not (was_doubted or last) and may_be_slices(states.fit):
-                # The first factors must not be learned for wrong poses.
-                fewer = None if states.fit.model.rank else self._drop_turned_copies(states.fit)
-                if fewer:
-                    return states, Absorption(fewer, is_final=False)
-                last, was_doubted = self._absorb(states.fit, exhausted=False), True
-                if last.fit:
-                    return states, last
-            better, attempts = self.divider.divide_any(states.fit, draws, attempts, most_classes - states.classes)
-            better = better or self.divider.redivide(states.fit, draws)
-            if better is None:
-                ending = Ending.FAILURE if any(attempt.failed for attempt in attempts) else Ending.EVIDENCE
-                break
-            states, last = states.advance(better), None
-        exhausted = ending == Ending.EVIDENCE
-        if not self.continuum or (last and (last.is_final or not exhausted)):
-            return states.end(ending), Absorption()
-        return states.end(ending), self._absorb(states.fit, exhausted)
-
-    def _absorb(self, fit: Fit, exhausted: bool) -> Absorption:
-        assert self.continuum
-        absorption = self.continuum.absorb(fit, exhausted)
-        if absorption.fit:
-            self.divider.judge.note(
-                "  some of what seemed continuous is not, and is open to cuts again"
-                if absorption.only_releases
-                else f"  some of what varies has no valley, which leaves {shares_in_words(absorption.fit)}"
-            )
-        return absorption
-
-
-def _moved(before: Fit, after: Fit) -> int:
-    """Return how many particles have been realigned between two fits."""
-    return before.sample.count(np.any(after.sample.poses.shifts != before.sample.poses.shifts, 1))
+    def _ended(self, states: States, decisions: list[Decision], is_first: bool) -> States:
+        """Return the outcome of a search that has made these `decisions`."""
+        volumes, has_cut = states.classes + states.fit.model.rank, any(one.candidate in _CUTS for one in decisions)
+        if self.judge.failures and is_first and volumes == 1 and not has_cut:
+            raise self.judge.failures[0]
+        if states.classes >= self.most_classes or volumes >= self.most_volumes:
+            states = states.end(Ending.LIMIT)
+        elif self.judge.failures and (volumes > 1 or not has_cut):
+            states = states.end(Ending.FAILURE)
+        if states.classes > 1:
+            return states if len(states.history) > 1 else states.advance(states.fit)
+        refused = [one.z for one in decisions if one.z <= one.level]
+        return replace(states, gain=Gain(0.0, max(refused, default=0.0)))

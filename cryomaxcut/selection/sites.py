@@ -5,34 +5,31 @@ from __future__ import annotations
 import numpy as np
 
 from ..continuum.clusters import principal
-from ..continuum.latent import Latent, least_variance
+from ..continuum.latent import FOR_RARE_STATES, Latent, least_variance
 from ..continuum.places import Places
 from ..continuum.sites import Site, stack_spreads
+from ..thresholds import THRESHOLDS
 from .wells import cost_of_a_cluster
 
-# How far a difference has one sign. A domain that moves has up to 0.15, a belt 0.35, and a subunit that binds 0.7.
-_RIGID, _ONE_SIGNED = 0.25, 0.5
-_MOSTLY_ARTEFACT = 0.75  # of a direction's energy. A large domain's motion is up to half a turn of the whole
 _SHAPE_COSTS = 2  # of a cluster. A Gaussian wobble that was learned as two classes gains up to one
-# Disorder has more directions than this, each with this much of the variance of the strongest. A curve's bends do not
-# count, but one is allowed for if there are any: two swings of one domain also vary along their product.
-_ORDERED_AXES, _NOTABLE_VARIANCE = 2, 0.05
-_MOST_WOBBLES = 3  # so many touching sites may be domains
+# Disorder has more directions than this. A curve's bends do not count, but one is allowed for if there are any: two
+# swings of one domain also vary along their product.
+_ORDERED_AXES = 2
 
 
 def is_displacement(spread: np.ndarray, places: Places) -> bool:
     """Return whether density moves along `spread`, and does not come and go."""
-    return places.one_signed_share(spread) < _ONE_SIGNED
+    return places.one_signed_share(spread) < THRESHOLDS.displacement
 
 
 def conserves_density(spread: np.ndarray, places: Places) -> bool:
     """Return whether as much density is gained as is lost along `spread`, as when a rigid domain moves."""
-    return places.one_signed_share(spread) < _RIGID
+    return places.one_signed_share(spread) < THRESHOLDS.rigid
 
 
 def is_artefact(spread: np.ndarray, places: Places) -> bool:
     """Return whether `spread` is mostly a change of pose, background, scale or filter."""
-    return places.artefact_share(spread) > _MOSTLY_ARTEFACT
+    return places.artefact_share(spread) > THRESHOLDS.explained
 
 
 def is_shapeless(site: Site) -> bool:
@@ -44,21 +41,21 @@ def is_disordered(site: Site) -> bool:
     """Return whether a `site` varies in many independent ways."""
     if len(site.spread) <= _ORDERED_AXES:
         return False
-    notable = _NOTABLE_VARIANCE * site.variance
+    notable = THRESHOLDS.further_direction * site.variance
     is_bent = len(principal(site.curve.clusters.between @ site.axes, notable)) > 1
     return 1 + len(principal(site.across, notable)) > _ORDERED_AXES + is_bent
 
 
 def sites_of(latent: Latent, spread: np.ndarray, places: Places) -> list[Site]:
     """Return the sites of the part of `spread` that the particles can show, strongest first."""
-    spread = principal(spread, least_variance(latent.count))
+    spread = principal(spread, least_variance(latent.count, FOR_RARE_STATES))
     parts = places.separate(spread) if len(spread) else []
     sites = [
         Site(latent, principal(part), stack_spreads(parts[:index] + parts[index + 1 :], latent.dimensions))
         for index, part in enumerate(parts)
     ]
     sites = _strongest_first(sites)
-    return _join_belts(latent, sites, places) if len(spread) > _MOST_WOBBLES else sites
+    return _join_belts(latent, sites, places) if len(spread) > THRESHOLDS.wobbles else sites
 
 
 def _join_belts(latent: Latent, sites: list[Site], places: Places) -> list[Site]:
@@ -70,7 +67,7 @@ def _join_belts(latent: Latent, sites: list[Site], places: Places) -> list[Site]
     for chain in places.touching([sites[index].spread for index in shapeless]):
         members = [shapeless[link] for link in chain]
         belt = np.concatenate([sites[index].spread for index in members])
-        if len(members) > 1 and len(belt) > _MOST_WOBBLES:
+        if len(members) > 1 and len(belt) > THRESHOLDS.wobbles:
             numbered = {index: site for index, site in numbered.items() if index not in members}
             elsewhere = stack_spreads([site.spread for site in numbered.values()], latent.dimensions)
             numbered[members[0]] = Site(latent, principal(belt), elsewhere)

@@ -11,8 +11,6 @@ from ..mixture.e_step import Fit, e_step
 from ..mixture.gain import Gain
 from .null_models import gain_over_one_map
 
-MOST_ROUNDS = 100  # a bound on the time only: each round that is kept has gained significantly
-
 
 class Ending(str, Enum):
     """Why a search ended. The values are those of `search_ended_by` in summary.json."""
@@ -21,7 +19,6 @@ class Ending(str, Enum):
     LIMIT = "limit"  # no more classes were allowed
     MEMORY = "memory"  # no more would fit
     FAILURE = "failure"  # a cut failed
-    CONTINUUM = "continuum"  # each division only met more of one
     POSES = "poses"  # they do not fit the images, so there was no search
     PIXEL_SIZE = "pixel size"  # what was found follows a pixel size that is in doubt
     APPLIED = "applied"  # the classes are those of another result, so there was no search
@@ -37,12 +34,6 @@ class States:
     history: tuple[float, ...] = (0.0,)  # the gain in nats a particle, after each division or widening that was kept
     ending: Ending = Ending.EVIDENCE
     may_hide_states: bool = False  # whether states would explain some of what is continuous about as well
-    searched_junk: np.ndarray | None = None  # (N,) booleans: the junk in which no class was found
-
-    @staticmethod
-    def of(fit: Fit) -> States:
-        """Return the states of a `fit` that is the first step of a search."""
-        return States(fit).advance(fit)
 
     @staticmethod
     def without_verdict(consensus: Fit) -> States:

@@ -15,7 +15,7 @@ from ..mixture.e_step import Fit
 from ..subunits.changes import Nature, Subunits
 from ..subunits.learning import sight
 from ..subunits.patterns import MOST_LISTED_SITES
-from .landscape import Kind, judge_site
+from .kinds import Kind, judge_site
 
 _MOST_POOLED = 20_000  # subunits
 
@@ -80,7 +80,7 @@ def _nature(pooled: Latent, places: Places, wants_classes: bool) -> tuple[Nature
     if not len(gaussian.spread):
         return Nature.DISORDER, False
     site = Site(pooled.about(gaussian.means[0]), principal(gaussian.spread), gaussian.spread[:0])
-    kind = judge_site(site, places).kind
+    kind = judge_site(site, places.one_signed_share(site.spread)).kind
     if kind in (Kind.WELLS, Kind.STATES) or (kind == Kind.UNDECIDED and wants_classes):
         return Nature.STATES, kind == Kind.WELLS
     return Nature.MOTION if kind != Kind.DISORDER and site.variance > FAINT else Nature.DISORDER, False

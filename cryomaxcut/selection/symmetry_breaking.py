@@ -9,16 +9,17 @@ import numpy as np
 from ..continuum.places import Places
 from ..mixture.e_step import Fit, e_step, score
 from ..mixture.estimate import Estimate
+from ..mixture.graph import graph_of_unknown_differences
 from ..mixture.refinement import refine
 from ..mixture.sample import FOLDS
 from ..subunits.changes import Change, Nature, Subunits
 from ..subunits.learning import bind, learn_from_amounts, placed, sight
 from ..subunits.proposal import propose_change
-from .continua import WORTH_A_LOOK, ContinuumTest
 from .decision import Judge, Route
 from .evidence import LEAST_MEMBERS
 from .junk import screen
 from .null_models import NUISANCE_NULLS, ONE_MAP, Candidate
+from .proposals import from_eigenvectors
 from .sites import conserves_density
 from .subunit_fit import learn
 from .subunit_nature import with_natures
@@ -101,10 +102,12 @@ class SymmetryTest:
 
     def _rivals(self, consensus: Fit, trial: Subunits) -> np.ndarray:
         """Return (R, n, n, n) symmetric factors, which the count of sites would else follow. Its own is left out."""
-        with_factors = ContinuumTest(self.near, 1 + _MOST_RIVALS, self.rng).add_factors(consensus, WORTH_A_LOOK)
-        if with_factors is None:
+        near = consensus.with_estimate(consensus.estimate.with_model(region=self.near))
+        pairs = graph_of_unknown_differences(near.sample, near.estimate).eigenpairs(self.rng)
+        proposal = from_eigenvectors(near, pairs, _MOST_RIVALS)
+        if proposal is None:
             return consensus.model.factors[0]
-        sample, factors = consensus.sample, with_factors.model.factors.mean(0)
+        sample, factors = consensus.sample, proposal.estimate.model.factors.mean(0)
         summed = sample.lattice.symmetrised(trial.changes[0].volumes.mean(0, keepdims=True), sample.executor)
         parts = [sample.part_in_span(summed, span) for span in (factors, *factors[:, None])]
         whole, in_span, *along = sample.energies(np.concatenate([summed, *parts])).sum((1, 2, 3))

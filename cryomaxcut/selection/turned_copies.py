@@ -10,12 +10,10 @@ from ..mixture.e_step import Fit, e_step, score
 from ..mixture.em import fit_weights, relative_likelihoods
 from ..mixture.poses import fit_class_poses
 from ..mixture.refinement import converge
+from ..thresholds import THRESHOLDS
 from .junk import screen
 
 _WEIGHT_ITERATIONS, _LEAST_WEIGHT = 19, 1e-9
-# Of a class's gain, what remains when the other classes may be turned. A copy keeps up to 0.4, as the bias of its
-# poses, and a state 0.7 or more. A state that is taken for a copy is found again, in the frame of the other.
-_MOST_REMAINING = 0.5
 _PLAINLY_WRONG = 1e-3  # the probability of its pose, for a particle of another class: a symmetric class has many poses
 
 
@@ -40,7 +38,7 @@ def drop_turned_copies(fit: Fit) -> Fit | None:
         if not others.any():
             continue
         unturned, turned = _gain(fit, scores[:, :1], kept, others), _gain(fit, scores, kept, others)
-        if turned < _MOST_REMAINING * unturned:
+        if turned < THRESHOLDS.after_turning * unturned:
             kept = others
     if kept.all():
         return None

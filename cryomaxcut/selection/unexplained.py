@@ -31,7 +31,7 @@ def unexplained(
     )  # with maps of these particles, and so without the others' errors
     for label in np.flatnonzero(_is_far_off(fit, own))[:1]:
         return f"those of class {numbers[label]} differ from its map"
-    graph = graph_of_unknown_differences(own.sample, own.estimate, rng)
+    graph = graph_of_unknown_differences(own.sample, own.estimate)
     if not may_vary and graph.eigenpairs(rng, count=4).values[0] < _ABOVE_NOISE * graph.noise_level(rng, 4):
         return "they differ within a class by more than noise does"
     return None

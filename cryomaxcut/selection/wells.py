@@ -6,42 +6,29 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..continuum.clusters import ClusterFit, Clusters, evaluate_clusters
 from ..continuum.latent import Latent, Span
 from ..continuum.narrow_clusters import add_cluster, squared_distances
 from ..continuum.valleys import Line
 from ..mixture.e_step import Fit
+from ..thresholds import THRESHOLDS
 
 _MOST_CLUSTERS = 8
-# Of the density that the lesser of two wells would have if it were spread evenly. With less between them there is a
-# valley. The shadow of a half turn has this much, and so have two equal Gaussians that lie 3.3 deviations apart.
-_FLOOR = 0.8
-_VALLEY_NATS = 3  # an even density reaches 1.5 by chance, and that shadow 2.2
-# In nats for each particle of the smaller cluster. Two equal states reach it 3.5 deviations of the noise apart, where
-# a histogram shows the valley by itself.
-_PLAIN_NATS_EACH = 0.02
-_FIRST_LOOK = 1000  # particles, which are enough to show most plain valleys
+_VALLEY_NATS, _FLOOR = THRESHOLDS.minimum
 
 
 @dataclass(frozen=True)
 class Valley:
-    """The evidence that few particles lie between two neighbouring classes. A plain one may rest on a sample."""
+    """The evidence that few particles lie between two neighbouring classes."""
 
     pair: tuple[int, int]
     nats: float  # that it would cost to fill it
-    fewer: float  # particles, in the smaller of the two
 
     @property
     def is_sure(self) -> bool:
         """Whether the data tell it from a continuum."""
         return self.nats > _VALLEY_NATS
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is too deep for any error of the model."""
-        return self.is_sure and self.nats > _PLAIN_NATS_EACH * self.fewer
 
 
 def cost_of_a_cluster(latent: Latent) -> float:
@@ -54,7 +41,8 @@ def best_clusters(latent: Latent, gaussian: ClusterFit) -> ClusterFit:
     best = add_cluster(latent, gaussian)
     while len(best.clusters.means) < _MOST_CLUSTERS:
         trial = add_cluster(latent, best)
-        if trial.nats < best.nats + cost_of_a_cluster(latent):
+        is_of_outliers = trial.clusters.shares.min() * latent.count < THRESHOLDS.members / 2
+        if is_of_outliers or trial.nats < best.nats + cost_of_a_cluster(latent):
             break
         best = trial
     return best
@@ -66,7 +54,7 @@ def find_wells(fit: ClusterFit) -> np.ndarray:
     The two groups of clusters with the least valley between them are joined, until every valley is sure. The depth is
     measured against whole groups, so that a few particles between two wells do not join them.
     """
-    lines = {pair: Line.through(fit, pair) for pair in _neighbours(fit.clusters.means)}
+    lines = {pair: Line.through(fit, pair) for pair in neighbours(fit.clusters.means)}
     well_of = np.arange(len(fit.clusters.means))
     costs: dict[tuple[int, int], float] = {}
     while lines:
@@ -91,19 +79,11 @@ def class_valleys(fit: Fit) -> list[Valley]:
 
 def valleys_between(fit: ClusterFit) -> list[Valley]:
     """Return a valley for each pair of neighbouring clusters."""
-    return [_valley(fit, pair) for pair in _neighbours(fit.clusters.means)]
+    pairs, floors = neighbours(fit.clusters.means), _FLOOR * fit.clusters.shares
+    return [Valley(pair, Line.through(fit, pair).cost_of_filling(floors[list(pair)].min())) for pair in pairs]
 
 
-def groups_of(count: int, links: list[tuple[int, int]]) -> np.ndarray:
-    """Return a (count, groups) matrix of 0 and 1, which says what hangs together by these `links`."""
-    linked = np.eye(count)
-    for link in links:
-        linked[link] = 1
-    groups, numbers = connected_components(linked, directed=False)
-    return np.eye(groups)[numbers]
-
-
-def _neighbours(means: np.ndarray) -> list[tuple[int, int]]:
+def neighbours(means: np.ndarray) -> list[tuple[int, int]]:
     """Return the pairs of (J, d) `means` that have no third between them: the edges of Gabriel's graph."""
     squares = squared_distances(means)
     return [(a, b) for a, b in combinations(range(len(means)), 2) if np.all(squares[a] + squares[b] >= squares[a, b])]
@@ -119,15 +99,3 @@ def _floor(clusters: Clusters, well_of: np.ndarray, pair: tuple[int, int]) -> fl
         shares.append(weights.sum())
         path += np.linalg.norm(weights @ clusters.means / weights.sum() - clusters.means[cluster])
     return float(_FLOOR * min(shares) * length / path)
-
-
-def _valley(fit: ClusterFit, pair: tuple[int, int]) -> Valley:
-    line, share = Line.through(fit, pair), fit.clusters.shares[list(pair)].min()
-    stride = len(line.weights) // _FIRST_LOOK
-    if stride > 1:
-        few = line.thin(stride)
-        nats = few.cost_of_filling(_FLOOR * share)
-        at_least = Valley(pair, nats - 2 * np.sqrt(2 * nats), share * few.count)  # its variance is twice its mean
-        if at_least.is_plain:
-            return at_least
-    return Valley(pair, line.cost_of_filling(_FLOOR * share), share * line.count)

@@ -15,11 +15,12 @@ from ..imaging.poses import angles_between
 from ..mixture.e_step import Fit, score
 from ..mixture.gain import Gain
 from ..mixture.references import correlate_references
-from ..selection.continua import UnresolvedPair, unresolved_pairs
 from ..selection.realignment import REALIGNED_DEGREES
 from ..selection.reference_order import reference_labels
+from ..selection.unresolved import UnresolvedPair, unresolved_pairs
 from .classification import Classification, deviation_map, equal_steps, weight_blocks
 from .findings import Findings, MotionFacts, PoseFacts, ReferenceFacts, SearchFacts
+from .initial_poses import count_frames
 from .job import Job
 from .last_cut import last_cut
 from .regions import references_on
@@ -119,7 +120,7 @@ def assign(
 
 def pose_facts(job: Job, fit: Fit, frames: np.ndarray, problem: str | None) -> PoseFacts:
     """Return what has become of the poses."""
-    molecules = len(np.unique(job.executor.gather(frames)))
+    molecules = count_frames(job, frames)
     if not job.has_poses:
         return PoseFacts(True, 0, problem, molecules)
     given, final = job.particles.poses(fit.sample.rows), fit.poses

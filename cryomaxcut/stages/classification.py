@@ -11,7 +11,7 @@ from ..analysis.populations import Populations
 from ..cut import Graph
 from ..imaging.poses import Poses
 from ..io.particles import ParticleSet
-from ..selection.continua import UnresolvedPair
+from ..selection.unresolved import UnresolvedPair
 from .findings import Findings
 
 

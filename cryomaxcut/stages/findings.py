@@ -11,9 +11,9 @@ import numpy as np
 from ..analysis.populations import Populations
 from ..imaging.molecule import density_at_edge
 from ..mixture.model import Model
-from ..selection.continua import UnresolvedPair
 from ..selection.decision import Decision
 from ..selection.states import Ending, States
+from ..selection.unresolved import UnresolvedPair
 from .job import Job
 
 

@@ -54,6 +54,11 @@ def initial_poses(job: Job) -> tuple[Poses, np.ndarray]:
     return Poses(saved["rotations"], saved["shifts"])[local], saved["frames"][local]
 
 
+def count_frames(job: Job, frames: np.ndarray) -> int:
+    """Return how many molecules the `frames` of all ranks number."""
+    return len(np.unique(job.executor.gather(frames)))
+
+
 def poses_against(job: Job, maps_on: Callable[[Lattice], np.ndarray]) -> Poses:
     """Return for `job.local_rows` the best poses against any of the maps that `maps_on` gives for a lattice."""
     job.progress.stage(POSES)

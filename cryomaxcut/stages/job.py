@@ -41,7 +41,6 @@ class Stream(IntEnum):
     WORKING_HALVES = 9
     SHOWN_PARTICLES = 10
     THUMBNAILS = 11
-    FACTORS = 12
     FULL_SEARCH = 13
     CONTRAST_SIGN = 14
     CTF_CHECK = 15
@@ -117,6 +116,11 @@ class Job:
     def relaxes_symmetry(self) -> bool:
         """Whether the poses are known only up to a symmetry that a class need not have."""
         return len(self.symmetry) > 1 and not self.options.impose_symmetry
+
+    @property
+    def seeks_parts(self) -> bool:
+        """Whether parts are sought. They need the whole molecule, in C1: a mask could hide where a domain has gone."""
+        return not self.mask and len(self.symmetry) == 1
 
     @property
     def map_pixel_angstrom(self) -> float:

@@ -83,7 +83,7 @@ class KnownClasses:
             fit = self._cross_validated(fit, maps, gains)
         if len(maps) > 1 and len(self._turns) == 1:
             fit = score(fit.sample, with_best_distances(fit, counts / counts.sum()))
-        return States.of(self._sorted(fit)).end(Ending.APPLIED)
+        return States(fit, ending=Ending.APPLIED).advance(self._sorted(fit))
 
     def assign(self, solution: Solution, is_everything: bool, pose_problem: str | None) -> Classification:
         """Return the classification of all the particles."""

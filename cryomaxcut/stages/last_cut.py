@@ -43,7 +43,7 @@ def last_cut(job: Job, solution: Solution) -> LastCut:
     is_asked = job.options.classes != "auto" and not (job.known or job.options.keep_reference_order)
     steps = int(job.options.classes) if states.classes == 1 and is_asked and solution.motions else 0
     if states.classes == 1:
-        graph, guess = graph_of_unknown_differences(fit.sample, _undivided(solution, fit.estimate), rng), None
+        graph, guess = graph_of_unknown_differences(fit.sample, _undivided(solution, fit.estimate)), None
     else:
         graph = graph_of_known_differences(fit.sample, fit.estimate)
         guess = gather(fit.responsibilities - fit.model.shares)[:, 1:]

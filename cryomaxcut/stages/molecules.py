@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Callable, Iterator
 
@@ -12,14 +13,15 @@ from ..alignment.centring import Centring, ring_shifts
 from ..errors import InputError
 from ..imaging.lattice import Lattice
 from ..imaging.spectra import Spectra
-from ..mixture.e_step import Fit
+from ..mixture.e_step import Fit, score
 from ..mixture.sample import Sample
 from ..mixture.whitening import WHITE_POWER, OpticsGroups
-from ..selection.candidates import Proposers, maximum_cut
+from ..selection.bisection import CutError
 from ..selection.decision import Judge, Route
-from ..selection.division import Divider
+from ..selection.evidence import is_significant
 from ..selection.molecules import MapComparison, is_worth_trying, least_usual
 from ..selection.null_models import JUNK, MERGED_PAIR, NUISANCE_NULLS, Candidate
+from ..selection.proposals import Proposers
 from .consensus import fit_consensus
 from .job import Job
 
@@ -41,12 +43,12 @@ def find_molecules(job: Job, comparison: MapComparison) -> list[Reference]:
     if len(molecules) > 1:
         return comparison.drop_states(comparison.refine_on_own_images(molecules))
     fit = _consensus(comparison, molecules[0])
-    junk = fit.state.inlier < 0.5
+    junk = fit.junk
     if np.mean(junk) > _MUCH_JUNK and np.sum(~junk) >= LEAST_IMAGES:
         molecules = [aligner.refine(images.take(~junk), fit.poses[~junk])]
         fit = _consensus(comparison, molecules[0])
     if not job.references:
-        comparison.origins[molecules[0]] = fit.state.inlier >= 0.5
+        comparison.origins[molecules[0]] = ~fit.junk
     tried: list[np.ndarray] = []
     most = 1 if job.options.method == "paper" else job.options.most_classes  # its test needs only one map's poses
     for _ in range(most + _MOST_EXCHANGES):
@@ -82,13 +84,21 @@ def _pools(fit: Fit, rng: np.random.Generator) -> Iterator[np.ndarray]:
 
     Even at wrong poses, another molecule's images differ from the rest. A cut costs far less than a map.
     """
-    yield fit.state.inlier < 0.5
-    proposers = Proposers(maximum_cut(rng, exact=False), rng)
-    divider = Divider(proposers, fit.sample.lattice.sphere, Judge())
+    yield fit.junk
     for label in np.argsort(-fit.model.shares).tolist():
         pool = least_usual(fit, label)
-        if pool.sum() >= LEAST_IMAGES and divider.is_uneven(fit, label):
+        if pool.sum() >= LEAST_IMAGES and _is_uneven(fit, label, rng):
             yield pool
+
+
+def _is_uneven(fit: Fit, label: int, rng: np.random.Generator) -> bool:
+    """Return whether a difference volume predicts the images of one class better than its map alone."""
+    members = (fit.labels == label) & ~fit.junk
+    alone = score(fit.sample.take(members), fit.estimate.keep([label]).take(members))
+    with suppress(CutError):
+        wider = Proposers(fit.sample.lattice.sphere, rng).by_cut(alone, 1)
+        return wider is not None and is_significant(wider.gain)
+    return False
 
 
 def _consensus(comparison: MapComparison, molecule: Reference) -> Fit:

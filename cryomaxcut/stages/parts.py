@@ -8,12 +8,13 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..analysis.populations import across_optics
+from ..continuum.factors import as_linear_model
 from ..continuum.latent import factor_latent
 from ..mixture.decoys import meet_decoys
 from ..mixture.e_step import Fit, score
 from ..mixture.estimate import Estimate
 from ..mixture.sample import Sample
-from ..parts.learning import as_linear_model, learn
+from ..mixture.variance_map import variance_peaks
 from ..parts.reading import Candidates, Particles, Patterns, decoy_z, read_parts
 from ..parts.shapes import Shapes
 from ..runtime.durations import PARTS
@@ -25,22 +26,21 @@ from .findings import PartFacts
 from .job import Job, Stream
 from .regions import near_region
 
-_MOST_PARTICLES = 200_000  # from which the volumes and the occupancies are learned
-_MOST_VOLUMES = 24
+_MOST_PARTICLES = 200_000  # from which the occupancies are fitted
 
 
 def with_parts(job: Job, fit: Fit, classification: Classification) -> Classification:
     """Return the `classification` of the particles of a `fit` with their parts, the heaviest first.
 
-    They are sought in one whole molecule without symmetry: a mask could hide where a domain has gone.
+    They are sought in one molecule, where `Job.seeks_parts`.
     """
     poses = classification.findings.poses
-    if job.mask or fit.sample.subtracted or len(job.symmetry) > 1 or poses.molecules > 1 or poses.problem:
+    if not job.seeks_parts or fit.sample.subtracted or poses.molecules > 1 or poses.problem:
         return classification
     job.progress.stage(PARTS)
     near, is_learned_from = near_region(job, fit), fit.sample.thinned_to(_MOST_PARTICLES)
     sample = replace(fit.sample, poses=fit.poses, refine_poses=False)
-    estimate, highest_peak = _learned(job, fit, sample, is_learned_from, near)
+    estimate = as_linear_model(fit.sample, fit.estimate).with_state(pose_steps=np.zeros_like(fit.state.pose_steps))
     shapes = Shapes.of(estimate.model, sample.lattice, near) if estimate.model.rank else None
     if shapes is None or not len(shapes.directions):
         return classification
@@ -48,6 +48,7 @@ def with_parts(job: Job, fit: Fit, classification: Classification) -> Classifica
     counts = is_learned_from & ~fit.junk & (job.particles.counted_ids[sample.rows] >= 0)
     of_shapes = _score_shapes(job, sample, estimate, shapes)
     levels = _levels(of_shapes, counts)
+    highest_peak = max((peak.z for peak in variance_peaks(sample, estimate, near, job.rng(Stream.PARTS))), default=0)
     candidates = Candidates(shapes.correlations, shapes.densities, shapes.crowding, levels, highest_peak)
     parts = read_parts(_counted(job, of_shapes, counts), candidates)
     if not parts:
@@ -63,25 +64,6 @@ def with_parts(job: Job, fit: Fit, classification: Classification) -> Classifica
     if findings.search.states == 1 and not findings.motions:
         difference = deviation_map(shapes.volumes[list(numbers)], shapes.consensus)
     return replace(classification, parts=probabilities, findings=findings, difference=difference)
-
-
-def _most_volumes(job: Job, fit: Fit) -> int:
-    """Return how many factors the linear model may have: as many as fit in memory, or as the `fit` needs."""
-    volumes, radius, plan = fit.model.classes + fit.model.rank, fit.sample.lattice.radius, job.plan
-    room = plan.most_volumes(radius) if fit.sample.is_in_memory else plan.most_volumes_on_all(volumes, radius)
-    return min(max(room, volumes) - 1, _MOST_VOLUMES)
-
-
-def _learned(job: Job, fit: Fit, sample: Sample, chosen: np.ndarray, near: np.ndarray) -> tuple[Estimate, float]:
-    """Return what `learn` makes of the booleans `chosen`. The `sample` is the fit's, at its refined poses."""
-    most, rng, state = _most_volumes(job, fit), job.rng(Stream.PARTS), fit.state
-    estimate = as_linear_model(fit.sample, fit.estimate, most).with_state(pose_steps=np.zeros_like(state.pose_steps))
-    if sample.count(~chosen):
-        learned, peak = learn(sample.take(chosen), estimate.take(chosen), near, most, rng)
-        learned = learned.expand(chosen)
-    else:
-        learned, peak = learn(sample, estimate, near, most, rng)
-    return learned.with_screening_of(state).with_state(robust_weight=state.robust_weight), peak
 
 
 def _score_shapes(job: Job, sample: Sample, estimate: Estimate, shapes: Shapes) -> Fit:

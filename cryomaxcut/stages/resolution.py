@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..continuum.factors import relearn_factors, room_for_factors
+from ..continuum.factors import relearn_factors
 from ..imaging.lattice import Lattice
 from ..mixture.e_step import Fit, e_step
 from ..mixture.refinement import refine
@@ -74,7 +74,7 @@ def _widen(job: Job, subset: Subset, solution: Solution, radius: int) -> Solutio
     states = solution.states
     fit, whitening = add_shells(job, subset, states.fit, solution.whitening, radius)
     if solution.variation and solution.motions:
-        room = room_for_factors(states.classes, job.plan.most_volumes(radius)) - fit.model.rank
+        room = job.plan.most_volumes(radius) - states.classes - fit.model.rank
         fit = relearn_factors(fit.sample, fit.estimate, solution.variation.next_harmonics(states.fit)[:, :room])
     else:
         fit = refine(fit, WIDENING_STEPS)
@@ -82,7 +82,8 @@ def _widen(job: Job, subset: Subset, solution: Solution, radius: int) -> Solutio
     if subunits and subunits.of_nature(Nature.STATES).changes and states.classes == 1 and not fit.model.rank:
         fit, subunits = relearn(fit, subunits, near_region(job, fit))
     states = states.advance(fit) if states.classes > 1 else replace(states, fit=fit)
-    return replace(solution, states=states, whitening=whitening, subunits=subunits)
+    first = solution.search_radius or solution.fit.sample.lattice.radius
+    return replace(solution, states=states, whitening=whitening, subunits=subunits, search_radius=first)
 
 
 def _next_radius(job: Job, solution: Solution) -> int | None:

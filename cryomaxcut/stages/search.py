@@ -12,11 +12,9 @@ from ..mixture.refinement import refine
 from ..mixture.sample import FOLDS
 from ..runtime.durations import CLASSES, CONSENSUS
 from ..runtime.resources import USUAL_RADIUS
-from ..selection.candidates import Proposers, maximum_cut
-from ..selection.continua import ContinuumTest
 from ..selection.decision import Judge
-from ..selection.division import Divider
 from ..selection.nuisances import add_outside_nuisances
+from ..selection.proposals import Proposers
 from ..selection.realignment import realign
 from ..selection.search import Search
 from ..selection.states import States
@@ -24,7 +22,7 @@ from ..selection.symmetry_breaking import SymmetryTest
 from ..subunits.changes import Subunits
 from .consensus import subset_consensus
 from .focus_box import cut_out_subset, focus_window
-from .initial_poses import match_to_classes
+from .initial_poses import count_frames, match_to_classes
 from .job import Job, Stream
 from .regions import near_region, references_on
 from .resolution import WIDENING_STEPS, add_shells, supported_radius
@@ -83,14 +81,19 @@ def search_with_matched_poses(job: Job, subset: Subset, solution: Solution, fram
     return solution
 
 
-def new_search(job: Job, fit: Fit, most_volumes: int, rng: np.random.Generator, sparing: bool = False) -> Search:
-    """Return a search on the sample of a `fit`. See `Proposers.sparing`."""
-    sample, near = fit.sample, near_region(job, fit)
+def new_search(job: Job, fit: Fit, most_volumes: int, molecules: int, rng: np.random.Generator) -> Search:
+    """Return a search on the sample of a `fit`, for which so many classes and factors fit in memory."""
+    sample, options = fit.sample, job.options
     references = fit_references(fit, references_on(job, sample)).responsibilities if job.references else None
-    proposers = Proposers(maximum_cut(rng, job.options.solver == "exact"), rng, references, sparing)
-    divider = Divider(proposers, near, Judge(job.decisions, job.progress.note))
-    continuum = ContinuumTest(near, most_volumes, job.rng(Stream.FACTORS))
-    return Search(divider, bool(job.mask) or sample.folds is not None, continuum)
+    return Search(
+        Proposers(near_region(job, fit), rng, options.solver == "exact", references),
+        Judge(job.decisions, job.progress.note),
+        most_classes=min(job.plan.most_classes(sample.lattice.radius), most_volumes),
+        most_volumes=most_volumes,
+        fixed_frame=bool(job.mask) or sample.folds is not None,
+        wants_classes=options.classes != "auto",
+        has_parts=job.seeks_parts and not sample.subtracted and molecules == 1,
+    )
 
 
 def _break_symmetry(job: Job, consensus: Fit) -> tuple[Fit, Subunits | None]:
@@ -104,6 +107,5 @@ def _break_symmetry(job: Job, consensus: Fit) -> tuple[Fit, Subunits | None]:
 
 
 def _run_search(job: Job, consensus: Fit, frames: np.ndarray, rng: np.random.Generator) -> States:
-    radius = consensus.sample.lattice.radius
-    search = new_search(job, consensus, job.plan.most_volumes(radius), rng)
-    return search.run(consensus, job.plan.most_classes(radius), frames)
+    volumes = job.plan.most_volumes(consensus.sample.lattice.radius)
+    return new_search(job, consensus, volumes, count_frames(job, frames), rng).run(consensus, frames)

@@ -10,7 +10,7 @@ from ..imaging.poses import Poses
 from ..mixture.e_step import Fit
 from ..mixture.whitening import Whitening
 from ..selection.motions import find_variation
-from ..selection.states import States
+from ..selection.states import Ending, States
 from ..subunits.changes import Subunits
 from .focus_box import FocusBox
 
@@ -24,6 +24,7 @@ class Solution:
     poses: Poses  # for all of `job.local_rows`: those of the sample, and for the others, those from which it started
     focus_box: FocusBox | None = None  # if the sample spans a window
     subunits: Subunits | None = None  # if anything breaks the symmetry. The fit then has it integrated out
+    search_radius: int | None = None  # the shells of the search, if more have been added since
 
     @property
     def fit(self) -> Fit:
@@ -33,7 +34,7 @@ class Solution:
     @cached_property
     def variation(self) -> Variation | None:
         """The motions and the disorder, or None if nothing is continuous."""
-        return find_variation(self.fit) if self.fit.model.rank else None
+        return find_variation(self.fit, self.states.ending == Ending.LIMIT) if self.fit.model.rank else None
 
     @property
     def motions(self) -> list[Motion]:

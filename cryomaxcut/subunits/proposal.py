@@ -16,7 +16,8 @@ from ..imaging.lattice import Lattice
 from ..imaging.poses import from_euler
 from ..kernels.slices import LANES
 from ..mixture.e_step import Fit
-from ..mixture.graph import MixtureGraph, graph_of_unknown_differences
+from ..mixture.graph import MixtureGraph
+from .focusing import focused_graph
 
 _PRODUCTS = 5
 _ABOVE_NOISE = 1.05  # times the graph's noise level, which varies by a few percent between draws
@@ -69,7 +70,7 @@ def propose_change(consensus: Fit, group: Group, folds: np.ndarray, rng: np.rand
 
     It is sought at the place of one subunit, which has the least noise, unless several plainly change together.
     """
-    sample, whole = consensus.sample, graph_of_unknown_differences(consensus.sample, consensus.estimate, rng)
+    sample, whole = consensus.sample, focused_graph(consensus, rng)
     first_look = _SubunitGraph(whole, folds).eigenpairs(rng, sample.thinned_to(_FIRST_LOOK // len(group)))
     stabiliser = _changing_together(first_look, group)
     weights = whole.mask * (1 + whole.lattice.distance)  # of places that weigh alike, the outer are further apart

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("undrawn")
 DRAWS = int(os.environ.get("CRYOMAXCUT_DRAWS", 6))
 FAULTS = dict(neighbours=2, ice=0.6, junk=0.2, misaligned=0.1, belt=0.2, angle_error_degrees=5, contrast_spread=0.2)
 REALIGNED_EARLY = 88  # a draw in which some particles find other poses before their state has a class
+BETWEEN_FAMILIES = 330  # one in which a state lies between two that are learned apart
 
 
 def drawn_case(rng):
@@ -44,7 +45,7 @@ def merged_accuracy(data, results):
     return compare(results.labels[kept], data.labels[kept]).confusion.max(1).sum() / sound.sum()
 
 
-@pytest.mark.parametrize("draw", sorted({*range(DRAWS), REALIGNED_EARLY}))
+@pytest.mark.parametrize("draw", sorted({*range(DRAWS), REALIGNED_EARLY, BETWEEN_FAMILIES}))
 def test_any_k_is_as_good_as_the_best(draw, tmp_path, record_property):
     rng = np.random.default_rng([10, draw])
     case = drawn_case(rng)

@@ -22,7 +22,7 @@ from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import angles_between
 from cryomaxcut.imaging.symmetry import operators
 from cryomaxcut.io.mrc import write_map
-from cryomaxcut.selection.junk_classes import class_from_junk
+from cryomaxcut.selection.junk_classes import seed_of_a_class
 from cryomaxcut.simulation.phantom import phantom_states
 from cryomaxcut.simulation.picks import JUNK_KINDS
 
@@ -161,11 +161,11 @@ def test_another_molecule_is_a_class_and_not_junk(tmp_path):
 def test_the_junk_is_searched_with_the_misaligned_particles_and_without_them(tmp_path, monkeypatch):
     data, shares = make_data(tmp_path, box=24, states=1, particles=800, snr=1.5, junk=0.15, misaligned=0.15), []
 
-    def watched(fit):
-        shares.append(data.simulation.misaligned[fit.sample.rows[fit.state.inlier < 0.5]].mean())
-        return class_from_junk(fit)
+    def watched(fit, pool):
+        shares.append(data.simulation.misaligned[fit.sample.rows[pool]].mean())
+        return seed_of_a_class(fit, pool)
 
-    monkeypatch.setattr("cryomaxcut.selection.search.class_from_junk", watched)
+    monkeypatch.setattr("cryomaxcut.selection.leftovers.seed_of_a_class", watched)
     assert not data.classify("auto", tmp_path / "out", threads=1).heterogeneous
     assert shares[0] > 0.3
     assert shares[-1] < 0.1
@@ -182,6 +182,17 @@ def test_a_large_difference_outside_the_mask_is_neither_junk_nor_a_class(height,
     assert flagged(results).mean() < 0.02
     assert len(results.classes) == 2
     assert compare(results.labels, data.labels % 2).accuracy > least_accuracy
+
+
+@pytest.mark.parametrize("states", [1, 2])
+def test_the_contrast_does_not_absorb_a_faint_remainder_that_some_particles_lack(states, tmp_path):
+    subunit = ball(32, (0.16, -0.1, 0.08), 0.09)
+    data = make_data(tmp_path, maps=[subunit, 0 * subunit][:states], particles=1200, snr=0.004)
+    optics, table = data.tables()
+    table.columns["rlnImageOriginalName"] = np.char.replace(table.columns["rlnImageName"], b"particles", b"whole")
+    results = cryomaxcut.classify(data.variant(tmp_path / "x", [optics, table]), "auto", tmp_path / "out", threads=1)
+    assert (len(results.classes), results.summary["subtracted"]) == (states, True)
+    assert data.accuracy(results) > 0.8
 
 
 def test_a_class_that_subtraction_has_emptied_is_not_junk(tmp_path):

@@ -35,7 +35,7 @@ def test_a_molecule_that_overfills_its_box_is_one_state_and_gets_a_warning(molec
     star = data.variant(tmp_path / "cropped", [optics, table], data.images()[:, inner, inner])
     results = cryomaxcut.classify(star, "auto", tmp_path / "out", threads=1)
     assert not results.heterogeneous
-    assert any(one["nulls"]["one map"] > 10 > 0 > one["nulls"].get("views", 1) for one in results.summary["decisions"])
+    assert any(one["z"] > 8 and not one["accepted"] for one in results.summary["proposals"])  # it gains, by the views
     assert sum("box is too small" in warning for warning in results.warnings) == 1
 
 

@@ -42,7 +42,8 @@ def test_a_swing_is_one_motion_and_the_classes_are_its_steps(swing, steps):
     assert counts(steps) == (1, 1)
     assert steps.heterogeneous
     assert likeness(steps, swing.simulation.motions[:, 0]) > 0.95
-    assert np.all(np.diff(steps.labels[np.argsort(output_table(steps).numbers("cmcMotion1"))]) >= 0)
+    order = np.lexsort([steps.labels, output_table(steps).numbers("cmcMotion1")])  # the table rounds some to a tie
+    assert np.all(np.diff(steps.labels[order]) >= 0)
     assert np.bincount(steps.labels).tolist() == [0, 150, 150, 150, 150]
     assert re.match("One state, which moves.*The 4 classes are steps along motion 1", steps.summary["verdict"])
     assert (steps.warnings, steps.summary["disorder"]) == ([], None)
@@ -85,11 +86,11 @@ def test_two_motions_also_in_the_particles_that_the_search_did_not_see(tmp_path,
     assert min(likeness(results, true) for true in data.simulation.motions.T) > 0.93
 
 
-def test_a_motion_that_two_states_share_is_met_before_it_has_sliced_both(tmp_path):
+def test_a_motion_that_two_states_share_slices_neither(tmp_path):
     data = make_data(tmp_path, motion_degrees=(50,), molecule=3, **{**SMALL, "particles": 3000})
     results = data.classify("auto", tmp_path / "out", threads=1)
     assert counts(results) == (2, 1)
-    assert max(len(decision["shares"]) for decision in results.summary["decisions"]) == 3
+    assert max(len(decision["shares"]) for decision in results.summary["decisions"]) == 2
 
 
 def test_a_belt_is_disorder_and_hides_no_state(tmp_path):

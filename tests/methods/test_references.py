@@ -48,7 +48,7 @@ def test_a_reference_of_any_box_and_pixel_size_is_the_same_map(tmp_path_factory,
 
 
 def test_references_find_a_state_that_is_too_faint_and_rare_for_the_cut(tmp_path):
-    data = make_data(tmp_path, box=24, particles=1900, shares=(32, 1), snr=0.25, seed=1)
+    data = make_data(tmp_path, box=24, particles=5000, shares=(45, 1), snr=0.16, seed=1)
     assert not data.classify("auto", tmp_path / "blind").heterogeneous
     # They have another box and pixel size, and each has a scale, a sign and a sharpness of its own.
     common, rare = (np.pad(volume, 5) for volume in phantom_states(40, 2))

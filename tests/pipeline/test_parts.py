@@ -10,7 +10,8 @@ from scipy import ndimage
 import cryomaxcut
 from cryomaxcut import InputError
 from cryomaxcut.io.star import read_particle_table
-from cryomaxcut.selection.states import Ending, States
+from cryomaxcut.selection.reading import Reader
+from cryomaxcut.selection.states import Ending
 
 OCCUPANCIES = (0.6, 0.3, 0.45)
 
@@ -110,7 +111,9 @@ def test_what_moves_is_no_part(recipe, tmp_path):
 
 
 def test_one_class_with_a_part_is_heterogeneous_and_gives_a_focus(case, tmp_path, monkeypatch):
-    monkeypatch.setattr("cryomaxcut.stages.search._run_search", lambda job, consensus, *_: States.of(consensus))
+    monkeypatch.setattr(Reader, "_divide", lambda _, latent, fit, judged: fit)
+    monkeypatch.setattr(Reader, "_is_faint_part", lambda *_: True)
+    monkeypatch.setattr("cryomaxcut.selection.reading._count_states_with", lambda *_: 2)
     results = case.data.classify("auto", tmp_path / "out")
     check_parts(case, results)
     assert results.heterogeneous

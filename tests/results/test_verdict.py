@@ -7,9 +7,9 @@ import pytest
 from cryomaxcut import Options
 from cryomaxcut.results.facts import ClassFacts, Counts, Facts
 from cryomaxcut.results.verdict import Verdict
-from cryomaxcut.selection.continua import UnresolvedPair
 from cryomaxcut.selection.decision import Decision
 from cryomaxcut.selection.states import Ending
+from cryomaxcut.selection.unresolved import UnresolvedPair
 from cryomaxcut.stages.findings import Findings, GraphFacts, MotionFacts, PoseFacts, ReferenceFacts, SearchFacts
 
 FINDINGS = Findings(

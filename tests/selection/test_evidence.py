@@ -14,7 +14,7 @@ from cryomaxcut.mixture.gain import gain_over
 from cryomaxcut.mixture.graph import graph_of_unknown_differences
 from cryomaxcut.mixture.m_step import m_step
 from cryomaxcut.mixture.refinement import converge, iterate
-from cryomaxcut.selection import bisection, candidates
+from cryomaxcut.selection import bisection, proposals
 from cryomaxcut.selection.decision import Judge, Route
 from cryomaxcut.selection.evidence import SIGNIFICANT
 from cryomaxcut.selection.null_models import MERGED_PAIR, Candidate, Null, gain_over_one_map, merged_null
@@ -43,17 +43,18 @@ def test_few_particles_with_many_shells_give_no_evidence(radius, tmp_path):
     for part in range(3):
         members = np.arange(3000) % 4 == part
         sample, estimate = whole.sample.take(members), whole.estimate.take(members)
-        sides = candidates.maximum_cut(rng, False)(graph_of_unknown_differences(sample, estimate, rng), members, None)
-        assert not decide_split(bisection.bisect(sample, estimate, sides, hold_mean=True)).accepted
+        graph = graph_of_unknown_differences(sample, estimate)
+        sides = proposals.cut_in_two(graph, graph.eigenpairs(rng), rng, exact=False)
+        assert not decide_split(bisection.bisect(sample, estimate, sides)).accepted
 
 
 def test_a_faint_split_is_checked_on_folds(tmp_path):
     data = make_data(tmp_path, particles=800, snr=0.15)
     whole, _ = consensus_of(job_of(data.star), 15)
-    halves = bisection.bisect(whole.sample, whole.estimate, data.labels, hold_mean=True)
+    halves = bisection.bisect(whole.sample, whole.estimate, data.labels)
     usual = decide_split(halves)
     assert usual.accepted
-    assert list(usual.nulls) == ["one map", "views", "artefacts", "one map on folds"]
+    assert list(usual.nulls) == ["junk", "one map", "views", "artefacts", "one map on folds"]
     assert usual.nulls["one map"] == round(gain_over_one_map(halves).z, 2)
     assert usual.nulls["one map on folds"] == pytest.approx(usual.nulls["one map"], rel=0.3)
 
@@ -71,10 +72,12 @@ def test_a_candidate_must_beat_every_null_that_applies(values, met, accepted, sm
 
 
 def test_the_summary_records_each_decision(small, small_result):
-    first, *later = small_result.summary["decisions"]
-    assert (first["candidate"], first["particles"], first["accepted"]) == ("cut", len(small.labels), True)
-    assert first["shares"] == pytest.approx(sorted(np.bincount(small.labels) / len(small.labels))[::-1], abs=0.03)
-    assert all(one["accepted"] == (one["z"] > one["level"]) for one in [first, *later])
+    (first, *later), (division,) = small_result.summary["proposals"], small_result.summary["decisions"]
+    assert (first["source"], first["particles"], first["accepted"]) == ("cut", len(small.labels), True)
+    assert not any(one["accepted"] for one in later)
+    assert (division["candidate"], division["accepted"]) == ("division", True)
+    assert division["shares"] == pytest.approx(sorted(np.bincount(small.labels) / len(small.labels))[::-1], abs=0.03)
+    assert division["z"] > division["level"]
 
 
 def spoiled(factor):
@@ -99,6 +102,8 @@ def singular(*_):
 )
 def test_a_numerical_fault_is_an_error_and_not_a_verdict(fault, words, small, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(*fault)
+    monkeypatch.setattr(proposals, "from_eigenvectors", lambda *_: None)  # so that the cut is the only start
+    monkeypatch.setattr(proposals, "variance_peaks", lambda *_: [])
     with pytest.raises(SearchError, match=words):
         small.classify(2, tmp_path)
     assert cli.main(["classify", str(small.star), "-k", "2", "-o", str(tmp_path), "--quiet"]) == 1
@@ -110,10 +115,7 @@ def test_a_numerical_fault_is_an_error_and_not_a_verdict(fault, words, small, tm
 
 
 def test_a_later_cut_that_fails_keeps_the_classes_and_warns(small, tmp_path, monkeypatch):
-    def first_only(sample, whole, sides, hold_mean):
-        return None if hold_mean else bisection.bisect(sample, whole, sides, hold_mean)
-
-    monkeypatch.setattr(candidates, "bisect", first_only)
+    monkeypatch.setattr(*spoiled(1e3))
     results = small.classify(4, tmp_path)
     assert small.accuracy(results) > 0.98
     assert results.summary["search_ended_by"] == "failure"
@@ -128,34 +130,30 @@ def test_a_class_of_empty_picks_loses_to_the_junk_and_is_set_apart(tmp_path):
     judge = Judge()
     priors = np.eye(2)[is_empty * 1] * 0.998 + 0.001
     settled = judge.settle(Route.DIVISION, iterate(fit_from(fit, priors), 6, priors=priors))
-    assert (settled.accepted, settled.fit.model.classes, list(judge.decisions[0].nulls)) == (False, 1, ["junk"])
-    assert settled.fit.junk[is_empty].mean() > 0.9 > 0.02 > settled.fit.junk[~data.simulation.junk].mean()
+    assert (settled.model.classes, list(judge.decisions[0].nulls)) == (1, ["junk"])
+    assert settled.junk[is_empty].mean() > 0.9 > 0.02 > settled.junk[~data.simulation.junk].mean()
 
 
 def test_two_classes_of_one_state_lose_to_one_map_and_are_merged(small, consensus):
     labels = np.where(small.labels == 0, np.arange(len(small.labels)) % 2, 2)
     judge = Judge()
     settled = judge.settle(Route.DIVISION, converge(fit_from(consensus, np.eye(3)[labels] * 0.97 + 0.01)))
-    assert [decision.accepted for decision in judge.decisions] == [False, True]
-    assert compare(settled.fit.labels, small.labels).accuracy > 0.98
+    assert [decision.accepted for decision in judge.decisions] == [False, True, True]
+    assert compare(settled.labels, small.labels).accuracy > 0.98
 
 
-def test_the_level_rises_where_the_noise_is_not_gaussian_and_refuses_what_that_gains(tmp_path, monkeypatch):
+def test_noise_that_is_not_gaussian_gains_and_is_refused_by_its_rotated_control(tmp_path):
     """Each image has a bright spot somewhere on the molecule. Some of them lie where any class map puts its own."""
     data = make_data(tmp_path, box=24, states=1, particles=3000, snr=0.5)
     places = 0.25 * np.exp(2j * np.pi * np.random.default_rng(0).random(3000))
     spots = np.array([ball(24, (place.real, place.imag, 0), 0.08)[12] for place in places])
-    decisions, met, accept = {}, {}, Judge.accept
-
-    def watch(judge, route, candidate, nulls):
-        """The level alone must refuse, though a further null may do so before it is asked."""
-        met.setdefault(height, accept(Judge(), route, candidate, [MERGED_PAIR]))
-        return accept(judge, route, candidate, nulls)
-
-    monkeypatch.setattr(Judge, "accept", watch)
-    for height in (0, 2):
-        star = data.variant(tmp_path / str(height), images=data.images() + height * spots)
-        decisions[height] = cryomaxcut.classify(star, "auto", tmp_path / f"out{height}").summary["decisions"]
-    assert all(one["level"] == SIGNIFICANT for one in decisions[0])
-    assert SIGNIFICANT < met[2].z < met[2].level
-    assert not any(one["accepted"] for one in decisions[2])
+    star, rng = data.variant(tmp_path / "spots", images=data.images() + 2 * spots), np.random.default_rng(0)
+    whole = consensus_of(job_of(star), 9)[0]
+    graph = graph_of_unknown_differences(whole.sample, whole.estimate)
+    sides = proposals.cut_in_two(graph, graph.eigenpairs(rng), rng, exact=False)
+    halves = bisection.bisect(whole.sample, whole.estimate, sides)
+    decision = Judge().accept(Route.CUT, Candidate(halves), [MERGED_PAIR])
+    assert SIGNIFICANT < decision.z < decision.level
+    results = cryomaxcut.classify(star, "auto", tmp_path / "out")
+    assert not results.heterogeneous
+    assert any(one["z"] > SIGNIFICANT and not one["accepted"] for one in results.summary["proposals"])

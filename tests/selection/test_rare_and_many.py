@@ -1,14 +1,12 @@
-"""A larger set shows a rarer state, and a poor optimum is left."""
+"""A larger set shows a rarer state."""
 
 import numpy as np
 import pytest
-from helpers import consensus_of, decide_split, fit_from, job_of, make_data
+from helpers import consensus_of, decide_split, job_of, make_data
 
 from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.selection.rare_state import split_off_rare_state
 from cryomaxcut.simulation.phantom import phantom_states
-from cryomaxcut.stages.job import Stream
-from cryomaxcut.stages.search import new_search
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -46,14 +44,3 @@ def test_the_worst_fits_start_a_rare_state_and_no_other(rare):
     common = rare.labels == 0
     halves = split_off_rare_state(consensus.sample.take(common), consensus.estimate.take(common))
     assert halves is None or not decide_split(halves).accepted
-
-
-def test_two_classes_that_share_two_states_are_joined_and_divided_anew(tmp_path):
-    data = make_data(tmp_path, box=20, states=3, particles=900, snr=1.0)
-    job = job_of(data.star)
-    poor = np.eye(3)[np.where(data.labels > 0, 1 + np.arange(900) % 2, 0)] * 0.97 + 0.01
-    fit = fit_from(consensus_of(job, 7)[0], poor)
-    divider = new_search(job, fit, 10, job.rng(Stream.SEARCH)).divider
-    better = divider.redivide(fit, divider.draws(fit))
-    before, after = (compare(one.labels, data.labels).accuracy for one in (fit, better))
-    assert before < 0.85 < 0.97 < after

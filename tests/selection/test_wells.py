@@ -30,20 +30,6 @@ def test_a_valley_is_sure_only_if_it_is_there_and_shows(places, is_sure):
     assert {valley.is_sure for valley in valleys_between(clusters_of(rng.choice(places, 3000), rng))} == {is_sure}
 
 
-@pytest.mark.parametrize("distance", [2, 3, 3.5, 4, 5, 9])
-@pytest.mark.parametrize("share", [0.5, 0.02])
-def test_a_first_look_at_a_valley_says_what_all_the_particles_do(distance, share, monkeypatch):
-    rng = np.random.default_rng(3)
-    clusters = clusters_of(distance * (rng.random(6000) < share), rng)
-
-    def verdicts():
-        return [(valley.is_sure, valley.is_plain) for valley in valleys_between(clusters)]
-
-    quick = verdicts()
-    monkeypatch.setattr("cryomaxcut.selection.wells._FIRST_LOOK", 10**9)
-    assert quick == verdicts()
-
-
 @pytest.mark.parametrize("floor", [0, 0.4])
 def test_the_best_density_is_that_of_a_general_optimiser(floor):
     rng = np.random.default_rng(4)

@@ -65,8 +65,8 @@ def test_a_mask_in_the_whole_box_reaches_what_the_consensus_hardly_shows(tmp_pat
     write_map(tmp_path / "mask.mrc", ball(48, SITE, 0.15), 256 / 48)
     results = data.classify(2, tmp_path / "out", mask=tmp_path / "mask.mrc")
     assert data.accuracy(results) > 0.95
-    cuts = [decision["z"] for decision in results.summary["decisions"]]
-    assert cuts[0] < 4 < cuts[-1]
+    cuts = [proposal["z"] for proposal in results.summary["proposals"]]
+    assert cuts[0] < 4 < max(cuts)
 
 
 def test_a_difference_beyond_32_shells_is_found_also_in_particles_outside_the_subset(tmp_path, monkeypatch):

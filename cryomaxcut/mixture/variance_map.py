@@ -14,15 +14,17 @@ from ..imaging.spectra import Spectra
 from ..kernels import slices
 from ..kernels.likelihood import Expectations
 from ..kernels.slices import LANES
-from ..mixture.e_step import refined_poses, stream_residuals
-from ..mixture.estimate import Estimate
-from ..mixture.sample import Sample
+from .e_step import refined_poses, stream_residuals
+from .estimate import Estimate
+from .sample import Sample
 
 _RADIUS = 9  # shells of the map: two places must lie about a tenth of the box apart to give two peaks
 _WIDTHS = (3.5, 7.0)  # shells: the Gaussian spectra of a domain and of a ligand
 _REACH = 2  # in widths: beyond lies 2% of the power
 _CHUNK = 128  # images that stay in the cache
 _NOISE_BLUR = 0.12  # of the box: over this the squared noise is averaged
+_FIRST_STRENGTH = 0.3  # of a new volume's slice, over the noise: near the faintest that single particles show
+_BLOB = 1.2  # times the width that shows a peak best
 
 
 class Peak(NamedTuple):
@@ -33,7 +35,7 @@ class Peak(NamedTuple):
     width: float  # of the Gaussian that shows it best, as a fraction of the box
 
 
-def variance_peaks(sample: Sample, estimate: Estimate, rng: np.random.Generator) -> list[Peak]:
+def variance_peaks(sample: Sample, estimate: Estimate, near: np.ndarray, rng: np.random.Generator) -> list[Peak]:
     """Return the peaks of what an `estimate` leaves of the images, the highest first. This takes one pass."""
     coarse = Lattice(min(_RADIUS, sample.lattice.radius))
     sums = sample.executor.sum(_summed_squares(sample, estimate, coarse, rng))
@@ -47,7 +49,16 @@ def variance_peaks(sample: Sample, estimate: Estimate, rng: np.random.Generator)
     indices = np.argwhere((best == maximum_filter(best, 5)) & (best > 0))
     widths = 1 / (2 * np.pi * np.array(_WIDTHS))[scores.argmax(0)]
     peaks = [Peak(float(best[tuple(at)]), fine.axis[at], float(widths[tuple(at)])) for at in indices]
-    return sorted(peaks, key=lambda peak: -peak.z)
+    voxels = (tuple(np.rint(peak.place * len(near)).astype(int) + len(near) // 2) for peak in peaks)
+    return sorted((peak for peak, voxel in zip(peaks, voxels) if near[voxel] > 0.5), key=lambda peak: -peak.z)
+
+
+def blobs_at(sample: Sample, peaks: list[Peak]) -> np.ndarray:
+    """Return a Gaussian volume at each peak."""
+    axes = np.ix_(*[sample.lattice.axis] * 3)
+    squares = [sum((axis - at) ** 2 for axis, at in zip(axes, one.place)) / (_BLOB * one.width) ** 2 for one in peaks]
+    blobs = np.exp(-0.5 * np.minimum(squares, 50), dtype=np.float32)
+    return blobs * np.sqrt(_FIRST_STRENGTH / sample.energies(blobs).sum((1, 2, 3), keepdims=True)).astype(np.float32)
 
 
 def _summed_squares(sample: Sample, estimate: Estimate, coarse: Lattice, rng: np.random.Generator) -> np.ndarray:
