@@ -45,7 +45,10 @@ class Leftovers:
         """Return the fit with a class for each of the molecules that the (N,) `frames` number, if those hold."""
         if frames is None or not 1 < len(np.unique(fit.sample.executor.gather(frames))) <= self.most_classes:
             return fit
-        return self._confirmed(Route.MOLECULES, self._grown(classes_from_labels(fit, frames)), fit) or fit
+        # Each has all its particles already. Further steps without a line search can let one take another's.
+        trial = classes_from_labels(fit, frames)
+        trial = screen(fit_class_poses(trial)) if trial.sample.refine_poses else trial
+        return self._confirmed(Route.MOLECULES, self._realigned(trial) or trial, fit) or fit
 
     @staticmethod
     def has_changed(before: np.ndarray, after: np.ndarray, sample: Sample) -> bool:
