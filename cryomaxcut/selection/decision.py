@@ -12,7 +12,7 @@ from ..mixture.refinement import converge
 from .bisection import CutError
 from .evidence import SIGNIFICANT
 from .junk import screen
-from .null_models import JUNK, Candidate, Null, nulls_of_classes
+from .null_models import JUNK, MERGED_PAIR, Candidate, Null, nulls_of_classes
 
 FEWER_VOLUMES = "fewer volumes"  # the null of a proposal in the learning
 
@@ -94,12 +94,14 @@ class Judge:
     def settle(self, route: Route, fit: Fit) -> Fit:
         """Return a refined and screened mixture without the classes that lose to a null. It may have one class.
 
-        A class that loses to junk is set apart, and a pair that loses to any other null is merged.
+        A class that loses to junk is set apart, and a pair that loses to any other null is merged. Molecules have met
+        the other nulls when their poses were found, and their views cannot be compared, since each has its own frame.
         """
         is_refined = True
         while fit.model.classes > 1:
             candidate = Candidate(fit)
-            decision = self.accept(route, candidate, nulls_of_classes(fit.model.classes))
+            nulls = (JUNK, MERGED_PAIR) if route == Route.MOLECULES else nulls_of_classes(fit.model.classes)
+            decision = self.accept(route, candidate, nulls)
             if decision.accepted and is_refined:
                 break
             if decision.accepted:
