@@ -38,9 +38,8 @@ def families_of(fit: Fit) -> list[Family]:
     families = []
     for classes in family_of == np.arange(count)[:, None]:
         members = classes[fit.labels]
-        is_largest = classes[
-            model.shares.argmax()
-        ]  # it keeps the factors. The others' poses come from a search of ours
+        # The family of the largest class keeps the factors. The others' poses come from a search of ours.
+        is_largest = classes[model.shares.argmax()]
         part = replace(sample.take(members), has_found_poses=sample.has_found_poses or not is_largest)
         estimate = fit.estimate.keep(classes).take(members)
         own = score(part, estimate if is_largest else estimate.without_factors())
