@@ -59,6 +59,9 @@ class Thresholds:
     # The structure that a class may leave in its images, over the structure that they share. Lumps of ice can be
     # turned until they resemble each other, but leave 0.35 or more. A second molecule leaves 0.05.
     unshared: float = 0.2
+    # A class under this share may be chance among damaged particles. It may leave the second number's share of what
+    # it explains in them: a state leaves under 0.25, and broken or misaligned particles 0.4 to 8.
+    rare: tuple[float, float] = (0.05, 1 / 3)
     # Of a class's gain, what must remain when the other classes may be turned by a near symmetry. A turned copy keeps
     # up to 0.4, and a state 0.7 or more.
     after_turning: float = 0.5

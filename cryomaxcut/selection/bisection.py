@@ -15,6 +15,8 @@ from .null_models import gain_over_one_map
 
 # A particle's first probability for the side on which the cut did not put it. From 0.01 to 0.2 gives the same accuracy.
 _WRONG_SIDE = 0.05
+# Nats for each particle that a step may lose while the poses and the consensus settle. This does not shrink with N.
+_UNSETTLED = 0.1
 
 
 class CutError(SearchError):
@@ -26,12 +28,12 @@ def bisect(sample: Sample, whole: Estimate, sides: np.ndarray) -> Fit:
 
     A cut has seen every particle's noise, so the likelihood of the first maps is not cross-validated, and falls for
     three steps. Those are held only to a floor: the likelihood of the one class, less the half nat for each
-    coefficient that a map of pure noise would lose. Raises `CutError` if they fall below it.
+    coefficient that a map of pure noise would lose, and less `_UNSETTLED`. Raises `CutError` below that floor.
     """
     priors = np.c_[1 - sides, sides]
     priors = priors + 2 * _WRONG_SIDE * (sample.mean(priors) - priors) + 1e-9
     halves = e_step(sample, whole.replicate(sample.mean(priors)), priors)
-    floor = halves.log_likelihood - sample.lattice.passband.sum() / sample.total
+    floor = halves.log_likelihood - sample.lattice.passband.sum() / sample.total - _UNSETTLED
     for propose in (m_step, m_step, accelerated_m_step):  # to place the classes sooner would amplify that noise
         moved = line_search(halves, propose(halves), floor)
         if moved is None:

@@ -12,7 +12,7 @@ from ..mixture.refinement import converge
 from .bisection import CutError
 from .evidence import SIGNIFICANT
 from .junk import screen
-from .null_models import JUNK, MERGED_PAIR, Candidate, Null, nulls_of_classes
+from .null_models import DAMAGE, JUNK, MERGED_PAIR, Candidate, Null, nulls_of_classes
 
 FEWER_VOLUMES = "fewer volumes"  # the null of a proposal in the learning
 
@@ -94,8 +94,9 @@ class Judge:
     def settle(self, route: Route, fit: Fit) -> Fit:
         """Return a refined and screened mixture without the classes that lose to a null. It may have one class.
 
-        A class that loses to junk is set apart, and a pair that loses to any other null is merged. Molecules have met
-        the other nulls when their poses were found, and their views cannot be compared, since each has its own frame.
+        A class that loses to damage is dropped, one that loses to junk is set apart, and a pair that loses to any other
+        null is merged. Molecules have met the other nulls when their poses were found, and their views cannot be
+        compared, since each has its own frame.
         """
         is_refined = True
         while fit.model.classes > 1:
@@ -106,6 +107,8 @@ class Judge:
                 break
             if decision.accepted:
                 fit = screen(converge(fit))
+            elif DAMAGE.name in decision.nulls:
+                fit = screen(score(fit.sample, fit.estimate.keep(candidate.looseness <= SIGNIFICANT)))
             elif decision.nulls.get(JUNK.name, float("inf")) <= SIGNIFICANT:
                 fit = score(fit.sample, candidate.without_junk_class())
             else:

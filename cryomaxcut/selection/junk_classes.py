@@ -16,13 +16,14 @@ from ..mixture.poses import fit_map_and_poses
 from ..mixture.refinement import iterate
 from ..mixture.sample import Sample
 from ..thresholds import THRESHOLDS
-from .evidence import LEAST_MEMBERS
+from .evidence import LEAST_MEMBERS, z_of_mean
 from .junk import screen
 
 _FITTED_NATS, _FAR_LESS = THRESHOLDS.fitted_junk
 _HALVINGS, LEAST_SHARE_OF_JUNK = 4, 0.1  # a class is found in so many if it is about this share of the junk
 _ROUNDS = 2  # of a map and its poses, in each halving. The next goes on from those poses
 _LEAST_SHARE = 1e-9
+_COMPARED = 4000  # particles that show what the common classes leave
 
 
 def z_over_junk(fit: Fit) -> np.ndarray:
@@ -40,6 +41,26 @@ def z_over_junk(fit: Fit) -> np.ndarray:
     moments = zip(means - chance, _class_means(fit, (gains - chance) ** 2), members)
     z = np.array([Gain.of(mean, square, count).z for mean, square, count in moments])
     return np.where(means < means.max(), z * (members > LEAST_MEMBERS / 2), np.inf)
+
+
+def z_of_looseness(fit: Fit) -> np.ndarray:
+    """Return (K,): the standard errors of the structure that each rare class leaves in its particles, if that is much.
+
+    Broken and misaligned particles each differ from the molecule in a way of their own. Among enough of them some
+    are alike, and predict each other. Unlike the particles of a state, they keep most of their misfit.
+    """
+    z, (rare, most_left) = np.zeros(fit.model.classes), THRESHOLDS.rare
+    for label in np.flatnonzero(fit.model.shares < rare):
+        some = fit.take(((fit.labels == label) | fit.sample.thinned_to(_COMPARED)) & ~fit.junk)
+        without = score(some.sample, some.estimate.keep(np.arange(len(z)) != label))
+        left, whole, labels = map(
+            fit.sample.executor.gather, (*(measure_features(one).residual for one in (some, without)), some.labels)
+        )
+        is_member = labels == label
+        if 1 < is_member.sum() < len(labels):
+            excess = left[is_member] - left[~is_member].mean()
+            z[label] = z_of_mean(excess) * (excess.mean() > most_left * (whole - left)[is_member].mean())
+    return z
 
 
 def class_from_junk(fit: Fit, pool: np.ndarray | None = None) -> Fit | None:

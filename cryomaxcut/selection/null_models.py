@@ -19,7 +19,8 @@ from ..mixture.gain import Gain, gain_over
 from ..mixture.poses import search_all_poses
 from ..mixture.refinement import iterate
 from ..mixture.sample import FOLDS
-from .junk_classes import z_over_junk
+from .evidence import SIGNIFICANT
+from .junk_classes import z_of_looseness, z_over_junk
 from .level import calibrated_level
 from .views import view_null
 
@@ -57,6 +58,11 @@ class Candidate:
     def over_junk(self) -> np.ndarray:
         """The (K,) z of each class over junk in its place."""
         return z_over_junk(self.fit)
+
+    @cached_property
+    def looseness(self) -> np.ndarray:
+        """The (K,) z of what each rare class leaves in its particles."""
+        return z_of_looseness(self.fit)
 
     def without_junk_class(self) -> Estimate:
         """Return the estimate without the class that is most like junk, whose particles are then junk for good."""
@@ -155,6 +161,7 @@ def _z_over_junk(candidate: Candidate) -> float | None:
 
 
 JUNK = Null("junk", _z_over_junk)
+DAMAGE = Null("damage", lambda one: -float(one.looseness.max()) if one.looseness.max() > SIGNIFICANT else None)
 OTHER_POSES = Null("other poses", lambda candidate: gain_over_other_poses(candidate.fit).z)
 MERGED_PAIR = Null("a merged pair", lambda candidate: candidate.weakest_pair.gain.z)
 ONE_MAP = MERGED_PAIR._replace(name="one map")
@@ -168,4 +175,4 @@ NUISANCE_NULLS = (
 
 def nulls_of_classes(count: int) -> tuple[Null, ...]:
     """Return the nulls that so many classes must beat."""
-    return JUNK, ONE_MAP if count == 2 else MERGED_PAIR, *NUISANCE_NULLS, _ON_FOLDS
+    return DAMAGE, JUNK, ONE_MAP if count == 2 else MERGED_PAIR, *NUISANCE_NULLS, _ON_FOLDS

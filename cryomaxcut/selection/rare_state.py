@@ -22,7 +22,8 @@ from ..mixture.refinement import converge, iterate
 from ..mixture.sample import Sample
 from ..mixture.split import Split, with_mean
 from ..thresholds import THRESHOLDS
-from .evidence import is_significant
+from .evidence import SIGNIFICANT, is_significant
+from .junk_classes import z_of_looseness
 from .null_models import gain_over_one_map
 
 LEAST_PARTICLES = 2000  # in fewer, a state with enough members for a class is not rare, and the cut finds it
@@ -49,7 +50,8 @@ def split_off_rare_state(sample: Sample, whole: Estimate) -> Fit | None:
         return None
     share = halves.model.shares[1] * worst.total / sample.total
     both = Split.of(halves.estimate, chosen).apply(whole, 0).with_model(shares=np.array([1 - share, share]))
-    return converge(e_step(sample, with_mean(whole, both)))
+    fit = converge(e_step(sample, with_mean(whole, both)))
+    return fit if z_of_looseness(fit).max() <= SIGNIFICANT else None
 
 
 def _fit_with_priors(worst: Sample, whole: Estimate, misfit: np.ndarray) -> Fit:

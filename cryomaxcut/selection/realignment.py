@@ -15,14 +15,13 @@ from ..thresholds import THRESHOLDS
 from .junk import Screening
 
 _DOUBTFUL = 0.9  # the inlier probability below which a particle is searched
-_SMALL_CLASS = 0.05  # of the particles: so few may be other classes' at wrong poses, and are searched too
 REALIGNED_DEGREES = 10  # less is a refinement
 
 
 def realign(fit: Fit) -> Fit | None:
     """Return the fit with new poses for the particles that fit clearly better there and are then not junk, or None."""
     sample = fit.sample
-    doubtful = (fit.state.inlier < _DOUBTFUL) | (fit.model.shares < _SMALL_CLASS)[fit.labels]
+    doubtful = (fit.state.inlier < _DOUBTFUL) | (fit.model.shares < THRESHOLDS.rare[0])[fit.labels]
     if not sample.refine_poses or not sample.count(doubtful):
         return None
     poses, log_likelihood = search_all_poses(fit, doubtful)
