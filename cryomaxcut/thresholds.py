@@ -106,9 +106,6 @@ class Thresholds:
     density: float = 0.15
     # Standard errors by which two values must fit better or worse than a Gaussian amount, for the fit to decide.
     shape_z: float = 3
-    # If it does not, the evidence must be this many times the z of the highest peak of variance that is left. In
-    # experimental images the whole molecule can vary, and the model then holds only some blobs of that.
-    over_leftovers: float = 1
     # The correlation from which two parts are fitted together. The others are integrated out as Gaussians.
     dependent: float = 0.1
     # A pattern of two parts is absent if it surely has under this share of what independence would give it.

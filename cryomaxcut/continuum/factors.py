@@ -34,21 +34,23 @@ def as_linear_model(sample: Sample, estimate: Estimate) -> Estimate:
 
 def fit_further_factors(fit: Fit, amounts: np.ndarray) -> Fit | None:
     """Return the fit with a factor for each column of the (N, S) `amounts`, or None if all of them die out at once."""
-    return _survivors(_start(fit.sample, fit.estimate, amounts, score), fit.model.rank, _MOST_STEPS)
+    return _survivors(_start(fit.sample, fit.estimate, amounts, score), fit)
 
 
-def add_factors(sample: Sample, estimate: Estimate, volumes: np.ndarray) -> Fit | None:
+def add_factors(fit: Fit, volumes: np.ndarray) -> Fit | None:
     """Return the same for factors that start as (S, n, n, n) `volumes`, in which no particle has a part yet."""
-    model = estimate.model
-    larger = estimate.blend_factors(np.eye(model.rank + len(volumes), model.rank))
+    model = fit.model
+    larger = fit.estimate.blend_factors(np.eye(model.rank + len(volumes), model.rank))
     factors = np.concatenate([model.factors, np.repeat(volumes[None], model.folds, 0)], 1)
-    return _survivors(score(sample, larger.with_model(factors=factors, learns_factors=True)), model.rank, _MOST_STEPS)
+    return _survivors(score(fit.sample, larger.with_model(factors=factors, learns_factors=True)), fit)
 
 
-def _survivors(trial: Fit, rank: int, steps: int) -> Fit | None:
-    """Return the refined factors that vary, or None if they are no more than the earlier `rank`."""
+def _survivors(trial: Fit, earlier: Fit) -> Fit | None:
+    """Return the refined factors that vary, or None if they are no more than those of the `earlier` fit that do."""
     alive = _alive(trial)
-    return _refine(e_step(trial.sample, trial.estimate.blend_factors(alive)), steps) if len(alive) > rank else None
+    if len(alive) <= (earlier.model.rank and len(_alive(earlier))):
+        return None
+    return _refine(e_step(trial.sample, trial.estimate.blend_factors(alive)), _MOST_STEPS)
 
 
 def relearn_factors(sample: Sample, estimate: Estimate, amounts: np.ndarray) -> Fit:

@@ -36,9 +36,13 @@ class Peak(NamedTuple):
 
 
 def variance_peaks(sample: Sample, estimate: Estimate, near: np.ndarray, rng: np.random.Generator) -> list[Peak]:
-    """Return the peaks of what an `estimate` leaves of the images, the highest first. This takes one pass."""
-    coarse = Lattice(min(_RADIUS, sample.lattice.radius))
-    sums = sample.executor.sum(_summed_squares(sample, estimate, coarse, rng))
+    """Return the peaks of what an `estimate` leaves of the images, the highest first. This takes one pass.
+
+    Of the peaks that the sample's symmetry relates, one is returned.
+    """
+    coarse, executor = Lattice(min(_RADIUS, sample.lattice.radius), sample.lattice.symmetry), sample.executor
+    sums = executor.sum(_summed_squares(sample, estimate, coarse, rng))
+    sums = np.array([coarse.symmetrised(own, executor) for own in sums])
     ramp = coarse.frequency * np.exp(-2 * (coarse.frequency / coarse.radius) ** 2) * coarse.passband
     fine = Lattice(2 * coarse.radius)
     volumes = fine.resampled(coarse.filtered(sums, ramp))
@@ -50,14 +54,24 @@ def variance_peaks(sample: Sample, estimate: Estimate, near: np.ndarray, rng: np
     widths = 1 / (2 * np.pi * np.array(_WIDTHS))[scores.argmax(0)]
     peaks = [Peak(float(best[tuple(at)]), fine.axis[at], float(widths[tuple(at)])) for at in indices]
     voxels = (tuple(np.rint(peak.place * len(near)).astype(int) + len(near) // 2) for peak in peaks)
-    return sorted((peak for peak, voxel in zip(peaks, voxels) if near[voxel] > 0.5), key=lambda peak: -peak.z)
+    kept: list[Peak] = []
+    for peak in sorted((peak for peak, voxel in zip(peaks, voxels) if near[voxel] > 0.5), key=lambda peak: -peak.z):
+        copies = (coarse.symmetry @ peak.place[::-1])[:, ::-1]
+        if all(np.linalg.norm(copies - other.place, axis=1).min() > 2 / fine.size for other in kept):
+            kept.append(peak)
+    return kept
+
+
+def gaussians_at(lattice: Lattice, peaks: list[Peak]) -> np.ndarray:
+    """Return a Gaussian volume of height 1 at each peak."""
+    axes = np.ix_(*[lattice.axis] * 3)
+    squares = [sum((axis - at) ** 2 for axis, at in zip(axes, one.place)) / (_BLOB * one.width) ** 2 for one in peaks]
+    return np.exp(-0.5 * np.minimum(squares, 50), dtype=np.float32)
 
 
 def blobs_at(sample: Sample, peaks: list[Peak]) -> np.ndarray:
-    """Return a Gaussian volume at each peak."""
-    axes = np.ix_(*[sample.lattice.axis] * 3)
-    squares = [sum((axis - at) ** 2 for axis, at in zip(axes, one.place)) / (_BLOB * one.width) ** 2 for one in peaks]
-    blobs = np.exp(-0.5 * np.minimum(squares, 50), dtype=np.float32)
+    """Return the volumes with which the `peaks` start in a linear model. They have the sample's symmetry."""
+    blobs = sample.lattice.symmetrised(gaussians_at(sample.lattice, peaks), sample.executor)
     return blobs * np.sqrt(_FIRST_STRENGTH / sample.energies(blobs).sum((1, 2, 3), keepdims=True)).astype(np.float32)
 
 

@@ -44,7 +44,9 @@ class Candidates(NamedTuple):
     densities: np.ndarray  # (P,) for an amount of 1, over the density inside the molecule
     crowding: np.ndarray  # (P, P + 1): how much each other one, and all the rest, vary near each one, relative to it
     levels: np.ndarray  # (P,) standard errors by which two values must fit better than one
-    highest_peak: float = 0.0  # the z of the variance that the model leaves
+    # The z of the variance that the model leaves, beyond a few peaks that may be fainter parts. In experimental images
+    # the whole molecule can vary, and the model then holds only some blobs of that.
+    disorder_z: float = 0.0
 
 
 class _TwoValues(NamedTuple):
@@ -109,7 +111,7 @@ class Patterns:
 
 def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
     """Return a fit for each of the `candidates` that is a part."""
-    correlations, densities, crowding, levels, highest_peak = candidates
+    correlations, densities, crowding, levels, disorder_z = candidates
 
     @lru_cache(maxsize=None)
     def start(index: int) -> _TwoValues:
@@ -126,7 +128,7 @@ def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
 
     def is_part(index: int) -> bool:
         is_alone = crowding[index, ~has_two_values].max() < THRESHOLDS.crowding
-        is_alone &= start(index).z > THRESHOLDS.over_leftovers * highest_peak
+        is_alone &= start(index).z > disorder_z
         may_have_two_values = has_two_values[index] or (is_alone and leads[index] > -THRESHOLDS.shape_z)
         if start(index).z < levels[index] or not may_have_two_values:
             return False

@@ -7,10 +7,10 @@ from enum import Enum
 from typing import Callable, NamedTuple, Sequence
 
 from ..mixture.e_step import Fit, score
-from ..mixture.gain import Gain
+from ..mixture.gain import Gain, gain_over
 from ..mixture.refinement import converge
 from .bisection import CutError
-from .evidence import SIGNIFICANT
+from .evidence import SIGNIFICANT, is_significant
 from .junk import screen
 from .null_models import DAMAGE, JUNK, MERGED_PAIR, Candidate, Null, nulls_of_classes
 
@@ -81,9 +81,12 @@ class Judge:
         return decision
 
     def keeps_volumes(self, route: Route, gain: Gain, trial: Fit, earlier: Fit) -> bool:
-        """Return whether a linear model with this `gain` over an `earlier` one has evidence for more volumes."""
-        z = round(gain.z, 2)
-        accepted = trial.model.rank > earlier.model.rank and z > SIGNIFICANT
+        """Return whether a proposal with this `gain` over an `earlier` model is kept, as the controls have left it.
+
+        The `trial` must still have more volumes or, if a new one has taken an old one's place, predict better.
+        """
+        z, has_grown = round(gain.z, 2), trial.model.rank > earlier.model.rank
+        accepted = z > SIGNIFICANT and (has_grown or is_significant(gain_over(trial, earlier.log_likelihood)))
         self.decisions.append(
             Decision(route.value, trial.sample.total, [1.0], {FEWER_VOLUMES: z}, z, SIGNIFICANT, accepted)
         )

@@ -99,7 +99,7 @@ class Proposers:
         peaks = [peak for peak in peaks if peak.z > THRESHOLDS.peak_z][: min(most, _AT_ONCE)]
         if not peaks:
             return None
-        return _of_factors(fit, add_factors(fit.sample, _within(fit, self.near).estimate, blobs_at(fit.sample, peaks)))
+        return _of_factors(fit, add_factors(_within(fit, self.near), blobs_at(fit.sample, peaks)))
 
     def by_misfits(self, fit: Fit, most: int) -> Proposal | None:
         """Start a volume from a rare state among the particles that fit worst."""

@@ -21,6 +21,7 @@ from ..runtime.durations import PARTS
 from ..runtime.resources import BLOCK
 from ..selection.level import level_over
 from ..selection.views import groups_of_views
+from ..thresholds import THRESHOLDS
 from .classification import Classification, deviation_map
 from .findings import PartFacts
 from .job import Job, Stream
@@ -48,8 +49,9 @@ def with_parts(job: Job, fit: Fit, classification: Classification) -> Classifica
     counts = is_learned_from & ~fit.junk & (job.particles.counted_ids[sample.rows] >= 0)
     of_shapes = _score_shapes(job, sample, estimate, shapes)
     levels = _levels(of_shapes, counts)
-    highest_peak = max((peak.z for peak in variance_peaks(sample, estimate, near, job.rng(Stream.PARTS))), default=0)
-    candidates = Candidates(shapes.correlations, shapes.densities, shapes.crowding, levels, highest_peak)
+    peaks = variance_peaks(sample, estimate, near, job.rng(Stream.PARTS))
+    disorder_z = max((peak.z for peak in peaks[THRESHOLDS.wobbles :]), default=0)
+    candidates = Candidates(shapes.correlations, shapes.densities, shapes.crowding, levels, disorder_z)
     parts = read_parts(_counted(job, of_shapes, counts), candidates)
     if not parts:
         return classification

@@ -144,4 +144,4 @@ def test_a_faint_blob_must_stand_out_from_the_variance_that_is_left():
     rng = np.random.default_rng(0)
     particles, correlations = seen((rng.random((10000, 1)) < 0.45).astype(float), [0.25], rng)
     candidates = Candidates(correlations, np.ones(1), np.zeros((1, 2)), np.full(1, 4))
-    assert [len(read_parts(particles, candidates._replace(highest_peak=z))) for z in (0, 15)] == [1, 0]
+    assert [len(read_parts(particles, candidates._replace(disorder_z=z))) for z in (0, 15)] == [1, 0]
