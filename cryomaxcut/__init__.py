@@ -68,7 +68,7 @@ def apply(result: str | os.PathLike, particles: Any, output: str | os.PathLike, 
     for name in filter(options.__contains__, _OF_A_SEARCH):
         raise InputError(f"The option {name} is that of the result, and cannot be given when it is applied.")
     summary = read_verdict(Path(result))
-    classes, symmetry = len(summary["classes"]), summary["options"]["symmetry"]
+    classes, symmetry = len(summary["classes"]), summary["symmetry"]["group"]
     options.setdefault("resolution_angstrom", summary["working_resolution_angstrom"])
     options.setdefault("ab_initio", summary["molecules"] > 1)  # no one refinement has the frames of all
     options["impose_symmetry"] = summary["options"]["impose_symmetry"]

@@ -149,7 +149,7 @@ def _add_classify(parser: argparse.ArgumentParser) -> None:
         help="start the classes from these maps, of any box and pixel size",
     )
     add("--keep-reference-order", action="store_true", help="class k is the state of reference k, or is empty")
-    add("--sym", dest="symmetry", metavar="GROUP", help="of the refinement: Cn, Dn, T, O or I (default C1)")
+    add("--sym", dest="symmetry", metavar="GROUP", help="Cn, Dn, T, O or I; C1 for none (default: found from the data)")
     add("--impose-symmetry", action="store_true", help="give every class that symmetry, not only what it supports")
     add("--solver", choices=SOLVERS, help="'exact' solves the semidefinite programs with cvxpy, for small sets")
     add = parser.add_argument_group("the paper's method").add_argument

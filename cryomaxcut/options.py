@@ -33,7 +33,7 @@ class Options:
     references: tuple[Path, ...] = ()
     keep_reference_order: bool = False
     applied_result: Path | None = None  # into whose classes the particles are sorted; `cryomaxcut.apply` sets it
-    symmetry: str = "C1"
+    symmetry: str = "auto"
     impose_symmetry: bool = False
     resolution_angstrom: float | None = None
     min_probability: float = 0.0
@@ -81,6 +81,12 @@ class Options:
         return MAX_CLASSES if self.classes == "auto" else int(self.classes)
 
     @property
+    def named_symmetry(self) -> str | None:
+        """The name of the point group, or None if that is to be found from the data. The paper's method knows none."""
+        name = self.symmetry.strip().upper()
+        return name if name != "AUTO" else "C1" if self.method == "paper" else None
+
+    @property
     def has_focus(self) -> bool:
         """Whether the classes may differ only in a part of the box."""
         return bool(self.mask or self.sphere or self.focus_result)
@@ -112,7 +118,7 @@ class Options:
             (0 <= (self.max_shift_angstrom or 0) < math.inf, "The largest shift must be 0 or more."),
             *((value is None or 0 < value < math.inf, f"{name} must be above 0.") for name, value in positive.items()),
             (
-                not paper or self.symmetry.strip().upper() == "C1",
+                not paper or self.named_symmetry == "C1",
                 f"The paper's method assumes no symmetry, and {self.symmetry} was asked for. Use the default method.",
             ),
             (not paper or not self.has_focus, "The paper's method takes no focus mask. Use the default method."),

@@ -14,6 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .errors import InputError, SearchError
+from .imaging.groups import Group, Setting
 from .imaging.symmetry import operators
 from .io.conditions import CONDITION
 from .io.focus import read_focus
@@ -42,8 +43,8 @@ from .runtime.progress import Progress, duration
 from .stages.classification import Classification
 from .stages.contrast_sign import with_one_sign
 from .stages.ctf_check import with_checked_ctf
+from .stages.geometry import in_input_frame, with_geometry
 from .stages.job import Job
-from .stages.symmetry_check import with_checked_symmetry
 from .version import __version__
 
 _DIAGNOSTICS = ["report.html", "diagnostics.npz", SUMMARY]  # what a run without a verdict leaves
@@ -102,15 +103,12 @@ def _prepare(
     inputs: Sequence[Path], output: Path, options: Options, executor: Executor, progress: Progress, memory_bytes: int
 ) -> Job:
     """Everything that can be refused is refused here, before any long work or any writing."""
-    symmetry, particles = operators(options.symmetry), _particles(inputs, options, executor, memory_bytes)
+    setting = Setting(Group(operators("C1" if options.named_symmetry is None else options.named_symmetry)))
+    particles = _particles(inputs, options, executor, memory_bytes)
     star, has_poses, result = inputs[0], particles.rotations is not None, None
     if options.applied_result:
         result = KnownResult.read(options.applied_result, particles.box, particles.box_angstrom)
-        symmetry = result.group.rotations
-    if len(symmetry) > 1 and not (has_poses or result):
-        raise InputError(
-            f"{star}: symmetry {options.symmetry} needs angles that were refined in that group, and none are used."
-        )
+        setting = result.setting(particles.box_angstrom)
     if options.has_focus and not has_poses:
         raise InputError(f"{star}: a focus mask needs angles in the mask's frame, and none are used.")
     if options.scratch and not (os.path.isdir(options.scratch) and os.access(options.scratch, os.W_OK)):
@@ -143,8 +141,8 @@ def _prepare(
     settings = json.dumps([input_key, plan.radius, result_options(options), maps])
     folder = ResultFolder(output, hashlib.sha256(settings.encode()).hexdigest())
     reader = Reader(particles, executor)
-    job = Job(particles, options, symmetry, mask, references, plan, reader, executor, progress, folder, input_key)
-    return replace(job, known=result, symmetry_setting=result.summary["symmetry_setting"] if result else None)
+    job = Job(particles, options, setting, mask, references, plan, reader, executor, progress, folder, input_key)
+    return replace(job, known=result)
 
 
 def _particles(inputs: Sequence[Path], options: Options, executor: Executor, memory_bytes: float) -> ParticleSet:
@@ -173,14 +171,15 @@ def _input_key(particles: ParticleSet, options: Options) -> str:
 def _check_and_classify(job: Job) -> tuple[Job, Classification]:
     """Classify, and check the CTF's convention as soon as there are poses."""
     if job.has_poses:
-        job = with_checked_symmetry(with_checked_ctf(job, job.rows, job.particles.poses(job.rows)))
+        job = with_geometry(with_checked_ctf(job, job.rows, job.poses(job.rows)))
         return job, _classify(job)
-    classification = _classify(job)
-    checked = with_checked_ctf(job, classification.rows, classification.poses)
-    if checked.particles.mended == job.particles.mended:
+    placed = with_geometry(job)
+    classification = _classify(placed)
+    checked = with_checked_ctf(placed, classification.rows, classification.poses)
+    if checked.particles.mended == placed.particles.mended:
         return checked, classification
     job.progress.note("The images show another treatment of their CTF than was assumed, so the run starts again.")
-    checked = replace(checked, decisions=[], attempt=1)
+    checked = with_geometry(replace(checked, setting=job.setting, found=None, decisions=[], attempt=1))
     return checked, _classify(checked)
 
 
@@ -192,7 +191,7 @@ def _classify(job: Job) -> Classification:
         return Classification.from_arrays(saved)
     method = known if job.known else paper if job.options.method == "paper" else residual
     try:
-        classification = method.classify(job)
+        classification = in_input_frame(job, method.classify(job))
     except SearchError:
         raise
     except (np.linalg.LinAlgError, ArithmeticError) as error:

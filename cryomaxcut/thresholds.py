@@ -99,6 +99,19 @@ class Thresholds:
     # The strength from which a motion or disorder is reported. A volume of noise reaches 0.15.
     notable: float = 0.25
 
+    # ---- Symmetry and frames ----
+    # The energy that breaks an axis's fold, over the energy that has that fold and is not round. An asymmetric map has
+    # 0.3 or more at its best axis.
+    asymmetry: float = 0.2
+    # Standard errors of the latter energy. The best of some thousand axes and folds is chosen.
+    symmetry_z: float = 6
+    # The share of the gain of what varies that turned poses must lose, for the poses to know which copy is which. A
+    # trimer that bends in one plane loses three quarters.
+    at_own_poses: float = 0.25
+    # The share of the difference between two data sets' maps that a change of frame or of scale must explain. A fit to
+    # a real difference explains a part of it too, and would then misalign the particles that are in the same state.
+    misplaced: float = 0.5
+
     # ---- Parts ----
     # A part's density over that of the molecule's inside. At users' sizes any ripple is significant, so this is the
     # effect size. It is judged at the most even occupancy in the interval, which gives the least density.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,12 @@ class Ctf:
             np.radians(phase_degrees) + np.arcsin(amplitude_contrast),
         )
         return Ctf(np.stack(terms, 1).astype(np.float32), b_factors.astype(np.float32), mean, scales)
+
+    def with_defocus_times(self, factors: np.ndarray) -> Ctf:
+        """Return the CTFs whose defocus is so many (n,) times as large."""
+        coefficients = self.coefficients.copy()
+        coefficients[:, :3] *= factors[:, None]
+        return replace(self, coefficients=coefficients, defocus_angstrom=self.defocus_angstrom * factors)
 
     def evaluate(
         self, rows: np.ndarray | slice, frequencies: np.ndarray, phases: np.ndarray | None = None

@@ -8,11 +8,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from .poses import angles_between, from_rotation_vectors
+from .similarity import Similarity
 from .symmetry import operators
 
 _POLYHEDRA = {12: ["T"], 24: ["O"], 60: ["I2", "I1", "I3", "I4"]}  # RELION's names, by the order of the group
@@ -56,6 +58,10 @@ class Group:
         """Return the first element of each of the `cosets` of a `subgroup`."""
         return np.unique(self.cosets(subgroup), return_index=True)[1]
 
+    def largest_within(self, elements: np.ndarray) -> np.ndarray:
+        """Return the largest subgroup among the booleans `elements`."""
+        return elements if elements.all() else next(one for one in self.subgroups if not np.any(one & ~elements))
+
     def part(self, subgroup: np.ndarray) -> Group:
         """Return a `subgroup` as a group of its own."""
         return Group(self.rotations[subgroup])
@@ -79,18 +85,42 @@ class Group:
         """Whether its axes lie where RELION has those of its `name`."""
         return self.equals(operators(self.name))
 
-    def relion_definition(self) -> str:
-        """Return the text of a symmetry file, which RELION's `--sym` takes in the place of a name."""
-        generators: list[int] = []
-        for element in np.argsort(self._degrees, kind="stable").tolist():
-            if not self.generated_by(generators)[element]:
-                generators.append(element)
-        axes = Rotation.from_matrix(np.array(self.rotations)).as_rotvec()
-        axes = np.round(axes / np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), 1e-9), 12) + 0.0
-        return "".join("rot_axis {} {:.12f} {:.12f} {:.12f}\n".format(self._folds[g], *axes[g]) for g in generators)
+    @cached_property
+    def generators(self) -> np.ndarray:
+        """The (1 to 3, 3, 3) smallest turns whose products give the whole group."""
+        return self.rotations[self._generators]
 
     @cached_property
-    def _degrees(self) -> np.ndarray:
+    def axes(self) -> dict[int, np.ndarray]:
+        """The (axes, 3) unit vectors of each fold. An axis counts once, with its highest fold."""
+        axes: dict[int, np.ndarray] = {}
+        for element in np.argsort(-self._folds, kind="stable")[:-1]:
+            direction, fold = self._directions[element], int(self._folds[element])
+            if all(np.abs(known @ direction).max() < _SAME / 3 for known in axes.values()):
+                axes[fold] = np.r_[axes.get(fold, np.zeros((0, 3))), direction[None]]
+        return axes
+
+    def relion_definition(self) -> str:
+        """Return the text of a symmetry file, which RELION's `--sym` takes in the place of a name."""
+        axes, line = np.round(self._directions, 12) + 0.0, "rot_axis {} {:.12f} {:.12f} {:.12f}\n"
+        return "".join(line.format(self._folds[g], *axes[g]) for g in self._generators)
+
+    @cached_property
+    def _generators(self) -> list[int]:
+        generators: list[int] = []
+        for element in np.argsort(self.degrees, kind="stable").tolist():
+            if not self.generated_by(generators)[element]:
+                generators.append(element)
+        return generators
+
+    @cached_property
+    def _directions(self) -> np.ndarray:
+        vectors = Rotation.from_matrix(np.array(self.rotations)).as_rotvec()
+        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-9)
+
+    @cached_property
+    def degrees(self) -> np.ndarray:
+        """The angle of each element."""
         return angles_between(self.rotations, np.broadcast_to(np.eye(3), self.rotations.shape))
 
     @cached_property
@@ -99,8 +129,32 @@ class Group:
         return np.array([self.generated_by([element]).sum() for element in range(len(self))])
 
 
-def other_settings(group: Group) -> dict[str, Group]:
-    """Return the same group in the other frames that programs use, each under the words for it."""
+class Setting(NamedTuple):
+    """A point group as it lies in a map."""
+
+    group: Group = Group(operators("C1"))
+    centre: np.ndarray = np.zeros(3)  # x, y, z in fractions of the box, from its centre
+    words: str | None = None  # for axes that are not RELION's, but those of another program
+
+    @property
+    def centring(self) -> Similarity:
+        """The translation that brings its centre to that of the box."""
+        return Similarity(translation=-self.centre)
+
+    def part(self, subgroup: np.ndarray) -> Setting:
+        """Return a `subgroup`, about that one of its fixed points which is nearest to the centre of the box."""
+        if subgroup.all():
+            return self
+        group = self.group.part(subgroup)
+        return Setting(group, (self.centre - group.rotations.mean(0) @ self.centre).round(12))
+
+    def is_at(self, other: Setting) -> bool:
+        """Return whether the `other` has the same axes and centre."""
+        return self.group.equals(other.group.rotations) and np.array_equal(self.centre, other.centre)
+
+
+def named_settings(group: Group) -> list[Setting]:
+    """Return a `group` that has RELION's axes, and then the same in the other frames that programs use."""
     name, settings = group.name, {}
     if name[0] == "D":
         fold = len(group) // 2
@@ -115,7 +169,8 @@ def other_settings(group: Group) -> dict[str, Group]:
     elif name[0] == "I":
         settings = {other: Group(operators(other)) for other in _POLYHEDRA[60]}
         settings.update({f"{other} turned by 90° about Z": _turned(operators(other), 90) for other in ("I3", "I4")})
-    return {words: other for words, other in settings.items() if not group.equals(other.rotations)}
+    others = (Setting(other, words=words) for words, other in settings.items() if not group.equals(other.rotations))
+    return [Setting(group), *others]
 
 
 def _turned(rotations: np.ndarray, degrees: float) -> Group:

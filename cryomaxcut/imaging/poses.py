@@ -61,6 +61,18 @@ def random_rotations(count: int, rng: np.random.Generator) -> np.ndarray:
     return from_euler(np.c_[rng.uniform(-180, 180, count), tilt, rng.uniform(-180, 180, count)])
 
 
+def even_directions(count: int) -> np.ndarray:
+    """Return (count, 3) unit vectors on a Fibonacci spiral, from +z to -z."""
+    heights, azimuths = 1 - (2 * np.arange(count) + 1) / count, np.arange(count) * np.pi * (3 - 5**0.5)
+    return np.c_[np.sqrt(1 - heights**2)[:, None] * np.c_[np.cos(azimuths), np.sin(azimuths)], heights]
+
+
+def viewed_share(rotations: np.ndarray) -> float:
+    """Return the share of all directions that lie within 4° of the view of any of some thousand `rotations`."""
+    views = rotations[:: len(rotations) // 4000 + 1, :, 2].astype(np.float32)
+    return float(np.mean((even_directions(600).astype(np.float32) @ views.T).max(1) > np.cos(np.radians(4))))
+
+
 def rotation_grid(step_degrees: float, symmetry: np.ndarray | None = None) -> np.ndarray:
     """Rotations that cover SO(3) about `step_degrees` apart: a Fibonacci spiral of views, turned in plane.
 

@@ -29,7 +29,7 @@ def _generators(name: str) -> list:
         return [(int(cyclic[2]), (0, 0, 1))] + [(2, (1, 0, 0))] * (cyclic[1] == "D")
     if name == "I" or name in _POLYHEDRA:
         return _POLYHEDRA["I2" if name == "I" else name]
-    raise InputError(f"Unknown symmetry '{name}'. Use Cn or Dn (n up to {MAX_FOLD}), T, O, I or I1 to I4.")
+    raise InputError(f"Unknown symmetry '{name}'. Use auto, Cn or Dn (n up to {MAX_FOLD}), T, O, I or I1 to I4.")
 
 
 @lru_cache(maxsize=None)

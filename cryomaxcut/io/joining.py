@@ -73,6 +73,8 @@ def read_together(paths: Sequence[Path], options: Options, memory_bytes: float) 
     return replace(
         joined,
         groups=np.unique(inputs + 1j * joined.groups, return_inverse=True)[1],
+        optics_groups=np.concatenate([one.optics_groups for one in sets]),
+        inputs=inputs,
         warnings=warnings + [new for new in joined.warnings if not any(new in one.warnings for one in sets)],
         mended=sorted({what for one in (joined, *sets) for what in one.mended}),
         files=[path for one in sets for path in one.files],

@@ -11,8 +11,7 @@ from typing import Any, Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..imaging.groups import Group, other_settings
-from ..imaging.symmetry import operators
+from ..imaging.groups import Group, Setting
 from .cryosparc import Dataset
 from .cs_file import read_fields
 from .folder import read_verdict
@@ -59,11 +58,11 @@ class KnownResult:
         whole = list(range(len(symmetry)))
         return np.array([np.isin(whole, entry["symmetry_elements"] or whole) for entry in self.entries])
 
-    @property
-    def group(self) -> Group:
-        """The symmetry of its poses, with the axes that were found to fit them."""
-        named = Group(operators(self.summary["options"]["symmetry"]))
-        return other_settings(named).get(self.summary["symmetry_setting"] or "", named)
+    def setting(self, box_angstrom: float) -> Setting:
+        """Return the symmetry of its poses, in a box of this width."""
+        entry = self.summary["symmetry"]
+        centre = np.array(entry["offset_angstrom"]) / box_angstrom
+        return Setting(Group(np.array(entry["rotations"])), centre, self.summary["symmetry_setting"])
 
     def memberships(self, particles: Columns) -> np.ndarray:
         """Return (2, n): the map that each row of `particles` is a part of, from 0 or else -1; and its half, 0 or 1."""

@@ -54,7 +54,7 @@ def read_microscope(columns: Columns, stacks: Stacks, options: Options, warnings
         least = -16 * np.log(_MOST_GAIN_AT_NYQUIST) * found.pixel_sizes.min() ** 2
         columns.within("rlnCtfBfactor", ctf.b_factors, least, np.inf)
     if ctf and _is_in_nanometres(stacks, ctf, found.pixel_sizes, lambda: _ctf(columns, options, [], 10)):
-        _scale_defocus(columns, np.full(len(headers), 10))
+        scale_defocus(columns, np.full(len(headers), 10))
         warnings.append("The defocus is in nanometres, as the images' Thon rings show. It was converted to Å.")
         return Microscope(_ctf(columns, options, []), found.pixel_sizes, found.in_doubt)
     return found
@@ -65,7 +65,8 @@ def _defocus(columns: Columns) -> np.ndarray:
     return np.array([columns.get(name if name in columns else _DEFOCUS[0]) for name in _DEFOCUS])
 
 
-def _scale_defocus(columns: Columns, factors: np.ndarray) -> None:
+def scale_defocus(columns: Columns, factors: np.ndarray) -> None:
+    """Multiply each particle's defocus in the tables."""
     for name in _DEFOCUS:
         if name in columns:
             columns.mend("defocus", name, columns.get(name) * factors)
@@ -93,7 +94,7 @@ def _mend_defocus(columns: Columns, warnings: list[str]) -> bool:
             "positive in RELION's convention."
         )
     if small.any() or negative.any():
-        _scale_defocus(columns, np.where(negative, -factors, factors))
+        scale_defocus(columns, np.where(negative, -factors, factors))
     return True
 
 
@@ -127,6 +128,21 @@ def _is_in_nanometres(stacks: Stacks, ctf: Ctf, sizes: np.ndarray, tenfold: Call
         return False
     rows = _some(np.flatnonzero(sizes == sizes[0]), stacks)
     return preference(stacks.each(rows), rows, (ctf, sizes[0]), (tenfold(), sizes[0])) > 0
+
+
+def fits_without_new_defocus(stacks: Stacks, ctf: Ctf, rows: np.ndarray, pixel_size: float, scale: float) -> bool:
+    """Return whether the Thon rings of some `rows` show that their defocus suits `scale` times the `pixel_size`."""
+    rows = _some(rows, stacks)
+    return preference(stacks.each(rows), rows, (ctf, pixel_size), (ctf, scale * pixel_size)) > 0
+
+
+def put_pixel_sizes(columns: Columns, sizes: np.ndarray) -> None:
+    """Give each particle its pixel size. An optics group divides if it must, since RELION reads the size from there."""
+    if columns.optics:
+        columns.put_in_groups("rlnImagePixelSize", sizes, "%.6f")
+    elif _listed_pixel_sizes(columns) is None:
+        _declare_pixel_sizes(columns, sizes)
+    _with_pixel_sizes(columns, sizes)
 
 
 def _listed_pixel_sizes(columns: Columns) -> np.ndarray | None:

@@ -93,14 +93,14 @@ class Columns:
                 return
         self.table.set(name, values, form)
 
-    def put_in_groups(self, name: str, marks: np.ndarray) -> None:
-        """Give each particle its mark, of 0 or 1. RELION and Scipion read it from the optics groups, which divide."""
-        if np.array_equal(self.optional(name, 0), marks):
+    def put_in_groups(self, name: str, values: np.ndarray, form: str = "%d") -> None:
+        """Give each particle a value that RELION and Scipion read from the optics groups, which divide if they must."""
+        if np.array_equal(self.optional(name, 0), values):
             return
         if self.optics is None:
-            return self.table.set(name, marks, "%d")
+            return self.table.set(name, values, form)
         each = self.optics.take(self.optics_rows)
-        each.set(name, marks, "%d")
+        each.set(name, values, form)
         self.table.columns.pop(name, None)
         self.optics.columns = as_groups(each, np.arange(len(each)), self.table).columns
         self.optics_rows = np.searchsorted(self.optics.numbers(GROUP), self.table.numbers(GROUP))

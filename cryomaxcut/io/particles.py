@@ -58,6 +58,8 @@ class ParticleSet:
     shifts: np.ndarray | None  # fractions of the reference box, once the magnification is undone
     shifts_known: bool  # those of a 2D alignment are only a start: each 2D class has a centre of its own
     groups: np.ndarray  # from 0: each has noise and contrast of its own. They are the optics groups of each condition
+    optics_groups: np.ndarray  # the table's numbers
+    inputs: np.ndarray  # from 0: the file that each row came from
     halves: np.ndarray  # 0 or 1, or -1 where the input gives none
     image_ids: np.ndarray  # equal for rows that show the same molecule
     duplicates: np.ndarray  # booleans: the rows that only repeat another; not the copies of a symmetry expansion
@@ -91,6 +93,19 @@ class ParticleSet:
         order, counted = np.lexsort((self.duplicates, codes)), ~self.duplicates
         counted[order[np.unique(codes[order], return_index=True)[1]]] = True
         return np.where(counted, self.image_ids, -1)
+
+    @property
+    def is_expanded(self) -> bool:
+        """Whether particles are listed once for each element of a symmetry."""
+        return bool(np.sum(~self.duplicates) > self.image_ids.max() + 1)
+
+    def name_of(self, members: np.ndarray) -> str:
+        """Return the words for the booleans `members`, which are one input file or one optics group of it."""
+        number, group = self.inputs[members][0], self.optics_groups[members][0]
+        file = str([self.path, *self.further_paths][number])
+        if np.array_equal(members, self.inputs == number):
+            return file
+        return f"optics group {group}" + f" of {file}" * bool(self.further_paths)
 
     @property
     def optics(self) -> Table | None:
@@ -181,6 +196,8 @@ def particle_set(
         shifts=shifts,
         shifts_known=shifts is not None and not is_2d,
         groups=np.unique(np.unique(groups, return_inverse=True)[1] + 1j * conditions.of_rows, return_inverse=True)[1],
+        optics_groups=groups.real.astype(int),
+        inputs=np.zeros(len(table), int),
         halves=_halves(columns, image_ids),
         image_ids=image_ids,
         duplicates=duplicates,

@@ -9,6 +9,9 @@ from __future__ import annotations
 from copy import deepcopy
 from typing import Any
 
+from ..imaging.groups import Group, named_settings
+from ..imaging.symmetry import operators
+
 _OPTIONS: dict[str, Any] = {
     **dict.fromkeys(("map_pixel_angstrom", "molecular_mass_kda", "b_factor", "condition", "sphere", "focus_result")),
     "applied_result": None,
@@ -24,7 +27,7 @@ _SUMMARY: dict[str, Any] = {
         key: []
         for key in ("further_inputs", "mended", "stacks", "decisions", "proposals", "unresolved_pairs", "references")
     },
-    **{key: [] for key in ("motions", "parts", "conditions")},
+    **{key: [] for key in ("motions", "parts", "conditions", "frames")},
     **dict.fromkeys(("comparison", "subunits", "disorder", "symmetry_setting", "unexplained", "pose_problem")),
     **dict.fromkeys(("phase_flipped", "subtracted", "classes_are_steps"), False),
     "search_ended_by": None,
@@ -54,6 +57,7 @@ def upgraded(summary: dict[str, Any]) -> dict[str, Any]:
         overview={**overview, "doubts": summary["warnings"]},
     )
     summary["options"] = _filled(summary["options"], _OPTIONS)
+    summary["symmetry"] = summary.get("symmetry") or _named_symmetry(summary)
     summary["particles"] = _filled(summary["particles"], _COUNTS)
     summary["motions"] = [_filled(motion, {}, differences=None) for motion in summary["motions"]]
     summary["classes"] = [
@@ -63,6 +67,13 @@ def upgraded(summary: dict[str, Any]) -> dict[str, Any]:
     if subunits := summary["subunits"]:
         summary["subunits"] = {**subunits, "changes": [_filled(one, {}, conditions=[]) for one in subunits["changes"]]}
     return summary
+
+
+def _named_symmetry(summary: dict[str, Any]) -> dict[str, Any]:
+    name = summary["options"]["symmetry"].strip().upper()
+    (setting,) = (one for one in named_settings(Group(operators(name))) if one.words == summary["symmetry_setting"])
+    rotations = setting.group.rotations.tolist()
+    return {"group": name, "found": False, "nearly": None, "rotations": rotations, "offset_angstrom": [0, 0, 0]}
 
 
 def _filled(entry: dict[str, Any], constants: dict[str, Any], **derived: Any) -> dict[str, Any]:

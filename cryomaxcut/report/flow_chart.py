@@ -32,7 +32,7 @@ def flow_chart_svg(results: Results) -> str:
     width = max(_COLUMN * min(len(entries), _MOST_COLUMNS) + 2 * _ARROW, _LEAST_WIDTH)
     middle = width / 2
     images = [f"{counts['input']:,} particles", f"{summary['box']} px at {summary['pixel_size_angstrom']:.3g} Å"]
-    symmetry, resolution = summary["options"]["symmetry"].upper(), summary["working_resolution_angstrom"]
+    symmetry, resolution = summary["symmetry"]["group"], summary["working_resolution_angstrom"]
     method = [f"Classification, cryomaxcut {summary['version']}", f"at {resolution:.1f} Å, in {symmetry}"]
     method += [f"{summary['realigned']:,} particles realigned"] * bool(summary["realigned"])
     found = [f"{sum(entry['kept'] for entry in entries):,} particles", _outcome(results)]

@@ -65,8 +65,8 @@ class Results:
 
     @property
     def has_symmetry(self) -> bool:
-        """Whether a symmetry was given, and the classes say how much of it they have."""
-        return self.summary["options"]["symmetry"].upper() != "C1" and any(one["symmetry"] for one in self.classes)
+        """Whether a symmetry was given or found, and the classes say how much of it they have."""
+        return self.summary["symmetry"]["group"] != "C1" and any(one["symmetry"] for one in self.classes)
 
     @property
     def subunits(self) -> dict[str, Any] | None:
@@ -119,6 +119,7 @@ class Results:
             words = f"{size}, {wording.resolution(entry):.1f} Å" if entry["map"] else "empty"
             words += f", symmetry {wording.symmetry(entry)}" if self.has_symmetry and entry["map"] else ""
             lines.append(f"Class {entry['number']}: {words}")
+        lines += wording.symmetry_lines(summary)
         lines += wording.condition_lines(summary)
         if self.subunits and self.subunits["star"]:
             lines.append(f"Each subunit has a row in {self.subunits['star']}, for a local refinement.")

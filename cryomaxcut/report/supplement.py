@@ -65,7 +65,7 @@ def methods_paragraph(results: Results, citation: str = _CITATION) -> str:
 
 
 def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
-    options, counts, symmetry = summary["options"], summary["particles"], summary["options"]["symmetry"].upper()
+    options, counts, symmetry = summary["options"], summary["particles"], summary["symmetry"]["group"]
     is_relaxed = symmetry != "C1" and not options["impose_symmetry"]
     poses = "refined from those of the input" if summary["poses_changed"] else "those of the input"
     number = "found from the data" if options["classes"] == "auto" else f"limited to {options['classes']}"
@@ -85,6 +85,10 @@ def _on_classifying(summary: dict[str, Any], citation: str) -> list[str]:
             f"were compared at {summary['working_resolution_angstrom']:.1f} Å with the class maps of an earlier "
             f"classification by cryomaxcut {summary['version']} {citation}."
         ]
+    sentences += wording.symmetry_lines(summary)
+    if frames := summary["frames"]:
+        count = sum(one["particles"] for one in frames)
+        sentences.append(f"The frame or the pixel size of {count:,} particles was fitted to that of the others.")
     if options["mask"] or options["sphere"] or options["focus_result"]:
         sentences.append("Only differences within a focus mask were used.")
     if references := options["references"]:

@@ -56,6 +56,15 @@ def symmetry(entry: dict[str, Any]) -> str:
     return f"{name} ({file})" if file else name
 
 
+def symmetry_lines(summary: dict[str, Any]) -> list[str]:
+    """Return what was found of the consensus map's symmetry."""
+    entry, options = summary["symmetry"], summary["options"]
+    if entry["nearly"]:
+        cause = "the focus or the poses tell" if options["mask"] or options["sphere"] else "the poses tell"
+        return [f"The map is nearly {entry['nearly']}, but {cause} its copies apart, so {entry['group']} was used."]
+    return [f"The symmetry {entry['group']} was found in the consensus map."] * entry["found"]
+
+
 def differences(entry: dict[str, Any]) -> str:
     """Return the `differences` of a class or a motion, or nothing if they were not sought."""
     changes = entry["differences"]

@@ -8,7 +8,6 @@ from typing import NamedTuple, Sequence
 import numpy as np
 
 from ..analysis.confounders import confounders, covered_share
-from ..imaging.symmetry import operators
 from ..options import Options
 from ..selection.states import Ending
 from ..stages.classification import Classification, equal_steps
@@ -98,7 +97,7 @@ class Facts:
             classes.append(ClassFacts(number, size, of_junk, mean_probability, density, of_repeats))
         accuracy = 0.0 if junk.all() else round(float(_chance_of_being_right(classification)[~junk].mean()), 4)
         follows = _confounders(job, classification)
-        views = covered_share(classification.rotations[~junk], operators(job.options.symmetry))
+        views = covered_share(classification.rotations[~junk], job.symmetry)
         rows, rotations = classification.rows[~junk], classification.rotations[~junk]
         of_parts = [
             confounders(particles, rows, (own[~junk] > 0.5).astype(int), rotations) for own in classification.parts.T

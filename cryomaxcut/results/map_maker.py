@@ -6,6 +6,8 @@ from itertools import zip_longest
 from threading import local
 
 import numpy as np
+from scipy import fft
+from scipy.ndimage import fourier_shift
 
 from ..imaging.disc import centred, disc, nyquist_radius
 from ..imaging.lattice import resized
@@ -70,12 +72,12 @@ class MapMaker:
         halves = self._sums.complete(group_of(job, self.classification, label).rotations)
         half_maps = [half.volume(box, executor) for half in halves if with_halves]
         whole = self._sums.merge().volume(box, executor)
-        return [np.multiply(volume, scale, out=volume) for volume in (whole, *half_maps)]
+        return [_shifted(np.multiply(volume, scale, out=volume), job.setting.centre) for volume in (whole, *half_maps)]
 
     def _insert(self, members: np.ndarray) -> np.ndarray:
         """Add this rank's `members` to the sums of their halves. Returns their deviations."""
         job, chosen = self.job, np.flatnonzero(members & self._is_local)
-        rows, poses = self.classification.rows[chosen], self.classification.poses[chosen]
+        rows, poses = self.classification.rows[chosen], job.setting.centring.of(self.classification.poses[chosen])
         halves, deviations = job.halves[rows], np.empty(len(rows), np.float32)
 
         def insert(batch: np.ndarray) -> None:
@@ -97,6 +99,14 @@ class MapMaker:
             shape = (self._batch, len(self._pixels))
             self._thread.buffers = [np.empty(shape, kind) for kind in (np.complex64, np.float32)]
         return self._thread.buffers
+
+
+def _shifted(volume: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """Return a map whose content has moved by (x, y, z) fractions of the box."""
+    if not offset.any():
+        return volume
+    spectrum = fft.rfftn(volume)
+    return fft.irfftn(fourier_shift(spectrum, offset[::-1] * len(volume), len(volume), output=spectrum), volume.shape)
 
 
 def _batches(members: np.ndarray, rotations: np.ndarray, size: int) -> list[np.ndarray]:

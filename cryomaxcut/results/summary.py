@@ -20,6 +20,7 @@ from ..stages.job import Job
 from ..version import __version__
 from .class_maps import Reconstructed, finished_names, map_names
 from .facts import ClassFacts, Facts
+from .symmetry import symmetry_entry
 from .verdict import Verdict
 
 _OF_A_MAP = (
@@ -67,7 +68,9 @@ def summarise(job: Job, facts: Facts, verdict: Verdict) -> dict[str, Any]:
         "expected_accuracy": facts.expected_accuracy,
         "working_resolution_angstrom": search.resolution_angstrom,
         "pose_error": {"degrees": search.pose_error_degrees, "angstrom": search.pose_error_angstrom},
-        "symmetry_setting": job.symmetry_setting,
+        "symmetry": symmetry_entry(job),
+        "symmetry_setting": job.setting.words,
+        "frames": [one._asdict() for one in job.frame_changes],
         "subtracted": search.subtracted,
         "follows": {"contrast": search.follows_contrast, **facts.confounders},
         **_keys_of_findings(findings),

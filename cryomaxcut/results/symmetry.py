@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Iterator
 
 import numpy as np
 
@@ -22,10 +22,43 @@ def group_of(job: Job, classification: Classification, label: int) -> Group:
     return Group(job.symmetry[classification.symmetries[label]] if len(classification.symmetries) else job.symmetry)
 
 
+def _name(job: Job, group: Group) -> str:
+    return "I" if group.name == "I2" and job.options.named_symmetry != "I2" else group.name
+
+
+def symmetry_entry(job: Job) -> dict[str, Any]:
+    """Return `symmetry` of summary.json: the group in which the particles were classified."""
+    return {
+        "group": _name(job, job.setting.group),
+        "found": job.options.named_symmetry is None and not job.known and len(job.symmetry) > 1,
+        "nearly": job.near_symmetry,
+        "rotations": job.symmetry.tolist(),
+        "offset_angstrom": (job.setting.centre * job.particles.box_angstrom).tolist(),
+    }
+
+
+def advice_on_axes(job: Job) -> Iterator[str]:
+    """Yield warnings if RELION's name for the group would mean other axes, or another centre."""
+    group, centre, words = job.setting
+    if words or not group.is_standard:
+        for_relion = f"--sym {group.name}" if group.is_standard else "the path of each class's symmetry file as --sym"
+        yield (
+            f"The poses do not fit {job.options.named_symmetry or group.name} as RELION has it, but they fit "
+            f"{words or 'that group with other axes'}. That was used, and the maps and poses stay in the input's "
+            f"frame. In RELION, give {for_relion}."
+        )
+    offset = centre * job.particles.box_angstrom
+    if np.linalg.norm(offset) > job.particles.pixel_size_angstrom:
+        yield (
+            "The centre of the symmetry lies at ({:.1f}, {:.1f}, {:.1f}) Å from that of the box. ".format(*offset)
+            + "RELION imposes a symmetry about the box's centre, so recentre the particles there, or refine in C1."
+        )
+
+
 def stage_symmetry(job: Job, classification: Classification, number: int) -> dict[str, Any]:
     """Return a class's keys of summary.json. If RELION's name would mean other axes, a symmetry file is staged."""
-    group, given = group_of(job, classification, number - 1), job.options.symmetry.strip().upper()
-    name = given if given == "I" and group.name == "I2" else group.name
+    group = group_of(job, classification, number - 1)
+    name = _name(job, group)
     members = classification.symmetries[number - 1] if len(classification.symmetries) else np.ones(len(job.symmetry))
     keys = {"symmetry": name, "symmetry_elements": np.flatnonzero(members).tolist()}
     if group.is_standard:
@@ -69,8 +102,8 @@ def expanded_table(job: Job, classification: Classification, table: Table, chose
     """Return a row for each subunit of the `chosen` particles of the classification, whose rows the `table` has."""
     group, turns = Group(job.symmetry), subunit_turns(job, classification)
     expanded, particle = table.take(np.repeat(np.arange(len(table)), len(turns))), np.repeat(chosen, len(turns))
-    element, poses = np.tile(turns, len(chosen)), classification.poses[particle]
-    turned = Poses(group.rotations[element] @ poses.rotations, poses.shifts)
+    element, poses = np.tile(turns, len(chosen)), job.setting.centring.of(classification.poses[particle])
+    turned = job.setting.centring.inverse.of(Poses(group.rotations[element] @ poses.rotations, poses.shifts))
     job.particles.write_poses(expanded, classification.rows[particle], turned)
     expanded.set("cmcSubunit", np.tile(np.arange(len(turns)) + 1, len(chosen)), "%d")
     first_site = 0

@@ -16,6 +16,7 @@ from ..selection.input_faults import FOLLOWS
 from ..selection.states import Ending
 from ..stages.job import Job
 from .facts import Counts, Facts
+from .symmetry import advice_on_axes
 from .tables import advice_on_tables
 from .verdict import Verdict
 
@@ -50,6 +51,8 @@ def warnings_about(job: Job, facts: Facts, verdict: Verdict, curves: list[np.nda
         *_on_references(facts),
         *_on_counts(facts.counts, facts.options.min_probability),
         *_on_molecules(facts),
+        *_on_frames(job),
+        *advice_on_axes(job),
         *_on_inverted(job.particles),
         *job.particles.warnings,
         *_on_halves(job.particles),
@@ -162,6 +165,12 @@ def _on_molecules(facts: Facts) -> Iterator[str]:
             f"The images show {facts.findings.poses.molecules} different molecules, whose maps are not aligned. A "
             "class can still hold several, which its expected accuracy does not count: classify each class again."
         )
+
+
+def _on_frames(job: Job) -> Iterator[str]:
+    for change in job.frame_changes:
+        advice = " A molecule that has swollen evenly looks the same. Refine the CTFs anew." * (change.scale != 1)
+        yield f"{change.finding} That was corrected, in the outputs too.{advice}"
 
 
 def _on_inverted(particles: ParticleSet) -> Iterator[str]:

@@ -63,7 +63,7 @@ def expected_seconds(size: Size, options: Options, has_poses: bool, threads: int
     if count > size.subset:
         passes = _ASSIGNING_PASSES + _RARE_PASSES * (tries > 2)
         seconds[ASSIGNING] = ((count - size.subset) * read + count * passes * one_pass) / workers
-    if not (is_paper or options.has_focus or options.applied_result) and options.symmetry.upper() == "C1":
+    if not (is_paper or options.has_focus or options.applied_result) and options.named_symmetry in (None, "C1"):
         seconds[PARTS] = _PART_PASSES * count * one_pass / workers
     inserting = count * (read + size.map_box**2 * _INSERTION) / workers
     seconds[MAPS] = inserting + tries * size.map_box**3 * _MAP_VOXEL / threads

@@ -9,7 +9,7 @@ from typing import Callable, NamedTuple
 import numpy as np
 
 from ..imaging.disc import Disc, centred, to_images
-from ..imaging.groups import Group
+from ..imaging.groups import Group, Setting
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, random_rotations
 from ..mixture.sample import Sample
@@ -53,7 +53,7 @@ _Predictor = Callable[[Poses, Lattice], _Trial]
 
 
 def check_poses(
-    sample: Sample, halves: np.ndarray, symmetry: str, may_mend: bool, rng: np.random.Generator, may_break: bool = False
+    sample: Sample, halves: np.ndarray, may_mend: bool, rng: np.random.Generator, may_break: bool = False
 ) -> PoseCheck:
     """Compare the poses of a `sample` in memory with other readings of them. The booleans `halves` make the maps.
 
@@ -61,22 +61,28 @@ def check_poses(
     """
     predict = partial(_predict, sample, halves, random_rotations(int(np.sum(~halves)), rng))
     given = predict(sample.poses, sample.lattice)
-    broken = _broken_symmetry(sample, predict, given, symmetry)
+    broken = _broken_symmetry(sample, predict, given)
     return broken if broken and not (may_break and broken.poses_fit) else _diagnose(sample, predict, given, may_mend)
 
 
 def fitting_setting(
-    sample: Sample, halves: np.ndarray, settings: dict[str, Group], rng: np.random.Generator
-) -> str | None:
-    """Return the name of the one of some other `settings` of the sample's group that fits best, if it fits better."""
-    predict = partial(_predict, sample, halves, random_rotations(int(np.sum(~halves)), rng), sample.poses)
-    given = predict(sample.lattice)
-    others = {name: predict(Lattice(sample.lattice.radius, group.rotations)) for name, group in settings.items()}
-    name, best = max(others.items(), key=lambda entry: entry[1].nats.sum())
-    return name if _is_positive(best.nats - given.nats) else None
+    sample: Sample, halves: np.ndarray, given: Setting, others: list[Setting], is_a_guess: bool = False
+) -> Setting | None:
+    """Return the one of some `others` in which a map predicts the images best, if it beats the `given` setting.
+
+    If the group itself `is_a_guess`, it must beat all the others too: every dihedral group fits a cylinder.
+    """
+
+    def nats(setting: Setting) -> np.ndarray:
+        lattice, poses = Lattice(sample.lattice.radius, setting.group.rotations), setting.centring.of(sample.poses)
+        return _predict(sample, halves, poses.rotations[~halves], poses, lattice).nats
+
+    (best, of_best), *rest = sorted(zip(others, map(nats, others)), key=lambda entry: -entry[1].sum())
+    rivals = [nats(given), *(own for _, own in rest if is_a_guess)]
+    return best if all(_is_positive(of_best - own) for own in rivals) else None
 
 
-def _broken_symmetry(sample: Sample, predict: _Predictor, imposed: _Trial, name: str) -> PoseCheck | None:
+def _broken_symmetry(sample: Sample, predict: _Predictor, imposed: _Trial) -> PoseCheck | None:
     """A refinement in the group turns each particle by any of its elements, so no map can gain by lacking it."""
     if len(sample.lattice.symmetry) == 1:
         return None
@@ -84,8 +90,8 @@ def _broken_symmetry(sample: Sample, predict: _Predictor, imposed: _Trial, name:
     if not _is_positive(free.nats - imposed.nats):
         return None
     problem = (
-        f"The poses were not refined in {name}: a map without that symmetry fits the images better, and what breaks it "
-        "can pass for states. Check the group and its axes, or use C1."
+        f"The poses were not refined in {Group(sample.lattice.symmetry).name}: a map without that symmetry fits the "
+        "images better, and what breaks it can pass for states. Check the group and its axes, or use C1."
     )
     return PoseCheck(free.explained < _WRONG_SYMMETRY * imposed.explained, problem=problem)
 

@@ -123,7 +123,7 @@ def pose_facts(job: Job, fit: Fit, frames: np.ndarray, problem: str | None) -> P
     molecules = count_frames(job, frames)
     if not job.has_poses:
         return PoseFacts(True, 0, problem, molecules)
-    given, final = job.particles.poses(fit.sample.rows), fit.poses
+    given, final = job.centred_poses(fit.sample.rows), fit.poses
     are_same = np.array_equal(final.rotations, given.rotations) and np.array_equal(final.shifts, given.shifts)
     far = angles_between(fit.sample.poses.rotations, given.rotations) > REALIGNED_DEGREES
     for turn in job.symmetry[1:]:

@@ -39,8 +39,9 @@ class _FirstMaps(NamedTuple):
 def initial_poses(job: Job) -> tuple[Poses, np.ndarray]:
     """Return poses for `job.local_rows`, and the number of the molecule in whose frame each is."""
     executor = job.executor
-    if job.has_poses:
-        return job.particles.poses(job.local_rows), np.zeros(len(job.local_rows), int)
+    if job.has_poses or job.found:
+        rows = job.local_rows
+        return job.centred_poses(rows), job.found.molecules[rows] if job.found else np.zeros(len(rows), int)
     saved = executor.from_root(lambda: job.folder.load(f"poses{job.attempt}"))
     if saved is None:
         job.progress.stage(POSES)

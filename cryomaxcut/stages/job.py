@@ -6,11 +6,14 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from pathlib import Path
-from typing import Iterator
+from typing import Iterator, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..imaging.groups import Setting
+from ..imaging.poses import Poses
+from ..imaging.window import WHOLE_BOX, Window
 from ..io.focus import Focus
 from ..io.folder import ResultFolder
 from ..io.known_maps import KnownMap
@@ -48,6 +51,40 @@ class Stream(IntEnum):
     RANDOM_PHASES = 17
     SUBUNITS = 18
     PARTS = 19
+    PREVIEW = 20
+    EQUAL_POSES = 21
+
+
+class FoundPoses(NamedTuple):
+    """For every row of an input that has no angles."""
+
+    poses: Poses
+    molecules: np.ndarray  # the number of the molecule in whose frame each pose is
+
+
+class FrameChange(NamedTuple):
+    """How one data set was brought into the frame of another. The names are the keys of summary.json."""
+
+    data_set: str  # in words
+    particles: int
+    reference: str
+    degrees: float
+    mirrored: bool
+    shift_angstrom: float
+    scale: float  # the true pixel size over the stated one
+
+    @property
+    def is_moved(self) -> bool:
+        """Whether it is more than a change of scale."""
+        return bool(self.degrees or self.mirrored or self.shift_angstrom)
+
+    @property
+    def finding(self) -> str:
+        """What was found, as a sentence."""
+        parts = ["has the other hand"] * self.mirrored
+        parts += [f"is turned by {self.degrees:g}° and shifted by {self.shift_angstrom:g} Å"] * self.is_moved
+        parts += [f"has {self.scale:.3f} times the pixel size that is stated"] * (self.scale != 1)
+        return f"Compared with {self.reference}, {self.data_set} ({self.particles:,} particles) {', and '.join(parts)}."
 
 
 @dataclass(frozen=True)
@@ -56,7 +93,7 @@ class Job:
 
     particles: ParticleSet
     options: Options
-    symmetry: np.ndarray
+    setting: Setting  # of the symmetry, in the frame of the input
     mask: Focus | None
     references: list[KnownMap]
     plan: Plan
@@ -68,11 +105,36 @@ class Job:
     decisions: list[Decision] = field(default_factory=list)  # every search adds its own
     known: KnownResult | None = None  # into whose classes the particles are sorted, if there is no search
     attempt: int = 0  # 1 once found poses have shown that the images were misread. Each has its own saved stages
-    symmetry_setting: str | None = None  # in words, if the group's axes are not RELION's
+    found: FoundPoses | None = None
+    frame_changes: tuple[FrameChange, ...] = ()
+    near_symmetry: str | None = None  # the group of the map, if the poses or the focus have less
 
     def with_particles(self, particles: ParticleSet) -> Job:
         """Return the job that reads the same images as these `particles` describe them."""
         return replace(self, particles=particles, reader=Reader(particles, self.executor))
+
+    def with_symmetry(self, setting: Setting) -> Job:
+        """Return the job in which the particles have the symmetry of this `setting`."""
+        return replace(self, setting=setting)
+
+    def with_poses(self, poses: Poses) -> Job:
+        """Return the job in which all rows start from these `poses`."""
+        if self.found:
+            return replace(self, found=self.found._replace(poses=poses))
+        return self.with_particles(replace(self.particles, rotations=poses.rotations, shifts=poses.shifts))
+
+    def poses(self, rows: np.ndarray) -> Poses:
+        """Return the poses with which some `rows` start: the input's, or those that were found."""
+        return self.found.poses[rows] if self.found else self.particles.poses(rows)
+
+    def centred_poses(self, rows: np.ndarray) -> Poses:
+        """Return the same about the centre of the symmetry, which is that of every volume in the search."""
+        return self.setting.centring.of(self.poses(rows)) if self.setting.centre.any() else self.poses(rows)
+
+    def in_input(self, window: Window = WHOLE_BOX) -> Window:
+        """Return where a `window` of the search lies in the input's box."""
+        z, y, x = np.add(window.centre, self.setting.centre[::-1]).tolist()
+        return Window((z, y, x), window.width)
 
     def rng(self, stream: Stream, *more: int) -> np.random.Generator:
         """Return the start of a random `stream`, or of one of its numbered branches."""
@@ -101,6 +163,16 @@ class Job:
     def halves(self) -> np.ndarray:
         """The half set, 0 or 1, of each row in the final maps."""
         return np.where(self.particles.halves < 0, self.random_groups(Stream.HALVES, 2), self.particles.halves)
+
+    @property
+    def symmetry(self) -> np.ndarray:
+        """The (order, 3, 3) rotations of the point group."""
+        return self.setting.group.rotations
+
+    @property
+    def molecules(self) -> int:
+        """The number of different molecules that were told apart when the poses were found."""
+        return len(np.unique(self.found.molecules)) if self.found else 1
 
     @property
     def has_poses(self) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..analysis.populations import populations_of_likelihoods
 from ..errors import InputError
-from ..imaging.groups import Group
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
 from ..io.known_result import KnownResult
@@ -56,7 +55,7 @@ class KnownClasses:
     def poses(self) -> Poses:
         """Return those of `job.local_rows`: the input's, or else each particle's best against the result's maps."""
         job = self.job
-        return job.particles.poses(job.local_rows) if job.has_poses else poses_against(job, self._maps_on)
+        return job.centred_poses(job.local_rows) if job.has_poses else poses_against(job, self._maps_on)
 
     def require_fitting(self, check: PoseCheck) -> None:
         """Raises `InputError` if the poses do not belong to the images."""
@@ -105,7 +104,7 @@ class KnownClasses:
     @cached_property
     def _turns(self) -> np.ndarray:
         """The rotations of the group that change some class, one for each way, after the identity."""
-        group = Group(self.job.symmetry)
+        group = self.job.setting.group
         shared = self.result.symmetries(self.job.symmetry).all(0)
         return group.rotations[group.representatives(shared)]
 
@@ -117,9 +116,8 @@ class KnownClasses:
 
     def _maps_on(self, lattice: Lattice, nudge: float = 0) -> np.ndarray:
         """Return the denoised maps. A `nudge` adds that much of the first half's noise, less the second's."""
-        halves = np.array(
-            [[half.on(lattice) * half.spread for half in pair] for pair in self.result.halves], np.float32
-        )
+        box, pairs = self.job.in_input(), self.result.halves
+        halves = np.array([[half.on(lattice, box) * half.spread for half in pair] for pair in pairs], np.float32)
         halves /= np.abs(halves).max()
         halves += np.float32(nudge / 2) * (halves[:, :1] - halves[:, 1:])
         return denoised_classes(lattice.without_symmetry, halves, self.result.counts, self.job.executor.alone())

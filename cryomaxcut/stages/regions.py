@@ -22,7 +22,7 @@ def region_on(job: Job, lattice: Lattice, window: Window = WHOLE_BOX) -> np.ndar
     """Return where classes may differ. Under symmetry, every copy of the mask counts."""
     if job.mask is None:
         return lattice.sphere
-    region = job.mask.on(window.axes(lattice))
+    region = job.mask.on(job.in_input(window).axes(lattice))
     if len(job.symmetry) > 1:
         region = lattice.symmetrised(region[None], job.executor)[0]
         region = np.clip((region - _SYMMETRY_RIPPLE) / (1 - _SYMMETRY_RIPPLE), 0, 1)
@@ -40,5 +40,5 @@ def near_region(job: Job, consensus: Fit) -> np.ndarray:
 
 def references_on(job: Job, sample: Sample) -> np.ndarray:
     """Return the (references, n, n, n) maps on the sample's lattice."""
-    volumes = [known.on(sample.lattice, sample.window) for known in job.references]
+    volumes = [known.on(sample.lattice, job.in_input(sample.window)) for known in job.references]
     return np.array(volumes, np.float32).reshape(-1, *sample.lattice.sphere.shape)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..imaging.groups import Group
 from ..imaging.poses import Poses
 from ..mixture.e_step import Fit
 from ..mixture.references import fit_references
@@ -102,7 +101,7 @@ def _break_symmetry(job: Job, consensus: Fit) -> tuple[Fit, Subunits | None]:
         return consensus, None
     judge, wants_classes = Judge(job.decisions, job.progress.note), job.options.classes != "auto"
     test = SymmetryTest(near_region(job, consensus), judge, job.rng(Stream.SUBUNITS), wants_classes)
-    consensus, subunits = test.run(consensus, Subunits(Group(job.symmetry), job.random_groups(Stream.FOLDS, FOLDS)))
+    consensus, subunits = test.run(consensus, Subunits(job.setting.group, job.random_groups(Stream.FOLDS, FOLDS)))
     return consensus, subunits if subunits.changes else None
 
 

@@ -43,15 +43,7 @@ class Subset:
 
 def read_subset(job: Job) -> Subset:
     """Draw the subset, with the copies of an image together and without duplicates, and read it."""
-    return _read(job, SUBSET, job.plan.radius)
-
-
-def read_first(job: Job) -> Subset:
-    """Read as few of those particles, and as few of their shells, as a check of the poses needs."""
-    return _read(job, _MOST_CHECKED, min(_CHECKED_RADIUS, job.plan.radius))
-
-
-def _read(job: Job, most: int, radius: int) -> Subset:
+    most, radius = SUBSET, job.plan.radius
     count, images = len(job.particles), job.particles.image_ids.max() + 1
     draw = job.random_groups(Stream.SUBSET, count) * (count / images)
     draw[job.particles.duplicates] = np.inf
@@ -79,14 +71,14 @@ def first_radius(job: Job, subset: Subset, poses: Poses) -> int:
 
 def check_given_poses(job: Job, subset: Subset, poses: Poses, may_mend: bool) -> PoseCheck:
     """Check the `poses` of the subset on a few particles. Poses that we found pass."""
-    checked = check_sample(job, subset, poses) if job.has_poses else None
+    checked = _check_sample(job, subset, poses) if job.has_poses else None
     if checked is None:
         return PoseCheck()
     rng = job.rng(Stream.RANDOM_ANGLES)
-    return check_poses(*checked, job.options.symmetry, may_mend, rng, job.relaxes_symmetry)
+    return check_poses(*checked, may_mend, rng, job.relaxes_symmetry)
 
 
-def check_sample(job: Job, subset: Subset, poses: Poses) -> tuple[Sample, np.ndarray] | None:
+def _check_sample(job: Job, subset: Subset, poses: Poses) -> tuple[Sample, np.ndarray] | None:
     """Return a few of the subset, whitened and on every rank, and booleans for half of them; or None if too few."""
     gather, alone = job.executor.gather, job.executor.alone()
     chosen = np.flatnonzero(subset.first)[: -(-_MOST_CHECKED // job.executor.size)]

@@ -137,18 +137,18 @@ def define_form(form: Any) -> None:
     form.addParam(
         "symmetryGroup",
         params.StringParam,
-        default="c1",
-        label="Symmetry of the refinement",
+        default="auto",
+        label="Symmetry",
         condition=residual,
-        help="The group that the angles were refined in: cn, dn, t, o or i. If its axes lie as in another program than "
-        "RELION, that is found out. For symmetry-expanded particles, keep c1.",
+        help="With auto, the point group is found from the consensus map, also if the angles were refined in C1. Or "
+        "name it: cn, dn, t, o or i. Its axes may lie in any direction. With c1, no symmetry is used.",
     )
     form.addParam(
         "imposeSymmetry",
         params.BooleanParam,
         default=False,
         label="Impose it on every class?",
-        condition=f"{residual} and symmetryGroup not in (None, '', 'c1', 'C1')",
+        condition=f"{residual} and symmetryGroup not in ('c1', 'C1')",
         help="With No, a state may break the symmetry, as when one domain is up or a ligand is in some sites. Each "
         "class then keeps as much of it as its particles support, and each subunit's state is in *outputSubunits*.",
     )

@@ -44,7 +44,7 @@ _HELICAL = "These are helical segments, and only single particles are supported.
 # The arguments with which Scipion makes a protocol that it then fills from a project, and from a workflow.
 _LOADING: tuple[set[str], ...] = (set(), {"project", "objLabel", "objComment"})
 # What a run or a workflow did that was saved without these choices.
-_BEFORE_THE_CHOICES = {"leaveOutJunk": False, "imposeSymmetry": True}
+_BEFORE_THE_CHOICES = {"leaveOutJunk": False, "imposeSymmetry": True, "symmetryGroup": "c1"}
 
 
 class Outputs(Enum):
@@ -191,7 +191,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             method="paper" if paper else "residual",
             seed=self.randomSeed.get(),
             mask=Path(self._getExtraPath("mask.mrc")) if self._mask() else None,
-            symmetry=self.symmetryGroup.get() or "C1",
+            symmetry=self.symmetryGroup.get() or "auto",
             impose_symmetry=self.imposeSymmetry.get(),
             solver="exact" if self.exactSolver.get() else "low-rank",
             resolution_angstrom=self.resolution.get(),
@@ -259,8 +259,7 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             return [problem]
         errors = []
         try:
-            if len(operators(self.options().symmetry)) > 1 and not self._hasAngles():
-                errors.append("Symmetry needs particles with 3D angles that were refined in that group.")
+            operators(self.options().named_symmetry or "C1")
             if self.options().has_focus and not self._hasAngles():
                 errors.append("A focus mask needs particles with 3D angles in the mask's frame.")
             self._plan()

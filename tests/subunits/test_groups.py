@@ -6,7 +6,7 @@ from helpers import require
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cryomaxcut.imaging.groups import Group, other_settings
+from cryomaxcut.imaging.groups import Group, named_settings
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import random_rotations
 from cryomaxcut.imaging.symmetry import operators
@@ -34,7 +34,7 @@ def test_a_subgroup_is_standard_only_with_relions_axes():
 @pytest.mark.parametrize("name", ["D3", "T", "O", "I"])
 def test_relion_reads_a_symmetry_file_as_the_same_group(name, tmp_path):
     require("relion_refine")
-    group = list(other_settings(Group(operators(name))).values())[-1]
+    group = named_settings(Group(operators(name)))[-1].group
     (tmp_path / "own.sym").write_text(group.relion_definition())
     listing = subprocess.run(
         ["relion_refine", "--sym", "own.sym", "--print_symmetry_ops"], cwd=tmp_path, capture_output=True, text=True
