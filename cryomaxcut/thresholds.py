@@ -108,9 +108,12 @@ class Thresholds:
     # The share of the gain of what varies that turned poses must lose, for the poses to know which copy is which. A
     # trimer that bends in one plane loses three quarters.
     at_own_poses: float = 0.25
-    # The share of the difference between two data sets' maps that a change of frame or of scale must explain. A fit to
-    # a real difference explains a part of it too, and would then misalign the particles that are in the same state.
-    misplaced: float = 0.5
+    # What varies along the other copies of an asymmetric feature, over what the first copy holds, from which the poses
+    # do not fix its place. In C3, that is a quarter of the particles at any of their three poses.
+    at_other_sites: float = 0.15
+    # The shares of the difference between two data sets' maps that a change of frame, and of scale, must explain. A fit
+    # to a wide hinge explains up to 0.3 and 0.1, and would misalign the particles that are in the same state.
+    misplaced: tuple[float, float] = (0.5, 0.25)
 
     # ---- Parts ----
     # A part's density over that of the molecule's inside. At users' sizes any ripple is significant, so this is the

@@ -316,8 +316,8 @@ def write_model(path, places):
 
 def job_of(star, **options):
     """For tests of single stages. Nothing is written."""
-    checked = cryomaxcut.Options(**options)
-    return pipeline._prepare([star], star.parent / "unused", checked, Executor(), Progress(), machine_memory())
+    checked, stars = cryomaxcut.Options(**options), star if isinstance(star, list) else [star]
+    return pipeline._prepare(stars, stars[0].parent / "unused", checked, Executor(), Progress(), machine_memory())
 
 
 def consensus_of(job, radius):

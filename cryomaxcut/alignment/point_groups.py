@@ -21,7 +21,14 @@ from ..thresholds import THRESHOLDS
 from .half_maps import Density, HalfMaps, least_squares
 
 _DIRECTIONS, _SCAN_RINGS, _SCAN_AZIMUTHS = 600, 4, 24  # which are 6° apart; along the radius; on each ring
-_SCANNED_FOLDS = (2, 3, 5, 7, 11)  # any other fold is a multiple of these, or shows as the last does: as a round axis
+_SCANNED_FOLDS = (
+    2,
+    3,
+    4,
+    5,
+    7,
+    11,
+)  # any other fold is a multiple of these, or shows as the last does: as a round axis
 _PROMISING = 0.35  # of the coarse map's energy, what may break a fold at a direction that is 4° off
 _AZIMUTHS, _MOST_FOLD = 96, 40
 _SPIN_DEGREES = 3

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Sequence
 
 import numpy as np
 
@@ -33,9 +34,9 @@ def register(maps: HalfMaps, reference: HalfMaps) -> Similarity | None:
     error = THRESHOLDS.evidence * float(np.hypot(maps.error / signals[0], reference.error / signals[1]))
     difference, fine = partial(_difference, maps, reference), partial(_misfit, maps.whole, reference.whole)
 
-    def explains(better: Similarity, worse: Similarity) -> bool:
+    def explains(better: Similarity, worse: Similarity, share: float = THRESHOLDS.misplaced[0]) -> bool:
         before = difference(worse)
-        return before - difference(better) > max(THRESHOLDS.misplaced * before, error, _ALIKE / 2)
+        return before - difference(better) > max(share * before, error, _ALIKE / 2)
 
     if difference(Similarity()) < max(error, _ALIKE):
         return None
@@ -43,13 +44,24 @@ def register(maps: HalfMaps, reference: HalfMaps) -> Similarity | None:
     if difference(best) > 2 * _ALIKE:
         other = min((_fitted(maps, reference, start) for start in _starts(maps, reference)), key=difference)
         best = other if explains(other, best) else best
-    if not explains(best, Similarity()):
-        return None
-    scaled = least_squares(Similarity(scale=best.scale), fine, maps.points, _SCALE)
-    rigid = least_squares(best._replace(scale=1.0), fine, maps.points, _RIGID)
-    if difference(best) > _SAME_MOLECULE or abs(np.log(best.scale)) > np.log(_MOST_SCALING):
-        return rigid if explains(rigid, Similarity()) else None
-    return next((one for one in (scaled, rigid) if not explains(best, one)), best)
+    scaled = least_squares(Similarity(), fine, maps.points, _SCALE)
+    is_moved = explains(best, scaled)
+    rigid = least_squares(best._replace(scale=1.0), fine, maps.points, _RIGID) if is_moved else None
+    scaled = best if is_moved else scaled
+    is_plausible = difference(scaled) < _SAME_MOLECULE and abs(np.log(scaled.scale)) < np.log(_MOST_SCALING)
+    if is_plausible and explains(scaled, rigid or Similarity(), THRESHOLDS.misplaced[1]):
+        return _polished(maps, reference, scaled, range(7) if is_moved else _SCALE)
+    return rigid
+
+
+def _polished(maps: HalfMaps, reference: HalfMaps, change: Similarity, free: Sequence[int]) -> Similarity:
+    """Fit again with filters that differ by the scale. One filter for both draws the scale toward 1."""
+    shells = np.arange(len(maps.weights))
+    weights = reference.weights * np.clip((maps.lattice.radius / max(change.scale, 1) - shells) / 3, 0, 1)
+    own = replace(maps, weights=np.interp(shells / change.scale, shells, weights))
+    return least_squares(
+        change, partial(_misfit, own.whole, replace(reference, weights=weights).whole), maps.points, free
+    )
 
 
 def _difference(maps: HalfMaps, reference: HalfMaps, change: Similarity) -> float:

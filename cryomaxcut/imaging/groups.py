@@ -50,6 +50,14 @@ class Group:
             count, members = len(members), np.unique(self.products[np.ix_(members, members)])
         return np.isin(np.arange(len(self)), members)
 
+    def generators_of(self, subgroup: np.ndarray | bool = True) -> list[int]:
+        """Return the smallest turns whose products give a `subgroup`, or the whole group."""
+        generators: list[int] = []
+        for element in np.argsort(self.degrees, kind="stable").tolist():
+            if (subgroup & ~self.generated_by(generators))[element]:
+                generators.append(element)
+        return generators
+
     def cosets(self, subgroup: np.ndarray) -> np.ndarray:
         """Return for each element g the number of its coset H g, from 0 for the `subgroup` H itself."""
         return np.unique(self.products[subgroup].min(0), return_inverse=True)[1]
@@ -88,7 +96,7 @@ class Group:
     @cached_property
     def generators(self) -> np.ndarray:
         """The (1 to 3, 3, 3) smallest turns whose products give the whole group."""
-        return self.rotations[self._generators]
+        return self.rotations[self.generators_of()]
 
     @cached_property
     def axes(self) -> dict[int, np.ndarray]:
@@ -103,15 +111,7 @@ class Group:
     def relion_definition(self) -> str:
         """Return the text of a symmetry file, which RELION's `--sym` takes in the place of a name."""
         axes, line = np.round(self._directions, 12) + 0.0, "rot_axis {} {:.12f} {:.12f} {:.12f}\n"
-        return "".join(line.format(self._folds[g], *axes[g]) for g in self._generators)
-
-    @cached_property
-    def _generators(self) -> list[int]:
-        generators: list[int] = []
-        for element in np.argsort(self.degrees, kind="stable").tolist():
-            if not self.generated_by(generators)[element]:
-                generators.append(element)
-        return generators
+        return "".join(line.format(self._folds[g], *axes[g]) for g in self.generators_of())
 
     @cached_property
     def _directions(self) -> np.ndarray:

@@ -29,27 +29,24 @@ def meet_decoys(fit: Fit, volumes: np.ndarray) -> np.ndarray:
 
     The residuals are those of the `fit`, so that a true difference is not taken for noise.
     """
-    sample = fit.sample
-    degrees = _LEAST_TURN_DEGREES + (sample.rows * _GOLDEN % 1) * (360 - 2 * _LEAST_TURN_DEGREES)
-    rotations = fit.poses.rotations @ from_euler(np.outer(degrees, [0, 0, 1]))
-    return meet_slices(fit, volumes, rotations[None])[:, 0]
+    degrees = _LEAST_TURN_DEGREES + (fit.sample.rows * _GOLDEN % 1) * (360 - 2 * _LEAST_TURN_DEGREES)
+    return meet_slices(fit, volumes, fit.poses.rotations @ from_euler(np.outer(degrees, [0, 0, 1])))
 
 
 def meet_slices(fit: Fit, volumes: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-    """Return (2, T, L, N): the same for the slices of the volumes at any (T, N, 3, 3) `rotations`."""
+    """Return the same for the slices of the `volumes` at any (N, 3, 3) `rotations`."""
     sample = fit.sample
     slices_at, rings = sample.lattice.slicer(volumes, sample.executor), _rings(sample.lattice.disc)
-    products = np.empty((2, len(rotations), len(volumes), len(sample)))
+    products = np.empty((2, len(volumes), len(sample)))
 
     def keep(rows: slice, block: Spectra, expectations: Expectations) -> None:
         def measure(start: int) -> None:
             few = slice(start, start + _CHUNK)
-            for turn, own in enumerate(rotations):
-                slices = slices_at(own[rows][few])
-                slices.real -= np.ascontiguousarray(slices.real) @ rings @ rings.T
-                slices *= block.ctf[few]
-                for out, other in zip(products[:, turn, :, rows], (expectations.residuals[few], slices)):
-                    out[:, few] = np.einsum("...p,...p->...", slices.view(np.float32), other.view(np.float32))
+            decoys = slices_at(rotations[rows][few])
+            decoys.real -= np.ascontiguousarray(decoys.real) @ rings @ rings.T
+            decoys *= block.ctf[few]
+            for out, other in zip(products[:, :, rows], (expectations.residuals[few], decoys)):
+                out[:, few] = np.einsum("...p,...p->...", decoys.view(np.float32), other.view(np.float32))
 
         sample.executor.map(measure, range(0, len(block), _CHUNK))
 
