@@ -83,6 +83,9 @@ def select(
     classes: Sequence[int] = (),
     parts: Sequence[int] = (),
     without_parts: Sequence[int] = (),
+    subunits: bool = False,
+    changes: Sequence[int] = (),
+    without_changes: Sequence[int] = (),
     motion: Sequence[float] | None = None,
     probability: Sequence[float] | None = None,
     keep_junk: bool = False,
@@ -93,6 +96,7 @@ def select(
     """Write some particles of a `result` to the STAR or .cs file `output`. See docs/parameters.md."""
     from .subsets import Choice, write_selection
 
-    choice = Choice(tuple(classes), tuple(parts), tuple(without_parts), motion, probability, keep_junk)
+    of_subunits = subunits or bool(len(changes) + len(without_changes)), tuple(changes), tuple(without_changes)
+    choice = Choice(tuple(classes), tuple(parts), tuple(without_parts), motion, probability, keep_junk, *of_subunits)
     other = None if onto is None else Path(onto)
     return write_selection(Path(result), Path(output), choice, other, _paths(passthrough), overwrite)

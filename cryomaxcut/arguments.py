@@ -108,13 +108,16 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--classes", **numbers, help="which are merged (default: all)")
     add("--part", dest="parts", **numbers, help="which a particle probably has, all of them")
     add("--without-part", dest="without_parts", **numbers, help="which it probably lacks")
+    add("--subunits", action="store_true", help="write a row for each subunit of a symmetric particle")
+    add("--change", dest="changes", **numbers, help="only the subunits that probably have these")
+    add("--without-change", dest="without_changes", **numbers, help="only those that probably lack these")
     add("--motion", type=float, nargs=3, metavar=("N", "FROM", "TO"), help="a range of its coordinate, in deviations")
     add(
         "--probability",
         type=float,
         nargs=2,
         metavar=("FROM", "TO"),
-        help="a range of that of the chosen classes or parts",
+        help="a range of that of the chosen classes, parts or changes",
     )
     add("--keep-junk", action="store_true", help="also those that are flagged")
     add("--onto", metavar="TABLE", help="write the rows of this table of the same particles, with the refined poses")

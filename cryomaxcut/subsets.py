@@ -42,6 +42,9 @@ class Choice:
     motion: Sequence[float] | None = None  # its number, and the least and the greatest coordinate
     probability: Sequence[float] | None = None  # the least and the greatest, of the least sure choice or else its class
     keep_junk: bool = False
+    subunits: bool = False  # whether the rows are subunits, and not particles
+    changes: Sequence[int] = ()  # that a subunit probably has
+    without_changes: Sequence[int] = ()
 
     def of(self, table: Table, classes: int) -> np.ndarray:
         """Return booleans for the rows of a result's `table`, which has so many `classes`."""
@@ -56,8 +59,10 @@ class Choice:
             if f"cmcMotion{number:g}" not in table:
                 raise InputError(f"{table.source}: has no motion {number:g}.")
             chosen &= _within(table.numbers(f"cmcMotion{number:g}"), bounds, "The motion's coordinate")
-        sureness = [_has_part(table, number) for number in self.parts]
-        sureness += [1 - _has_part(table, number) for number in self.without_parts]
+        sureness = [_has(table, "part", number) for number in self.parts]
+        sureness += [1 - _has(table, "part", number) for number in self.without_parts]
+        sureness += [_has(table, "change", number) for number in self.changes]
+        sureness += [1 - _has(table, "change", number) for number in self.without_changes]
         if self.probability is None:
             chosen &= np.all(np.array(sureness) > 0.5, 0)
         else:
@@ -70,10 +75,12 @@ class Choice:
         return chosen
 
 
-def _has_part(table: Table, number: int) -> np.ndarray:
-    if f"cmcPart{number}" not in table:
-        raise InputError(f"{table.source}: has no part {number}.")
-    return table.numbers(f"cmcPart{number}")
+def _has(table: Table, what: str, number: int) -> np.ndarray:
+    """Return each row's probability of having the part, or the change of a subunit, with this `number`."""
+    name = {"part": "cmcPart", "change": "cmcSubunitProbability"}[what] + str(number)
+    if name not in table:
+        raise InputError(f"{table.source}: has no {what} {number} that is either present or absent.")
+    return table.numbers(name)
 
 
 def _within(values: np.ndarray, bounds: Sequence[float], what: str) -> np.ndarray:
@@ -91,7 +98,7 @@ def write_selection(
         raise InputError(f"{output}: the name of the output must end in .star or .cs.")
     if choice.classes:
         require_states(result, summary)
-    own = read_classified(result, summary, wants_cs)
+    own = read_classified(result, summary, wants_cs, choice.subunits)
     chosen = choice.of(own.particles, len(summary["classes"]))
     if not chosen.any():
         raise InputError(f"{result}: none of its particles meets this choice.")

@@ -105,9 +105,9 @@ class Thresholds:
     asymmetry: float = 0.2
     # Standard errors of the latter energy. The best of some thousand axes and folds is chosen.
     symmetry_z: float = 6
-    # The share of the gain of what varies that turned poses must lose, for the poses to know which copy is which. A
-    # trimer that bends in one plane loses three quarters.
-    at_own_poses: float = 0.25
+    # The share of their gain that the factors must keep at turned poses, for those to be as good. A trimer that bends
+    # in one plane keeps a quarter or less.
+    at_other_poses: float = 0.5
     # What varies along the other copies of an asymmetric feature, over what the first copy holds, from which the poses
     # do not fix its place. In C3, that is a quarter of the particles at any of their three poses.
     at_other_sites: float = 0.15

@@ -13,7 +13,7 @@ from pwem.objects import FlexInfo, SetOfClasses2D, SetOfParticles, SetOfParticle
 
 from cryomaxcut.io.conditions import CONDITION
 from cryomaxcut.io.optics import DUPLICATE, Columns
-from cryomaxcut.io.star import Table, read_particle_table, read_star, write_star
+from cryomaxcut.io.star import Table, read_star, write_star
 from cryomaxcut.report.results import Results
 
 from . import map_outputs, outputs, sets
@@ -100,7 +100,7 @@ class OutputMaker:
         changed = {"pixel size", "phase flipping", "premultiplication"}.intersection(self.results.summary["mended"])
         if self._are_averages or not (changed or len(self.sources) > 1):
             return None
-        write_star(text := io.BytesIO(), read_star(self.results.folder / "particles.star")[:1])
+        write_star(text := io.BytesIO(), self._blocks("particles.star")[:1])
         return text.getvalue().decode()
 
     @cached_property
@@ -112,7 +112,13 @@ class OutputMaker:
         return np.cumsum([0, *map(max, ids[:-1])]).tolist()
 
     def _table(self, name: str) -> Table:
-        return read_particle_table(self.results.folder / name)
+        return next(table for table in self._blocks(name) if "rlnImageName" in table)
+
+    def _blocks(self, name: str) -> list[Table]:
+        blocks = read_star(self.results.folder / name)
+        if any(change["scale"] != 1 for change in self.results.summary["frames"]):
+            outputs.use_one_pixel_size(*blocks, self._pixel_size)
+        return blocks
 
     def _select(
         self, table: Table, classified: bool = True, new_poses: bool | None = None, flex: bool = False

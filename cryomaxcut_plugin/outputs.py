@@ -9,7 +9,7 @@ import numpy as np
 from pwem.objects import SetOfClasses2D
 
 from cryomaxcut.io.corrections import OF_MENDED
-from cryomaxcut.io.optics import INVERTED, SCALE
+from cryomaxcut.io.optics import INVERTED, MAGNIFICATION, SCALE, SHIFTS_ANGSTROM, Columns
 from cryomaxcut.io.star import Table
 
 from .convert import CTF, table_matrices
@@ -31,6 +31,16 @@ def corrections(table: Table, mended: list[str], has_new_optics: bool) -> dict[s
     counts = [name for name in (INVERTED, *["rlnOpticsGroup"] * has_new_optics) if name in table]
     changes = {label: table.numbers(name).tolist() for label, name in names.items()}
     return {**changes, **{f"_{name}": table.numbers(name).astype(int).tolist() for name in counts}}
+
+
+def use_one_pixel_size(optics: Table, table: Table, pixel_size: float) -> None:
+    """Turn the groups' own pixel sizes into magnification matrices, since a set has only one sampling rate."""
+    scales = optics.numbers("rlnImagePixelSize") / pixel_size
+    for name, plain in zip(MAGNIFICATION, (1, 0, 0, 1)):
+        optics.set(name, (optics.numbers(name) if name in optics else plain) / scales)
+    optics.set("rlnImagePixelSize", [pixel_size] * len(optics))
+    for name in filter(table.__contains__, SHIFTS_ANGSTROM):
+        table.set(name, table.numbers(name) / scales[Columns(table, optics).optics_rows])
 
 
 def selections(

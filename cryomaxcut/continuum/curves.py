@@ -11,13 +11,14 @@ from functools import partial
 import numpy as np
 from numpy.polynomial import legendre
 
-from .clusters import ClusterFit, Clusters, fit_clusters, principal
+from .clusters import ClusterFit, Clusters, fit_clusters, posterior_of, principal
 from .latent import Latent
 
 _STEPS = np.linspace(-1, 1, 24)  # each holds as many particles; the clusters' spread fills what lies between them
 _SHARES = np.full(len(_STEPS), 1 / len(_STEPS))
 _DEGREE = 5  # the highest power of the step: with it, a swing of 50° fits as well as any number of clusters does
 _DAMPING = 1e-3  # in particles
+_MOST_ROUNDS, _SETTLED_NATS = 40, 0.5
 
 
 def best_curve(latent: Latent, gaussian: Clusters) -> ClusterFit:
@@ -26,6 +27,24 @@ def best_curve(latent: Latent, gaussian: Clusters) -> ClusterFit:
     means = gaussian.means + np.outer(_STEPS / _STEPS.std(), spread[:1].sum(0))
     place = partial(_along_a_curve, legendre.legvander(_STEPS, _DEGREE))
     return fit_clusters(latent, Clusters(means, _SHARES, spread[1:]), place)
+
+
+def nats_of_turned_curve(copies: list[Latent], direction: np.ndarray) -> float:
+    """Return the log-likelihood of the best curve on which each particle lies as one of its `copies`.
+
+    The curve starts along a (d,) `direction`, with that deviation.
+    """
+    stacked, powers, count = Latent.joined(copies), legendre.legvander(_STEPS, _DEGREE), len(copies[0].weights)
+    means, nats = np.outer(_STEPS / _STEPS.std(), direction), -np.inf
+    for _ in range(_MOST_ROUNDS):
+        scores = np.hstack(np.split(stacked.scores(means), len(copies)))
+        posterior, likelihoods = posterior_of(scores - np.log(scores.shape[1]))
+        before, nats = nats, float(copies[0].weights @ likelihoods)
+        if nats < before + _SETTLED_NATS:
+            break
+        weights = posterior.reshape(count, len(copies), -1).transpose(2, 1, 0).reshape(len(_STEPS), -1)
+        means = _along_a_curve(powers, stacked, weights * stacked.weights)[0]
+    return nats
 
 
 def lengths(curve: Clusters) -> np.ndarray:

@@ -35,6 +35,13 @@ class Latent:
     precision: np.ndarray  # (N, d, d)
     weights: np.ndarray  # (N,) `ParticleState.weight`
 
+    @staticmethod
+    def joined(parts: list[Latent]) -> Latent:
+        """Return the particles of some `parts` in turn."""
+        return Latent(
+            *(np.concatenate(own) for own in zip(*((one.overlap, one.precision, one.weights) for one in parts)))
+        )
+
     @property
     def dimensions(self) -> int:
         """The number of dimensions, d."""

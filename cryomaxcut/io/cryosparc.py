@@ -27,6 +27,7 @@ _ALIGNMENT: dict[str, Any] = {
     "class": "<u4",
     "class_ess": "<f4",
 }
+_UID_STEP = np.uint64(0x9E3779B97F4A7C15)  # the golden ratio of 2^64, whose multiples lie far apart
 _ONES = ("alpha", "alpha_min", "class_posterior", "class_ess")
 
 
@@ -42,6 +43,21 @@ class Dataset:
 
     def take(self, rows: np.ndarray) -> Dataset:
         return Dataset({name: values[rows] for name, values in self.fields.items()}, self.files)
+
+    @staticmethod
+    def joined(parts: Sequence[Dataset]) -> Dataset:
+        """Return the rows of some `parts` in turn, with the fields that all have."""
+        shared = set.intersection(*({(name, own.shape[1:]) for name, own in one.fields.items()} for one in parts))
+        names = [name for name, own in parts[0].fields.items() if (name, own.shape[1:]) in shared]
+        fields = {name: np.concatenate([one.fields[name] for one in parts]) for name in names}
+        return Dataset(fields, [file for one in parts for file in one.files])
+
+    def expanded(self, copies: int) -> Dataset:
+        """Return each row so many times, as cryoSPARC's symmetry expansion does: each copy has a uid of its own."""
+        rows, index = np.divmod(np.arange(len(self) * copies), copies)
+        fields, source = self.take(rows).fields, self.fields["uid"][rows].astype(np.uint64)
+        uids = source + (index.astype(np.uint64) + np.uint64(1)) * _UID_STEP  # which wraps around
+        return Dataset({**fields, "uid": uids, "sym_expand/idx": index.astype("<u4"), "sym_expand/src_uid": source}, [])
 
     @np.errstate(over="ignore")  # a shift that was absurd in the input stays so
     def with_alignment(self, values: dict[str, np.ndarray]) -> Dataset:

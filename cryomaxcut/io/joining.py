@@ -159,10 +159,4 @@ def _stacked(tables: Sequence[Table], warnings: list[str]) -> Table:
 def _joined_dataset(sets: list[ParticleSet]) -> Dataset | None:
     """Return the fields that all have, if all are cryoSPARC's."""
     datasets = [one.dataset for one in sets if one.dataset is not None]
-    if len(datasets) < len(sets):
-        return None
-    shapes = [{(name, values.shape[1:]) for name, values in one.fields.items()} for one in datasets]
-    shared = {name for name, _ in set.intersection(*shapes)}
-    names = [name for name in datasets[0].fields if name in shared]
-    fields = {name: np.concatenate([one.fields[name] for one in datasets]) for name in names}
-    return Dataset(fields, [file for one in datasets for file in one.files])
+    return Dataset.joined(datasets) if len(datasets) == len(sets) else None

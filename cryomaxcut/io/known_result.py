@@ -91,15 +91,21 @@ def require_states(folder: Path, summary: dict[str, Any]) -> None:
         raise InputError(f"{folder}: its classes are a split of noise, so none of them is a state to go on with.")
 
 
-def read_classified(folder: Path, summary: dict[str, Any], with_dataset: bool = False) -> TableFile:
-    """Return all rows of a result that have a class: those of particles.star, and then those of unsure.star."""
-    stems = ["particles", *["unsure"] * ("unsure.star" in summary["files"])]
+def read_classified(
+    folder: Path, summary: dict[str, Any], with_dataset: bool = False, subunits: bool = False
+) -> TableFile:
+    """Return all rows of a result that have a class: those of particles.star, and then those of unsure.star.
+
+    With `subunits`, they are those of subunits.star. Raises `InputError` if there is none.
+    """
+    if subunits and "subunits.star" not in summary["files"]:
+        raise InputError(f"{folder}: has no subunits to choose from, since nothing was found to break a symmetry.")
+    stems = ["subunits"] if subunits else ["particles", *["unsure"] * ("unsure.star" in summary["files"])]
     files = [read_star(folder / f"{stem}.star") for stem in stems]
     tables = [_stacked(blocks) if _has_a_row_each(blocks[0]) else blocks[0] for blocks in zip(*files)]
     dataset = None
-    if with_dataset and "particles.cs" in summary["files"]:
-        parts = [read_fields(folder / f"{stem}.cs", math.inf) for stem in stems]
-        dataset = Dataset({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, [])
+    if with_dataset and f"{stems[0]}.cs" in summary["files"]:
+        dataset = Dataset.joined([Dataset(read_fields(folder / f"{stem}.cs", math.inf), []) for stem in stems])
     places = {words[0]: Place(*words) for words in summary["stacks"]}
     return TableFile(tables, next(table for table in tables if "rlnImageName" in table), places, dataset)
 

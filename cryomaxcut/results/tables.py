@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Iterator
 
 import numpy as np
 
 from ..io.carrying import OF_AN_EARLIER_RUN
 from ..io.corrections import mark_inverted, with_stack_hints
+from ..io.cryosparc import Dataset
 from ..io.cryosparc_columns import with_corrections, with_poses_of
 from ..io.joining import with_optics_table
 from ..io.optics import DUPLICATE, PHASE_FLIPPED, PREMULTIPLIED, Columns
@@ -52,7 +54,7 @@ def write_tables(job: Job, classification: Classification, sure: np.ndarray, pla
             part = table if chosen.all() else table.take(chosen)
             names += _write(job, stem, part, rows[chosen], places, classification.findings.poses.changed)
     if len(subunit_turns(job, classification)) > 1:
-        names.append(_write_subunits(job, classification, table.take(kept), order[kept], places))
+        names += _write_subunits(job, classification, table.take(kept), order[kept], places)
     if len(aside := np.setdiff1d(np.arange(len(job.particles)), rows)):
         names += _write(job, "set_aside", job.particles.table.take(aside), aside, places, False)
     return names
@@ -114,27 +116,41 @@ def _write(job: Job, stem: str, table: Table, rows: np.ndarray, places: list[Pla
         return [star.name]
     dataset = particles.dataset.take(rows)
     dataset = with_poses_of(dataset, table, particles.pixel_sizes[rows]) if new_poses and len(rows) else dataset
-    dataset.write(star.with_suffix(".cs"))
-    dataset.write_group(star.with_suffix(".csg"), f"{stem}.cs")
-    return [star.name, f"{stem}.cs", f"{stem}.csg"]
+    return [star.name, *_write_dataset(dataset, star)]
 
 
 def _write_subunits(
     job: Job, classification: Classification, table: Table, chosen: np.ndarray, places: list[Place]
-) -> str:
-    """Write the symmetry expansion of the `chosen` particles, whose rows the `table` has. Returns the file's name."""
+) -> list[str]:
+    """Write the symmetry expansion of the `chosen` particles, whose rows the `table` has. Returns the files' names."""
     particles, star = job.particles, job.folder.staging / f"{SUBUNITS}.star"
-    table = with_stack_hints(table)
-    parts = (slice(start, start + _EXPANDED_TOGETHER) for start in range(0, max(len(table), 1), _EXPANDED_TOGETHER))
-    expanded = (expanded_table(job, classification, table.take(part), chosen[part]) for part in parts)
+    table, copies, datasets = with_stack_hints(table), len(subunit_turns(job, classification)), []
     others = [
         block for block in particles.tables if "rlnImageName" not in block and not OF_A_BODY.fullmatch(block.name)
     ]
     with open(star, "wb") as file:
-        write_star(file, [*others, next(expanded)], [place.comment() for place in places])
-        for part in expanded:
-            write_rows(file, part)
-    return star.name
+        for start in range(0, max(len(table), 1), _EXPANDED_TOGETHER):
+            part = slice(start, start + _EXPANDED_TOGETHER)
+            expanded, rows = (
+                expanded_table(job, classification, table.take(part), chosen[part]),
+                classification.rows[chosen[part]],
+            )
+            if start:
+                write_rows(file, expanded)
+            else:
+                write_star(file, [*others, expanded], [place.comment() for place in places])
+            if particles.dataset and len(rows):
+                sizes = np.repeat(particles.pixel_sizes[rows], copies)
+                datasets.append(with_poses_of(particles.dataset.take(rows).expanded(copies), expanded, sizes))
+    return [star.name, *(_write_dataset(Dataset.joined(datasets), star) if datasets else [])]
+
+
+def _write_dataset(dataset: Dataset, star: Path) -> list[str]:
+    """Write the .cs and .csg files beside a `star` file, and return their names."""
+    table, group = star.with_suffix(".cs"), star.with_suffix(".csg")
+    dataset.write(table)
+    dataset.write_group(group, table.name)
+    return [table.name, group.name]
 
 
 def blocks_with(blocks: list[Table], count: int, table: Table, rows: np.ndarray) -> Iterator[Table]:

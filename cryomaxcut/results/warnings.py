@@ -150,7 +150,7 @@ def _on_found_poses(facts: Facts) -> Iterator[str]:
     if not facts.poses_were_given and facts.options.applied_result:
         yield "Poses were found against the result's maps, on a grid: refine the classes before trusting their detail."
     elif not facts.poses_were_given:
-        source = "images alone. The frame and the hand of the maps are arbitrary, and"
+        source = "images alone. The hand of the maps is arbitrary, and"
         if facts.findings.references:
             source = "images, starting from the references, and"
         yield (

@@ -6,6 +6,7 @@ the poses can know which copy is which, and to treat them as equal would lose th
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -18,11 +19,14 @@ from ..imaging.molecule import envelope
 from ..mixture.decoys import meet_slices
 from ..mixture.denoiser import Denoiser
 from ..mixture.e_step import Fit, score
-from ..mixture.gain import Gain
-from ..mixture.graph import graph_of_unknown_differences
+from ..mixture.estimate import Estimate
+from ..mixture.gain import Gain, gain_over
+from ..mixture.sample import Sample
 from ..thresholds import THRESHOLDS
+from .bisection import CutError
+from .controls import without_artefacts
 from .evidence import is_significant
-from .proposals import from_eigenvectors
+from .proposals import Proposers
 
 _MOST_FACTORS, _MOST_COPIES = 3, 14
 _DISTINCT = 0.02  # of the energy of the strongest blend of the copies: what is fainter is an error of the grid
@@ -31,35 +35,52 @@ _DISTINCT = 0.02  # of the energy of the strongest blend of the copies: what is 
 def equal_turns(consensus: Fit, near: np.ndarray, halves: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return booleans for the largest subgroup of a symmetric `consensus` under which the poses are interchangeable.
 
-    The booleans `halves` give a map of what breaks the symmetry on average, and volumes of what varies, within the
-    mask `near`. A turn is refused if the other particles fit these better at their own poses than at the turned ones.
+    A turn is refused if the particles fit clearly better at their own poses than at the turned ones, by what breaks the
+    symmetry on average or by what varies within the mask `near`. The booleans `halves` give that average, and the
+    other particles test it.
     """
     group = Group(consensus.sample.lattice.symmetry)
     sample = replace(consensus.sample, poses=consensus.poses, lattice=consensus.sample.lattice.without_symmetry)
     plain = score(sample, consensus.estimate.with_model(region=near).with_state(pose_steps=0 * consensus.pose_steps))
-    learning, testing = plain.take(halves), plain.take(~halves & ~plain.junk)
-    mean = _mean_residual(learning, consensus)
+    mean, testing = _mean_residual(plain.take(halves), consensus), plain.take(~halves & ~plain.junk)
     if _occurs_at_other_sites(testing, mean, group):
         return np.ones(len(group), bool)
-    volumes = np.concatenate([mean, _factors(learning, rng)])
+
+    def turned(fit: Fit, element: int) -> Sample:
+        return fit.sample.at_poses(replace(fit.poses, rotations=group.rotations[element] @ fit.poses.rotations))
 
     @lru_cache(maxsize=None)
-    def gains(element: int) -> np.ndarray:
-        """Return (N, 2): what the mean and the factors gain in each particle, with its pose turned.
+    def gains_of_mean(element: int) -> np.ndarray:
+        """The residual is taken anew, so that the errors of the cubic grid gain as much at one pose as at another."""
+        own = turned(testing, element)
+        overlap, power = meet_slices(replace(testing, sample=own), mean, own.poses.rotations)[:, 0]
+        return sample.executor.gather((overlap - power / 2) * testing.state.weight)
 
-        The residual is taken anew, so that the errors of the cubic grid gain as much at one pose as at another.
-        """
-        poses = replace(testing.poses, rotations=group.rotations[element] @ testing.poses.rotations)
-        turned = replace(testing, sample=testing.sample.at_poses(poses))
-        overlap, power = meet_slices(turned, volumes, poses.rotations)
-        of_factors = np.sum((overlap**2 / (1 + power) - np.log1p(power))[1:], 0)
-        return sample.executor.gather(np.c_[2 * overlap[0] - power[0], of_factors] * testing.state.weight[:, None] / 2)
+    @lru_cache(maxsize=None)
+    def linear_model() -> Estimate | None:
+        with suppress(CutError):
+            proposal = Proposers(near, rng).by_cut(plain, _MOST_FACTORS)
+            if proposal and is_significant(proposal.gain):
+                return without_artefacts(score(sample, proposal.estimate)).estimate
+        return None
+
+    @lru_cache(maxsize=None)
+    def gain_of_factors(element: int) -> Gain:
+        """At a turned pose, a particle has no part in the factors."""
+        estimate = linear_model()
+        if estimate is None:
+            return Gain()
+        estimate = estimate.with_state(pose_steps=plain.state.pose_steps)
+        estimate = estimate.with_state(factor_self_overlap=estimate.state.factor_self_overlap * (element == 0))
+        own = turned(plain, element)
+        return gain_over(score(own, estimate), score(own, estimate.without_factors()).log_likelihood)
 
     def is_equal(element: int) -> bool:
-        losses = gains(0) - gains(element)
-        of_mean, of_factors = (Gain.of(own.mean(), np.mean(own**2), len(own)) for own in losses.T)
-        is_slight = of_factors.nats < THRESHOLDS.at_own_poses * gains(0)[:, 1].sum()
-        return not is_significant(of_mean) and (is_slight or not is_significant(of_factors))
+        losses = gains_of_mean(0) - gains_of_mean(element)
+        if is_significant(Gain.of(losses.mean(), np.mean(losses**2), len(losses))):
+            return False
+        own, other = gain_of_factors(0), gain_of_factors(element)
+        return not is_significant(own) or other.nats > THRESHOLDS.at_other_poses * own.nats
 
     return next(one for one in group.subgroups if all(map(is_equal, group.generators_of(one))))
 
@@ -83,13 +104,6 @@ def _occurs_at_other_sites(fit: Fit, volume: np.ndarray, group: Group) -> bool:
     rows, own = np.r_[gaussian.means, gaussian.spread], own / np.linalg.norm(own)
     elsewhere = variances(principal(gaussian.spread - np.outer(gaussian.spread @ own, own), THRESHOLDS.notable)).sum()
     return bool(elsewhere > THRESHOLDS.at_other_sites * np.sum((rows @ own) ** 2))
-
-
-def _factors(fit: Fit, rng: np.random.Generator) -> np.ndarray:
-    """Return (R, n, n, n): the strongest ways in which the particles of a `fit` vary."""
-    pairs = graph_of_unknown_differences(fit.sample, fit.estimate).eigenpairs(rng)
-    proposal = from_eigenvectors(fit, pairs, _MOST_FACTORS)
-    return (proposal.estimate if proposal else fit).model.factors[0]
 
 
 def _mean_residual(fit: Fit, symmetric: Fit) -> np.ndarray:

@@ -7,15 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..continuum.clusters import one_gaussian, principal
+from ..continuum.curves import nats_of_turned_curve
 from ..continuum.latent import Latent
 from ..continuum.motions import FAINT
 from ..continuum.places import Places
 from ..continuum.sites import Site
 from ..mixture.e_step import Fit
 from ..subunits.changes import Nature, Subunits
-from ..subunits.learning import sight
+from ..subunits.learning import bind, sight
 from ..subunits.patterns import MOST_LISTED_SITES
+from ..thresholds import THRESHOLDS
 from .kinds import Kind, judge_site
+from .wells import cost_of_a_cluster
 
 _MOST_POOLED = 20_000  # subunits
 
@@ -42,6 +45,9 @@ def with_natures(consensus: Fit, subunits: Subunits, wants_classes: bool) -> Sub
         return subunits.with_changes(*changes)
     if len(at_its_place) > 1:
         nature, has_valley = nature_of([last])
+    moves = Places(consensus.sample, consensus.model.consensus, volumes[[last]]).one_signed_share(np.ones((1, 1)))
+    if nature == Nature.STATES and moves < THRESHOLDS.displacement and _moves_as_a_whole(latent, subunits):
+        nature, has_valley = Nature.MOTION, False
     of_states = [change.nature == Nature.STATES for change in changes[:-1]]
     sites = np.bincount(subunits.owners) @ [*of_states, True]
     if nature == Nature.STATES and any(of_states) and sites > MOST_LISTED_SITES:
@@ -67,9 +73,25 @@ def _pooled(latent: Latent, subunits: Subunits, sites: list[int]) -> Latent:
     for turn in turns[: max(_MOST_POOLED // len(latent.weights), 1)]:
         own = subunits.permutations[turn, sites]
         parts.append(latent.given(np.delete(axes * np.sqrt(subunits.variances), own, 0))[0].along(axes[own]))
-    return Latent(
-        *(np.concatenate([getattr(part, name) for part in parts]) for name in ("overlap", "precision", "weights"))
-    )
+    return Latent.joined(parts)
+
+
+def _moves_as_a_whole(latent: Latent, subunits: Subunits) -> bool:
+    """Return whether one motion of the whole molecule, at any of its equal poses, beats the last change's patterns.
+
+    A trimer that bends displaces all its subunits at once, each by another amount. One of them alone seems to have
+    states.
+    """
+    own, axes = subunits.owners == subunits.owners[-1], np.eye(latent.dimensions)
+    if own.sum() > MOST_LISTED_SITES:
+        return False
+    latent = latent.among(np.arange(len(latent.weights)) < _MOST_POOLED // own.sum())
+    latent = latent.given((axes * np.sqrt(subunits.variances))[~own])[0].along(axes[own])
+    alone = subunits.with_changes(subunits.changes[-1])
+    spread = one_gaussian(latent).clusters.spread
+    copies = [latent.along(np.eye(own.sum())[order]) for order in np.unique(alone.permutations, axis=0)]
+    direction = spread[:, 0] @ spread / (np.linalg.norm(spread[:, 0]) + 1e-9)
+    return nats_of_turned_curve(copies, direction) > bind(latent, alone).nats + cost_of_a_cluster(latent)
 
 
 def _nature(pooled: Latent, places: Places, wants_classes: bool) -> tuple[Nature, bool]:

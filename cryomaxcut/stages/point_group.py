@@ -44,8 +44,9 @@ def with_point_group(job: Job) -> Job:
     found = job.executor.from_root(lambda: _found_setting(job))
     if found is None:
         return job
-    in_mask = found.part(_keeping_the_mask(job, found))
-    used = in_mask.part(_keeping_the_poses(job.with_symmetry(in_mask))) if len(in_mask.group) > 1 else in_mask
+    used, tested = found.part(_keeping_the_mask(job, found)), 1
+    while len(used.group) not in (1, tested):  # a large asymmetry hides a small one, so each subgroup is tested anew
+        used, tested = used.part(_keeping_the_poses(job.with_symmetry(used))), len(used.group)
     is_less = len(used.group) < len(found.group)
     return replace(job.with_symmetry(used), near_symmetry=found.group.name if is_less else None)
 
@@ -113,6 +114,7 @@ def _keeping_the_mask(job: Job, setting: Setting) -> np.ndarray:
 
 def _keeping_the_poses(job: Job) -> np.ndarray:
     """Return booleans for the subgroup of the job's symmetry whose turns the poses do not tell apart."""
+    job.progress.note(f"  the map has the symmetry {job.setting.group.name}; testing whether the poses have it too")
     subset = read_subset(job)
     radius = min(_TESTED_RADIUS, subset.radius)
     consensus, _ = subset_consensus(job, subset, job.centred_poses(subset.rows), radius, job.options.refine_poses)

@@ -3,6 +3,7 @@ import subprocess
 import mrcfile
 import numpy as np
 import pytest
+from cryosparc_files import fields_of, saved
 from helpers import (
     at_sites,
     ball,
@@ -19,6 +20,7 @@ from helpers import (
     symmetric,
     symmetric_molecule,
 )
+from scipy.spatial.transform import Rotation
 
 import cryomaxcut
 from cryomaxcut.analysis.agreement import compare
@@ -84,6 +86,35 @@ def test_the_expanded_table_gives_each_subunit_its_state(trimer):
     rows = (states * (data.labels[kept] == 1)[:, None]).ravel() == 1
     turns = rotations_of(table) @ np.repeat(data.simulation.poses.rotations[kept], 3, 0).transpose(0, 2, 1)
     assert np.linalg.norm(turns[rows].mean(0)) > 0.95 * 3**0.5
+
+
+def test_subunits_are_chosen_by_their_state_and_go_to_cryosparc(trimer, tmp_path):
+    from cryosparc.dataset import Dataset
+
+    data, fields = trimer[0], fields_of(trimer[0], tmp_path)
+    results = cryomaxcut.classify(saved(tmp_path / "J2/particles.cs", fields), "auto", tmp_path / "out", threads=2)
+    table, everything = output_table(results, "subunits.star"), Dataset.load(str(results.folder / "subunits.cs"))
+    assert len(set(everything["uid"]) - set(fields["uid"])) == len(table)
+    assert np.array_equal(everything["sym_expand/idx"] + 1, table.numbers("cmcSubunit"))
+    assert np.array_equal(everything["sym_expand/src_uid"], fields["uid"][everything["blob/idx"]])
+    assert np.allclose(
+        Rotation.from_rotvec(everything["alignments3D/pose"]).as_matrix(), rotations_of(table), atol=1e-3
+    )
+
+    done = command("select", results.folder, "--change", 1, "-o", tmp_path / "with.cs")
+    assert done.returncode == 0, done.stderr
+    chosen = Dataset.load(str(tmp_path / "with.cs"))
+    assert np.array_equal(chosen["uid"], everything["uid"][table.numbers("cmcSubunitState1") == 1])
+    assert np.mean(np.bincount(chosen["blob/idx"], minlength=1200) == data.labels) > 0.9
+    others = cryomaxcut.select(results.folder, tmp_path / "without.star", without_changes=[1])
+    assert others.particles + len(chosen) == len(table)
+    with pytest.raises(cryomaxcut.InputError, match="has no change 2"):
+        cryomaxcut.select(results.folder, tmp_path / "none.star", changes=[2])
+
+
+def test_a_result_without_subunits_has_none_to_choose(small_result, tmp_path):
+    with pytest.raises(cryomaxcut.InputError, match="has no subunits"):
+        cryomaxcut.select(small_result.folder, tmp_path / "none.star", subunits=True)
 
 
 def test_the_symmetry_can_be_imposed(trimer, tmp_path):

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import ctf_of, filtered, import_star, make_data, new_classification, require
+from geometry_cases import BOX, PIXEL, two_data_sets
+from helpers import ctf_of, filtered, import_star, make_data, new_classification, require, rotations_of
 from pyworkflow.object import Float, Integer, Pointer
 from scipion_home import launch
 
+from cryomaxcut.imaging.poses import angles_between, from_euler
+from cryomaxcut.imaging.similarity import Similarity
 from cryomaxcut.io.optics import Columns
 from cryomaxcut.io.star import read_star
 
@@ -67,6 +70,24 @@ def test_each_condition_keeps_its_beam_tilt_and_loses_its_priors(project, tmp_pa
     columns = as_relion_gets(particles, tmp_path / "next.star")
     assert columns.get("rlnBeamTiltX") == pytest.approx(np.where(columns.get("rlnImageId") > 200, -0.2, 0.1))
     assert not hasattr(particles.getFirstItem(), "_rlnAnglePsiPrior")
+
+
+def test_a_second_set_gets_the_frame_of_the_first_and_its_true_pixel_size(project, tmp_path):
+    turn = from_euler(np.array([[30.0, 80, -40]]))[0]
+    sets = two_data_sets(tmp_path, Similarity(turn, scale=1.07), particles=400, snr=0.6)
+    first, second = (import_star(project, one.star, PIXEL) for one in sets)
+    run = new_classification(project, first)
+    run.otherConditions.append(Pointer(second, extended="outputParticles"))
+    columns = as_relion_gets(launch(project, run).outputParticles_001, tmp_path / "next.star")
+    rows = columns.get("rlnImageId").astype(int) - 1
+    sizes = columns.get("rlnImagePixelSize") / columns.get("rlnMagMat00")
+    assert sizes == pytest.approx(PIXEL * np.where(rows < 400, 1, 1.07), rel=0.01)
+    true = np.concatenate([one.simulation.poses.rotations for one in sets])[rows]
+    assert np.quantile(angles_between(rotations_of(columns.table), true), 0.9) < 4
+    shifts = np.concatenate([one.simulation.poses.shifts[:, 0] for one in sets])[rows]
+    assert np.std(columns.get("rlnOriginXAngst") / columns.get("rlnImagePixelSize") - BOX * shifts) < 0.05
+    again = launch(project, new_classification(project, run, "outputParticles_001")).results()
+    assert (again.summary["frames"], again.heterogeneous) == ([], False)
 
 
 def test_duplicates_have_an_output_of_their_own_and_a_b_factor_can_be_given(small, project, tmp_path):

@@ -68,7 +68,8 @@ def test_two_conditions_a_selection_and_a_focused_round(project, tmp_path):
 def test_each_subunit_is_a_particle_of_an_output(project, tmp_path):
     data = refined_in("C2", tmp_path, ligand_maps("C2", [[0, 0], [1, 0]], density=1), particles=300, snr=1)
     save_star(data.star, [without(table, "rlnRandomSubset") for table in data.tables()])
-    run = launch(project, new_classification(project, import_star(project, data.star, 6.0), symmetryGroup="c2"))
+    run = launch(project, new_classification(project, import_star(project, data.star, 6.0)))
+    assert run.results().summary["symmetry"]["group"] == "C2"
     states = np.reshape([one._cmcSubunitState1.get() for one in run.outputSubunits], (-1, 2))
     assert np.mean(states.sum(1) == data.labels) > 0.95
     halves = np.reshape([one._rlnRandomSubset.get() for one in run.outputSubunits], (-1, 2))

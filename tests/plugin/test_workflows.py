@@ -164,7 +164,7 @@ def test_a_template_has_one_first_protocol_and_the_defaults_of_a_new_run(name, p
     runs = list(project.loadProtocols(jsonStr=with_defaults).values())
     assert len(project.getGraphFromRuns(runs).getRoot().getChildren()) == 1
     (ours,) = (run for run in runs if run.getClassName() == "ProtMaxCutClassify3D")
-    assert (ours.imposeSymmetry.get(), ours.leaveOutJunk.get()) == (False, True)
+    assert (ours.symmetryGroup.get(), ours.imposeSymmetry.get(), ours.leaveOutJunk.get()) == ("auto", False, True)
 
 
 def test_the_relion_template_runs_to_its_end(tmp_path):
