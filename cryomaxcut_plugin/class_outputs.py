@@ -117,7 +117,7 @@ class OutputMaker:
     def _blocks(self, name: str) -> list[Table]:
         blocks = read_star(self.results.folder / name)
         if any(change["scale"] != 1 for change in self.results.summary["frames"]):
-            outputs.use_one_pixel_size(*blocks, self._pixel_size)
+            outputs.use_one_pixel_size(blocks[0], blocks[1], self._pixel_size)
         return blocks
 
     def _select(

@@ -66,6 +66,13 @@ def find_point_group(maps: HalfMaps, wanted: str | None = None) -> Placed | None
     return max(filter(None, found), key=lambda placed: len(placed.group), default=None)
 
 
+def fitted_near(maps: HalfMaps, setting: Setting) -> Placed:
+    """Return the best placement of a group, starting from a `setting` of it."""
+    return _refined(
+        maps, maps.whole, Placed(setting.group.name, Similarity(setting.group.standard_frame, setting.centre))
+    )
+
+
 def fitting_error(maps: HalfMaps, placed: Placed) -> float:
     """Return how far noise displaces the molecule's copies, as a fraction of the box, from a fit to each half map."""
     first, second = (_refined(maps, half, placed) for half in maps.halves)

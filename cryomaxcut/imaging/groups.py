@@ -7,17 +7,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from .poses import angles_between, from_rotation_vectors
+from .poses import angles_between, even_directions, from_rotation_vectors, nearest_rotation
 from .similarity import Similarity
 from .symmetry import operators
 
 _POLYHEDRA = {12: ["T"], 24: ["O"], 60: ["I2", "I1", "I3", "I4"]}  # RELION's names, by the order of the group
+_MOST_VIEWS, _AT_THE_EDGES = 1000, 0.35  # the share of the turned views that may lie among the given ones
 _SAME = 3 - 1e-6  # the inner product of a rotation with itself is 3
 
 
@@ -107,6 +109,29 @@ class Group:
             if all(np.abs(known @ direction).max() < _SAME / 3 for known in axes.values()):
                 axes[fold] = np.r_[axes.get(fold, np.zeros((0, 3))), direction[None]]
         return axes
+
+    @property
+    def standard_frame(self) -> np.ndarray:
+        """A rotation F for which its elements are F g Fᵀ, with those that RELION has under its `name`."""
+        standard = Group(operators(self.name))
+        if len(self) == 1:
+            return np.eye(3)
+        own, wanted = (np.concatenate(list(group.axes.values())) for group in (self, standard))
+        pairs = permutations(np.r_[own, -own], len(wanted[:2]))
+        turns = (nearest_rotation(np.transpose(pair) @ wanted[:2]) for pair in pairs)
+        return next(turn for turn in turns if self.equals(turn @ standard.rotations @ turn.T))
+
+    def has_views_of_one_unit(self, rotations: np.ndarray) -> bool:
+        """Return whether the views of some poses fill one asymmetric unit, as RELION leaves them.
+
+        Their turned copies then lie where there are none, and all together come near most directions.
+        """
+        views = rotations[:: len(rotations) // _MOST_VIEWS + 1, :, 2]
+        tree, turned = cKDTree(views), views @ self.rotations.transpose(0, 2, 1)
+        spacing = np.quantile(tree.query(views, 2)[0][:, 1], 0.95)
+        if len(self) == 1 or np.mean(tree.query(turned[1:, :: len(self)])[0] < spacing) > _AT_THE_EDGES:
+            return False
+        return bool(np.mean(cKDTree(turned.reshape(-1, 3)).query(even_directions(200))[0] < 2 * spacing) > 0.5)
 
     def relion_definition(self) -> str:
         """Return the text of a symmetry file, which RELION's `--sym` takes in the place of a name."""

@@ -67,12 +67,6 @@ def even_directions(count: int) -> np.ndarray:
     return np.c_[np.sqrt(1 - heights**2)[:, None] * np.c_[np.cos(azimuths), np.sin(azimuths)], heights]
 
 
-def viewed_share(rotations: np.ndarray) -> float:
-    """Return the share of all directions that lie within 4° of the view of any of some thousand `rotations`."""
-    views = rotations[:: len(rotations) // 4000 + 1, :, 2].astype(np.float32)
-    return float(np.mean((even_directions(600).astype(np.float32) @ views.T).max(1) > np.cos(np.radians(4))))
-
-
 def rotation_grid(step_degrees: float, symmetry: np.ndarray | None = None) -> np.ndarray:
     """Rotations that cover SO(3) about `step_degrees` apart: a Fibonacci spiral of views, turned in plane.
 
@@ -115,6 +109,12 @@ def nearest_orthogonal(matrices: np.ndarray) -> np.ndarray:
     """The nearest matrices with orthonormal columns, for (..., rows, columns)."""
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
     return left @ right
+
+
+def nearest_rotation(matrix: np.ndarray) -> np.ndarray:
+    """Return the proper rotation that is nearest to a (3, 3) matrix of rank 1 or 2."""
+    left, _, right = np.linalg.svd(matrix)
+    return left * [1, 1, np.linalg.det(left @ right)] @ right
 
 
 def completed(frames: np.ndarray) -> np.ndarray:

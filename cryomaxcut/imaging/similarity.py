@@ -35,6 +35,10 @@ class Similarity(NamedTuple):
         """The angle of its rotation, after a mirror in z if it changes the hand."""
         return float(angles_between(completed(self.matrix[None, :, :2]), np.eye(3)[None])[0])
 
+    def then(self, other: Similarity) -> Similarity:
+        """Return this change, followed by the `other`."""
+        return Similarity(other.matrix @ self.matrix, other(self.translation), self.scale * other.scale)
+
     def moved(self, step: np.ndarray) -> Similarity:
         """Return it followed by a small (7,) `step`: a rotation vector, a translation, and the log of a scale."""
         turned = from_rotation_vectors(step[None, :3])[0] @ self.matrix

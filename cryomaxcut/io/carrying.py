@@ -15,6 +15,7 @@ from .copies import numbered
 from .corrections import OF_MENDED, mark_inverted, put_poses
 from .listing import ORIGINAL, Listing, first_rows
 from .matching import Match, Matcher
+from .microscope import put_pixel_sizes
 from .optics import ANGLES, INVERTED, PHASE_FLIPPED, PREMULTIPLIED, Columns
 
 OF_AN_EARLIER_RUN = re.compile(r"cmc(Motion|Part|Probability|Coordinate)\d+|cmcSubunit\w*|cmcDuplicate")
@@ -160,6 +161,8 @@ def _poses(
 
 def _carry_corrections(own: Listing, sources: np.ndarray, columns: Columns, mended: list[str]) -> None:
     """Give rows that name the very same images what the run found out about those."""
+    if "pixel size" in mended:
+        put_pixel_sizes(columns, own.pixel_sizes[sources])
     for name in (name for quantity in mended for name in OF_MENDED.get(quantity, ())):
         if name in own.columns and name in columns:
             columns.put(name, own.columns.filled(name)[sources])

@@ -12,11 +12,10 @@ from .optics import ANGLES, INVERTED, SCALE, SHIFTS_ANGSTROM, SHIFTS_PIXELS, Col
 from .star import Table
 
 PRIOR = re.compile(r"rln(Angle(Rot|Tilt|Psi)Prior|Origin[XYZ]Prior(Angst)?)")
-# The columns of the quantities in `mended` of summary.json that are numbers.
+# The columns of the quantities in `mended` of summary.json that are copied as they are.
 OF_MENDED = {
     "defocus": ("rlnDefocusU", "rlnDefocusV"),
     "CTF scale": (SCALE,),
-    "pixel size": ("rlnImagePixelSize", "rlnPixelSize", "rlnDetectorPixelSize", "rlnMagnification"),
 }
 _MRC_STACK = re.compile(rb"""^(["']?\d+@.*\.mrc)(["']?)$""", re.MULTILINE)
 

@@ -29,6 +29,7 @@ from .evidence import is_significant
 from .proposals import Proposers
 
 _MOST_FACTORS, _MOST_COPIES = 3, 14
+_LESSER = 0.25
 _DISTINCT = 0.02  # of the energy of the strongest blend of the copies: what is fainter is an error of the grid
 
 
@@ -37,7 +38,7 @@ def equal_turns(consensus: Fit, near: np.ndarray, halves: np.ndarray, rng: np.ra
 
     A turn is refused if the particles fit clearly better at their own poses than at the turned ones, by what breaks the
     symmetry on average or by what varies within the mask `near`. The booleans `halves` give that average, and the
-    other particles test it.
+    other particles test it. A subgroup that is returned has yet to be tested with its own consensus.
     """
     group = Group(consensus.sample.lattice.symmetry)
     sample = replace(consensus.sample, poses=consensus.poses, lattice=consensus.sample.lattice.without_symmetry)
@@ -75,14 +76,27 @@ def equal_turns(consensus: Fit, near: np.ndarray, halves: np.ndarray, rng: np.ra
         own = turned(plain, element)
         return gain_over(score(own, estimate), score(own, estimate.without_factors()).log_likelihood)
 
+    def loss(element: int) -> Gain:
+        return _gain(gains_of_mean(0) - gains_of_mean(element))
+
+    worst = max((loss(element) for element in group.generators_of()), key=lambda one: one.nats)
+    is_asymmetric = is_significant(worst)
+    if is_asymmetric and sample.has_found_poses:  # we gave each image the equal pose that suited our map's own noise
+        at_any_pose = np.logaddexp.reduce([gains_of_mean(element) for element in range(len(group))], 0)
+        is_asymmetric = is_significant(_gain(at_any_pose - np.log(len(group))))
+
     def is_equal(element: int) -> bool:
-        losses = gains_of_mean(0) - gains_of_mean(element)
-        if is_significant(Gain.of(losses.mean(), np.mean(losses**2), len(losses))):
-            return False
-        own, other = gain_of_factors(0), gain_of_factors(element)
-        return not is_significant(own) or other.nats > THRESHOLDS.at_other_poses * own.nats
+        if is_asymmetric:  # the lesser losses may be the side effects of the worst
+            return loss(element).nats < _LESSER * worst.nats
+        if sample.has_found_poses or not is_significant(gain_of_factors(0)):
+            return True
+        return gain_of_factors(element).nats > THRESHOLDS.at_other_poses * gain_of_factors(0).nats
 
     return next(one for one in group.subgroups if all(map(is_equal, group.generators_of(one))))
+
+
+def _gain(gains: np.ndarray) -> Gain:
+    return Gain.of(gains.mean(), np.mean(gains**2), len(gains))
 
 
 def _occurs_at_other_sites(fit: Fit, volume: np.ndarray, group: Group) -> bool:

@@ -16,7 +16,7 @@ from ..subunits.changes import Change, Nature, Subunits
 from ..subunits.learning import bind, learn_from_amounts, placed, sight
 from ..subunits.proposal import propose_change
 from .decision import Judge, Route
-from .evidence import LEAST_MEMBERS
+from .evidence import LEAST_MEMBERS, SIGNIFICANT, z_of_mean
 from .junk import screen
 from .null_models import NUISANCE_NULLS, ONE_MAP, Candidate
 from .proposals import from_eigenvectors
@@ -70,7 +70,7 @@ class SymmetryTest:
         binding = learn(consensus, trial, _MOST_STEPS, is_new=True)
         if binding.latent.dimensions == 1:  # all subunits change together, which the search for classes finds
             return None
-        trial = _the_rarer_or_heavier(consensus, placed(binding))
+        trial = _at_the_commonest_site(consensus, _the_rarer_or_heavier(consensus, placed(binding)))
         decision = self.judge.accept(Route.SUBUNITS, _as_two_classes(consensus, trial), (ONE_MAP, *NUISANCE_NULLS))
         change = replace(trial.changes[0], z=decision.z)
         return trial.with_changes(*known.changes, change) if decision.accepted else None
@@ -165,6 +165,19 @@ def _the_rarer_or_heavier(consensus: Fit, subunits: Subunits) -> Subunits:
         is_right = np.sum(volume * np.abs(volume)) * np.sum(molecule**3) > 0
     other = replace(change, volumes=-change.volumes, offset=-1 - change.offset, occupancy=1 - change.occupancy)
     return subunits if is_right else subunits.with_changes(other)
+
+
+def _at_the_commonest_site(consensus: Fit, subunits: Subunits) -> Subunits:
+    """Return one change whose first site is the one at which the given poses favour it, so that their frame stays."""
+    (change,), sample, binding = subunits.changes, consensus.sample, bind(sight(consensus, subunits)[1], subunits)
+    shares = binding.latent.mean(binding.inference.mean)
+    site = int(shares.argmax())
+    if z_of_mean(binding.inference.mean[:, site] - binding.inference.mean[:, 0]) < SIGNIFICANT:
+        return subunits
+    volumes = sample.lattice.turned(
+        change.volumes, subunits.group.rotations[subunits.elements[[site]]], sample.executor
+    )
+    return subunits.with_changes(replace(change, volumes=volumes, stabiliser=subunits.permutations[:, site] == site))
 
 
 def _as_two_classes(consensus: Fit, subunits: Subunits) -> Candidate:

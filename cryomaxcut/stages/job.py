@@ -204,7 +204,9 @@ class Job:
         """The fraction of the box up to which shifts are searched. Known shifts are not searched unasked."""
         if self.options.max_shift_angstrom is not None:
             return min(self.options.max_shift_angstrom / self.particles.box_angstrom, _MOST_SHIFT)
-        return 0.0 if self.particles.shifts_known or self.has_poses else _MOST_SHIFT
+        if self.has_poses or not self.particles.shifts_known:
+            return 0.0 if self.has_poses else _MOST_SHIFT
+        return 1.5 * float(np.linalg.norm(self.setting.centre))  # they centre the box, and the search the symmetry
 
     @property
     def scratch_folder(self) -> Path:

@@ -71,8 +71,8 @@ class KnownClasses:
         if self.job.has_poses and likeness < RESEMBLES:
             raise InputError(
                 f"{self.job.particles.path}: at their angles, these particles do not resemble the maps of "
-                f"{self.result.folder} (correlation {likeness:.2f}). If they were refined in another frame, give "
-                "--ab-initio, and they are aligned to those maps. Else check the molecule and the pixel size."
+                f"{self.result.folder} (correlation {likeness:.2f}). Nor was another frame found in which they "
+                "do. Check the molecule and the pixel size, or give --ab-initio to align each one to those maps."
             )
         fit, gains = fit_known_classes(consensus, symmetric, counts / counts.sum())
         if len(self._turns) > 1:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..alignment.point_groups import Placed, distance_between, find_point_group, fitting_error
+from ..alignment.point_groups import Placed, distance_between, find_point_group, fitted_near, fitting_error
 from ..errors import InputError
 from ..imaging.groups import Group, Setting, named_settings
 from ..imaging.lattice import Lattice
 from ..imaging.molecule import surrounding_ball
-from ..imaging.poses import viewed_share
+from ..imaging.similarity import Similarity
 from ..imaging.symmetry import operators
 from ..selection.equal_poses import equal_turns
 from ..selection.pose_check import fitting_setting
@@ -22,7 +23,7 @@ from .subset import read_subset
 
 # RELION keeps the views of these groups within one asymmetric unit, which leaves much of a map in C1 unmeasured.
 _NAMED = ["T", "O", "I", *(f"D{fold}" for fold in range(2, 13))]
-_ONE_UNIT = (0.6, 2.5)  # the share of all views that is seen, times the group's order
+_LEANING = 0.4  # the length of the mean view. That of D2's unit is 0.7
 _SAME_PLACE, _ERRORS = 0.003, 3  # of the box, and in standard errors: axes that lie so near to named ones are those
 _TESTED_RADIUS = 24  # shells: subunits that are alike differ only in detail
 _SAME_MASK = 0.9  # the correlation of a mask with its turned copy
@@ -33,64 +34,65 @@ def with_point_group(job: Job) -> Job:
 
     Poses that we found are turned so that the axes are RELION's. Raises `InputError` if they lack a named group.
     """
-    name = job.options.named_symmetry
+    name, executor = job.options.named_symmetry, job.executor
     if job.known or name == "C1" or (name is None and job.particles.is_expanded):
         return job
-    if not (job.has_poses or job.references):
-        return _in_standard_frame(job, name)
-    if name:
-        setting = job.executor.from_root(lambda: _setting_of(job, name))
-        return job.with_symmetry(setting) if setting else job
-    found = job.executor.from_root(lambda: _found_setting(job))
-    if found is None:
-        return job
-    used, tested = found.part(_keeping_the_mask(job, found)), 1
-    while len(used.group) not in (1, tested):  # a large asymmetry hides a small one, so each subgroup is tested anew
-        used, tested = used.part(_keeping_the_poses(job.with_symmetry(used))), len(used.group)
-    is_less = len(used.group) < len(found.group)
-    return replace(job.with_symmetry(used), near_symmetry=found.group.name if is_less else None)
-
-
-def _in_standard_frame(job: Job, name: str | None) -> Job:
-    def find() -> Placed | None:
-        preview = Preview.of(job, np.ones(len(job.particles), bool))
-        return find_point_group(preview.maps, name) if preview else None
-
-    placed = job.executor.from_root(find) if job.molecules == 1 else None
-    if placed:
-        job = job.with_poses(placed.frame.inverse.of(job.poses(np.arange(len(job.particles)))))
-        return job.with_symmetry(Setting(Group(operators(placed.name))))
-    if name:
+    preview = Preview.of(job, np.ones(len(job.particles), bool)) if executor.is_root and job.molecules == 1 else None
+    found = executor.from_root(lambda: _setting_in(preview, name, job.has_poses) if preview else None)
+    if found is None and name and not job.has_poses:
         raise InputError(
             f"{job.particles.path}: the map that was found from the images does not have the symmetry {name}. Try "
             "another --seed, or leave out --sym."
         )
-    return job
+    if found is None:
+        return job
+    used = found if name else _as_far_as_allowed(job, found, preview)
+    job = replace(job, near_symmetry=found.group.name if len(used.group) < len(found.group) else None)
+    if job.has_poses or job.references:
+        return job.with_symmetry(used)
+    to_standard = Similarity(used.group.standard_frame, used.centre).inverse
+    job = job.with_poses(to_standard.of(job.poses(np.arange(len(job.particles)))))
+    return job.with_symmetry(Setting(Group(operators(used.group.name))))
 
 
-def _setting_of(job: Job, name: str) -> Setting | None:
-    """Return where the named group lies, if the images fit that better than RELION's setting."""
-    preview = Preview.of(job, np.ones(len(job.particles), bool))
-    if preview is None:
-        return None
-    standard, *others = named_settings(Group(job.symmetry))
-    if placed := find_point_group(preview.maps, name):
-        others.append(_snapped(preview, placed))
-    others = [one for one in others if not one.is_at(standard)]
-    return fitting_setting(preview.sample, preview.halves, standard, others) if others else None
+def _setting_in(preview: Preview, name: str | None, has_poses: bool) -> Setting | None:
+    """Return the setting of the named group or of any, if the images fit that better than RELION's, or than C1."""
+    sample, halves = preview.sample, preview.halves
+    if has_poses and not name:
+        named = [one for own in _NAMED for one in named_settings(Group(operators(own)))]
+        rotations = sample.poses.rotations
+        named = [one for one in named if one.group.has_views_of_one_unit(rotations)] if _is_uneven(rotations) else []
+        if named and (best := fitting_setting(sample, halves, Setting(), named, is_a_guess=True)):
+            return best
+    placed = find_point_group(preview.maps, name)
+    found = _snapped(preview, placed) if placed else None
+    if not (name and has_poses):
+        return found
+    standard, *others = named_settings(Group(operators(name)))
+    others += [found] if found and not found.is_at(standard) else []
+    return fitting_setting(sample, halves, standard, others) if others else None
 
 
-def _found_setting(job: Job) -> Setting | None:
-    preview = Preview.of(job, np.ones(len(job.particles), bool))
-    if preview is None:
-        return None
-    seen = viewed_share(preview.sample.poses.rotations)
-    names = [name for name in _NAMED if _ONE_UNIT[0] < seen * len(operators(name)) < _ONE_UNIT[1]]
-    named = [setting for name in names for setting in named_settings(Group(operators(name)))]
-    if named and (best := fitting_setting(preview.sample, preview.halves, Setting(), named, is_a_guess=True)):
-        return best
-    placed = find_point_group(preview.maps)
-    return _snapped(preview, placed) if placed else None
+def _is_uneven(rotations: np.ndarray) -> bool:
+    """Return whether the views lean to one side, as those of any asymmetric unit do."""
+    return bool(np.linalg.norm(rotations[:, :, 2].mean(0)) > _LEANING)
+
+
+def _as_far_as_allowed(job: Job, found: Setting, preview: Preview | None) -> Setting:
+    """Return the subgroup that keeps the focus and the poses. Only rank 0 has the `preview`."""
+    used, tested = found.part(_keeping_the_mask(job, found)), 1
+    if found.group.has_views_of_one_unit(job.poses(job.rows).rotations):  # so they were refined in that group
+        return used
+
+    def placed_anew(setting: Setting) -> Setting:
+        assert preview
+        return _snapped(preview, fitted_near(preview.maps, setting))
+
+    while len(used.group) not in (1, tested):  # a large asymmetry hides a small one, and draws the axes aside
+        used, tested = used.part(_keeping_the_poses(job.with_symmetry(used))), len(used.group)
+        if 1 < len(used.group) < tested:
+            used = job.executor.from_root(partial(placed_anew, used))
+    return used
 
 
 def _snapped(preview: Preview, placed: Placed) -> Setting:

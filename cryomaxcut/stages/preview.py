@@ -9,6 +9,7 @@ import numpy as np
 
 from ..alignment.half_maps import HalfMaps
 from ..imaging.lattice import Lattice
+from ..io.known_result import KnownResult
 from ..mixture.sample import Sample
 from ..mixture.whitening import Whitening
 from ..reconstruction.working_map import reconstruct
@@ -53,3 +54,13 @@ class Preview:
             return reconstruct(sample.lattice, sample.in_memory.take(half), sample.poses[half], sample.executor)
 
         return HalfMaps.of(sample.lattice, np.array([of_half(self.halves), of_half(~self.halves)]))
+
+
+def maps_of_result(job: Job, result: KnownResult) -> HalfMaps | None:
+    """Return the half maps of all classes of a `result` together, with its whole symmetry, and about its centre."""
+    if result.summary["molecules"] > 1:
+        return None
+    lattice, box = Lattice(min(_RADIUS, job.plan.radius), job.symmetry), job.in_input()
+    of_classes = np.array([[half.on(lattice, box) * half.spread for half in pair] for pair in result.halves])
+    halves = np.tensordot(result.counts, of_classes / np.abs(of_classes).max(), 1).astype(np.float32)
+    return HalfMaps.of(lattice, lattice.symmetrised(halves, job.executor.alone()))

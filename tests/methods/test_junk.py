@@ -133,10 +133,12 @@ def test_a_nearly_symmetric_molecule_at_its_other_poses_is_no_state(group, refin
     rotations[wrong] = turns[np.arange(200) % len(turns)] @ rotations[wrong]
     set_rotations(table, rotations)
     star, log = data.variant(tmp_path / "turned", [optics, table]), []
-    results = cryomaxcut.classify(star, "auto", tmp_path / "out", refine_poses=refine_poses, threads=1, log=log.append)
+    for symmetry in ("C1", "auto"):
+        options = dict(symmetry=symmetry, refine_poses=refine_poses, threads=1, log=log.append)
+        results = cryomaxcut.classify(star, "auto", tmp_path / symmetry, **options)
+        assert not results.heterogeneous
+        assert np.mean(at_true_pose(data, results) ^ flagged(results)) > 0.97
     assert any("another one at a wrong pose" in line for line in log)
-    assert not results.heterogeneous
-    assert np.mean(at_true_pose(data, results) ^ flagged(results)) > 0.97
 
 
 def test_a_ligand_on_one_subunit_of_a_symmetric_molecule_is_a_state(tmp_path):

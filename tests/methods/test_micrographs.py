@@ -33,7 +33,8 @@ def test_a_molecule_that_overfills_its_box_is_one_state_and_gets_a_warning(molec
     (optics, table), inner = data.tables(), slice(20 - box // 2, 20 + box // 2)
     optics.set("rlnImageSize", [box], "%d")
     star = data.variant(tmp_path / "cropped", [optics, table], data.images()[:, inner, inner])
-    results = cryomaxcut.classify(star, "auto", tmp_path / "out", threads=1)
+    assert not cryomaxcut.classify(star, "auto", tmp_path / "default", threads=1).heterogeneous
+    results = cryomaxcut.classify(star, "auto", tmp_path / "out", symmetry="C1", threads=1)
     assert not results.heterogeneous
     assert any(one["z"] > 8 and not one["accepted"] for one in results.summary["proposals"])  # it gains, by the views
     assert sum("box is too small" in warning for warning in results.warnings) == 1

@@ -1,10 +1,13 @@
 """Without angles: picks that are far off centre, junk, and different molecules."""
 
+import subprocess
+
 import mrcfile
 import numpy as np
 import pytest
-from helpers import correlation, make_data, output_table, rotations_of
+from helpers import ball, correlation, low_pass, make_data, output_table, require, rotations_of, write_stack
 
+import cryomaxcut
 from cryomaxcut.analysis.agreement import compare
 from cryomaxcut.imaging.poses import angles_between, registered
 from cryomaxcut.simulation.phantom import phantom_states
@@ -28,6 +31,18 @@ def test_picks_that_are_off_centre_and_junk_give_the_poses_and_one_state(tmp_pat
     assert share_of_right_poses(results, data, ~junk) > 0.9
     assert flagged[junk].mean() > 0.8
     assert flagged[~junk].mean() < 0.05
+
+
+def test_experimental_picks_end_in_relions_d2(betagal, tmp_path):
+    require("relion_refine")
+    results = cryomaxcut.classify(betagal / "picks.star", "auto", tmp_path / "out", threads=2)
+    assert [(one["symmetry"], one["symmetry_file"]) for one in results.classes] == [("D2", None)]
+    write_stack(tmp_path / "picks.mrcs", mrcfile.read(betagal / "picks.mrcs").astype("f4"))  # RELION 3.1 has no float16
+    arguments = "--i out/class001.star --ref out/class001.mrc --sym D2 --o ./next --iter 1 --ctf --ctf_corrected_ref"
+    arguments += " --particle_diameter 200 --ini_high 20 --skip_align --skip_gridding --tau2_fudge 4"
+    subprocess.run(["relion_refine", *arguments.split()], cwd=tmp_path, check=True, capture_output=True)
+    maps = (mrcfile.read(tmp_path / name) for name in ("next_it001_class001.mrc", "out/class001.mrc"))
+    assert correlation(*(ball(64, (0, 0, 0), 0.4) * low_pass(one, 0.3) for one in maps)) > 0.9
 
 
 def test_the_papers_method_on_averages_that_are_off_centre_and_junk(tmp_path):

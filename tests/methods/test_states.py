@@ -111,7 +111,7 @@ def test_symmetry_sharpens_the_maps(group, tmp_path):
     data = make_data(
         tmp_path, maps=[symmetric(volume, group) for volume in phantom_states(32, 2)], particles=500, snr=0.5
     )
-    results, plain = data.classify(2, tmp_path / "sym", symmetry=group), data.classify(2, tmp_path / "c1")
+    results, plain = (data.classify(2, tmp_path / name, symmetry=name) for name in (group, "C1"))
     assert data.accuracy(results) > 0.95
     truth = data.simulation.maps[compare(results.labels, data.labels).matches[0][1]]
     with_symmetry, without = (

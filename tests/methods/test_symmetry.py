@@ -194,7 +194,7 @@ def test_a_cap_on_one_end_of_a_barrel_with_cryosparcs_axes(tmp_path):
     subprocess.run(["relion_refine", *arguments], cwd=tmp_path, check=True, capture_output=True)
     maps = (tmp_path / "next_it001_class001.mrc", results.folder / first["map"])
     assert correlation(*(ball(32, (0, 0, 0), 0.4) * low_pass(mrcfile.read(path), 0.5) for path in maps)) > 0.9
-    cryomaxcut.classify(data.star, "auto", results.folder, overwrite=True)
+    cryomaxcut.classify(data.star, "auto", results.folder, symmetry="C1", overwrite=True)
     assert not (results.folder / "class001_symmetry").exists()
 
 

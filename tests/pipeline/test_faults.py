@@ -94,7 +94,6 @@ def test_bad_files_are_refused_before_anything_is_written(name, small, tmp_path)
         (33, {}, "from 2 to 32"),
         (2, {"symmetry": "C0"}, "Unknown symmetry"),
         (2, {"method": "paper", "symmetry": "D2"}, "assumes no symmetry"),
-        (2, {"ab_initio": True, "symmetry": "C2"}, "needs angles"),
         (2, {"solver": "exact"}, "at most 200"),
         (2, {"memory_gb": 0.1}, "needs about"),
         (2, {"pixel_size_angstrom": 2}, "only fills in"),

@@ -17,6 +17,7 @@ from helpers import (
     save_star,
     set_places,
     set_rotations,
+    symmetric_molecule,
     two_conditions,
     without,
 )
@@ -115,12 +116,19 @@ def test_a_state_that_the_result_lacks_is_warned_of(three, tmp_path):
     assert any("do not explain" in warning for warning in results.warnings)
 
 
-def test_particles_in_another_frame_are_refused(three, tmp_path):
+def test_particles_in_another_frame_are_turned_into_that_of_the_result(three, tmp_path):
     data, first = three
     optics, table = data.tables()
     set_rotations(table, from_euler(np.array([[70.0, 80, 10]])) @ rotations_of(table))
-    with pytest.raises(InputError, match="another frame"):
-        cryomaxcut.apply(first.folder, data.variant(tmp_path, [optics, table]), tmp_path / "out")
+    results = cryomaxcut.apply(first.folder, data.variant(tmp_path, [optics, table]), tmp_path / "out")
+    assert [one["degrees"] for one in results.summary["frames"]] == [pytest.approx(108, abs=2)]
+    assert np.mean(results.labels == first.labels) > 0.97
+
+
+def test_particles_of_another_molecule_are_refused(three, tmp_path):
+    other = make_data(tmp_path, maps=[symmetric_molecule("C5", 1)], particles=400, snr=0.5)
+    with pytest.raises(InputError, match="do not resemble"):
+        cryomaxcut.apply(three[1].folder, other.star, tmp_path / "out")
 
 
 def test_a_released_result_is_applied_from_its_maps(tmp_path):

@@ -5,8 +5,8 @@ import subprocess
 import mrcfile
 import numpy as np
 import pytest
-from geometry_cases import PIXEL, poses_of, two_data_sets
-from helpers import command, correlation, job_of, low_pass, output_table, require, save_star
+from geometry_cases import PIXEL, poses_of, random_symmetric, set_poses, two_data_sets
+from helpers import command, correlation, job_of, low_pass, output_table, relion30, require, save_star
 
 import cryomaxcut
 from cryomaxcut.analysis.agreement import compare
@@ -73,6 +73,30 @@ def test_two_ranks_make_the_same_change(joined, tmp_path):
     assert Results.load(tmp_path).summary["frames"] == results.summary["frames"]
     assert np.mean(Results.load(tmp_path).labels == results.labels) > 0.97
     assert np.array_equal(*(output_table(one).numbers("rlnDefocusU") for one in (Results.load(tmp_path), results)))
+
+
+def test_a_result_gives_the_frame_when_it_is_applied(joined, tmp_path):
+    sets, results = joined
+    applied = cryomaxcut.apply(results.folder, [one.star for one in sets[::-1]], tmp_path)
+    (change,) = applied.summary["frames"]
+    assert (change["data_set"], change["scale"]) == (str(sets[1].star), pytest.approx(1.07, abs=0.01))
+    assert np.mean(np.roll(applied.labels, 700) == results.labels) > 0.97
+    assert not applied.summary["unexplained"]
+
+
+def test_the_pixel_size_is_carried_to_a_table_of_another_dialect(joined):
+    sets, results = joined
+    old = save_star(sets[1].folder / "old.star", [relion30(*sets[1].tables())])
+    chosen = cryomaxcut.select(results.folder, sets[1].folder / "chosen.star", onto=old)
+    assert job_of(chosen.path).particles.pixel_size_angstrom == pytest.approx(1.07 * PIXEL, rel=0.007)
+
+
+def test_a_named_symmetry_does_not_hide_another_frame(tmp_path):
+    sets = [random_symmetric(tmp_path / name, "C3", Similarity(), particles=300, snr=0.5, seed=3)[0] for name in "ab"]
+    set_poses(sets[1], Similarity(TURN).of(poses_of(sets[1].tables()[1])))
+    job = with_geometry(job_of([one.star for one in sets], symmetry="C3"))
+    first, second = np.split(job.particles.rotations, 2)
+    assert np.min([angles_between(turn @ first, second) for turn in job.symmetry], 0).max() < 2
 
 
 def test_poses_that_must_stay_are_refused_in_two_frames(joined, tmp_path):

@@ -72,11 +72,19 @@ def test_axes_that_are_relions_are_taken_exactly_and_c1_turns_it_off(tmp_path):
 
 @pytest.mark.parametrize("name", ["D3", "O"])
 def test_views_within_one_asymmetric_unit_show_their_group(name, tmp_path):
-    data, group = random_symmetric(tmp_path, name, Similarity(), particles=1500, snr=0.1)
+    extras = [(), LIGAND @ operators(name)]
+    data, group = random_symmetric(tmp_path, name, Similarity(), extras, particles=1000, snr=0.3)
     poses = poses_of(data.tables()[1])
     nearest = np.argmax(np.array([0.3, 0.2, 0.9]) @ group @ poses.rotations[:, :, 2].T, 0)
     set_poses(data, Poses(group[nearest] @ poses.rotations, poses.shifts))
     assert group_of(data.star).equals(group)
+
+
+@pytest.mark.parametrize("ab_initio", [False, True])
+def test_a_ring_that_is_nearly_dihedral_gets_its_true_group(ab_initio, tmp_path):
+    data, _ = random_symmetric(tmp_path, "C3", Similarity(), particles=700, snr=0.5)
+    symmetry = data.classify("auto", tmp_path / "out", ab_initio=ab_initio).summary["symmetry"]
+    assert (symmetry["group"], symmetry["nearly"]) == ("C3", "D3")
 
 
 def test_a_named_group_is_placed_where_the_map_has_it(tmp_path):
@@ -128,11 +136,14 @@ def test_subunits_are_written_with_their_ligand_at_the_first_site(trimer, tmp_pa
     assert abs(densities[1]) < 0.25 * densities[0]
 
 
-def test_such_a_result_can_be_applied(trimer, tmp_path):
+@pytest.mark.parametrize("ab_initio", [False, True])
+def test_such_a_result_can_be_applied(ab_initio, trimer, tmp_path):
     data, _, results = trimer
-    applied = cryomaxcut.apply(results.folder, data.star, tmp_path)
+    applied = cryomaxcut.apply(results.folder, data.star, tmp_path, ab_initio=ab_initio)
+    assert not applied.summary["frames"]
     assert np.mean(applied.labels == results.labels) > 0.95
-    assert correlation(*(mrcfile.read(one.folder / "class002.mrc") for one in (applied, results))) > 0.97
+    maps = (mrcfile.read(one.folder / "class002.mrc") for one in (applied, results))
+    assert correlation(*(low_pass(one, 0.4 if ab_initio else 1) for one in maps)) > 0.97  # found poses lie on a grid
 
 
 def test_two_ranks_find_the_same_symmetry(trimer, tmp_path):

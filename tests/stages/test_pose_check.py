@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import make_data, output_table, snapshot, symmetric_molecule, write_stack
+from helpers import ball, make_data, output_table, snapshot, symmetric_molecule, write_stack
 
 import cryomaxcut
 from cryomaxcut import cli
@@ -86,7 +86,9 @@ def test_shifts_that_may_not_be_mended_give_no_verdict(data, tmp_path):
 
 @pytest.mark.parametrize(("true", "given"), [("C5", "I"), ("C3", "D3")])
 def test_a_symmetry_that_the_poses_lack_gives_no_verdict(true, given, tmp_path):
-    data = make_data(tmp_path, maps=[symmetric_molecule(true, 3)], particles=500, snr=0.5)
+    """The ring has a cap: a flat one is nearly dihedral about its own centre."""
+    ring = symmetric_molecule(true, 3)
+    data = make_data(tmp_path, maps=[ring + 0.6 * ring.max() * ball(32, (0, 0, -0.12), 0.1)], particles=500, snr=0.5)
     check_no_verdict(data.star, f"not refined in {given}", symmetry=given)
 
 

@@ -29,11 +29,12 @@ def test_the_subset_joins_all_the_particles_as_if_it_were_read_again(small, tmp_
 
 
 def test_each_image_is_read_twice_and_once_for_a_parts_maps(small, tmp_path, monkeypatch):
-    """A few are read once more: to check the signs of the contrast and of the CTF, and for the gallery."""
+    """A few are read once more: to check the signs of the contrast and of the CTF, for the symmetry and the gallery."""
     read, plain = [], Stacks.read
     monkeypatch.setattr(Stacks, "read", lambda stacks, rows: read.extend(rows) or plain(stacks, rows))
     monkeypatch.setattr("cryomaxcut.stages.subset.SUBSET", 200)
     monkeypatch.setattr("cryomaxcut.stages.contrast_sign._IMAGES", 20)
     monkeypatch.setattr("cryomaxcut.stages.ctf_check._MOST_PIXELS", 60 * len(disc(15)))
+    monkeypatch.setattr("cryomaxcut.stages.preview._PARTICLES", (100, 100))
     assert len(small.classify(2, tmp_path).parts) == 1
-    assert 900 <= len(read) <= 900 + 20 + 60 + 30
+    assert 900 <= len(read) <= 900 + 20 + 60 + 100 + 30
