@@ -16,6 +16,7 @@ setup(
     python_requires=">=3.8,<3.13",
     packages=find_packages(include=["cryomaxcut*"]),
     package_data={
+        "cryomaxcut.kernels": ["*.cu"],
         "cryomaxcut.report": ["*.js"],
         "cryomaxcut_plugin": ["protocols.conf", "logo.png", "templates/*.json.template"],
     },
@@ -39,6 +40,7 @@ setup(
     ],
     extras_require={
         "mpi": ["mpi4py"],
+        "gpu": ["cupy-cuda12x>=12.3,<14"],  # later ones need a numpy that Scipion does not allow
         "cryosparc": ["cryosparc-tools"],
         "demo": ["scipion-app<4"],
         "test": [

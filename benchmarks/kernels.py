@@ -10,13 +10,14 @@ import numpy as np
 from common import table
 from threadpoolctl import threadpool_limits
 
-from cryomaxcut.alignment.detection import _abreast, _compare
 from cryomaxcut.imaging.disc import disc, transform
 from cryomaxcut.imaging.lattice import Lattice
 from cryomaxcut.imaging.poses import random_rotations, view_order
 from cryomaxcut.kernels import slices
 from cryomaxcut.kernels.lanes import aligned_zeros, load16, splat, store
-from cryomaxcut.reconstruction.accumulator import Accumulator
+from cryomaxcut.kernels.rays import abreast, best_rays
+from cryomaxcut.reconstruction.half_sets import HalfSets
+from cryomaxcut.runtime.executor import Executor
 
 _CROP_FLOPS = 2 * 64 * 64 * 32 + 8 * 16 * 33 * 16  # from 64 px to 15 shells: along x, and folded along y
 
@@ -53,7 +54,7 @@ def main() -> None:
     flops, rows = 2e9 / best_of(lambda: square @ square), []
     rotations = random_rotations(2500, rng).astype("f4")
     lattice, order, lanes = Lattice(16), view_order(rotations), np.ones((2500, 8), "f4")
-    grid, images = lattice.new_grid(8), np.ones((2500, len(lattice.disc)), "c8")
+    grid, images = aligned_zeros(lattice.shape_for(8)), np.ones((2500, len(lattice.disc)), "c8")
     grid += 1  # in place, so that it stays aligned. Each of its two blocks has a cell in 6 lines, on average
     for name, kernel, write in (
         ("Projection, 8 volumes", slices.correlate, False),
@@ -61,9 +62,9 @@ def main() -> None:
     ):
         seconds = best_of(lambda kernel=kernel: kernel(grid, lattice.points, images, rotations, order, lanes.copy()))
         rows.append([name, 12 * images.size / seconds / 1e6, line_rate(write) / 1e6, "million cache lines/s"])
-    sums, images = Accumulator(31), np.ones((2500, len(disc(31))), "c8")
+    sums, images = HalfSets(31, Executor()), np.ones((2500, len(disc(31))), "c8")
     ctf = np.ones(images.shape, "f4")
-    seconds = best_of(lambda: sums.insert(images, ctf, rotations))
+    seconds = best_of(lambda: sums.insert(np.zeros(2500, int), images, ctf, rotations))
     rows.append(
         [
             "Insertion, 64 px",
@@ -76,11 +77,11 @@ def main() -> None:
     rows.append(
         ["Fourier crop", 128 * _CROP_FLOPS / best_of(lambda: transform(stack, disc(15))) / 1e9, flops / 1e9, "GFLOP/s"]
     )
-    blocks = _abreast(features)
+    blocks = abreast(features)
     rows.append(
         [
             "Common lines",
-            256**2 * 48**2 * 44 / best_of(lambda: _compare(features, features, blocks, -256)) / 1e9,
+            256**2 * 48**2 * 44 / best_of(lambda: best_rays(features, blocks, -256)) / 1e9,
             flops / 1e9,
             "GFLOP/s",
         ]

@@ -85,6 +85,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--premultiplied", action="store_true", help="the images are multiplied by their CTF")
     add = parser.add_argument_group("running").add_argument
     add("--threads", type=int, metavar="N", help="for each process (default: all cores, or 1 under MPI)")
+    add("--gpu", nargs="?", const=True, metavar="IDS", help="use a GPU for each process: any, or these, such as 0,1")
     add("--memory", dest="memory_gb", type=float, metavar="GB", help="limit for each process")
     add(
         "--scratch",

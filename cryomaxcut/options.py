@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
+from typing import Sequence
 
 from .errors import InputError
 
@@ -67,6 +69,7 @@ class Options:
     premultiplied: bool = False
     # How the job runs.
     threads: int | None = None
+    gpu: bool | int | str | Sequence[int] = False  # True for any, or their numbers; see `gpu_numbers`
     memory_gb: float | None = None
     scratch: Path | None = None
     overwrite: bool = False
@@ -74,6 +77,7 @@ class Options:
     def __post_init__(self) -> None:
         for problem in self._problems():
             raise InputError(problem)
+        _ = self.gpu_numbers
 
     @property
     def most_classes(self) -> int:
@@ -85,6 +89,17 @@ class Options:
         """The name of the point group, or None if that is to be found from the data. The paper's method knows none."""
         name = self.symmetry.strip().upper()
         return name if name != "AUTO" else "C1" if self.method == "paper" else None
+
+    @property
+    def gpu_numbers(self) -> tuple[int, ...] | None:
+        """The GPUs that the ranks of a machine take in turn: an empty tuple for all, and None if none is to be used."""
+        if self.gpu is None or isinstance(self.gpu, bool):
+            return () if self.gpu else None
+        text = self.gpu if isinstance(self.gpu, (str, Integral, int)) else " ".join(map(str, self.gpu))
+        words = re.findall(r"[^\s,:]+", str(text))
+        if not all(word.isdecimal() for word in words):
+            raise InputError(f"The GPUs are '{text}'; they must be numbers from 0, such as 0 or 0,1.")
+        return tuple(map(int, words))
 
     @property
     def has_focus(self) -> bool:

@@ -25,6 +25,7 @@ from .io.known_result import KnownResult
 from .io.particles import ParticleSet
 from .io.places_of_stacks import places_of
 from .io.reader import Reader
+from .kernels.gpu import Gpu
 from .kernels.lanes import start_numba
 from .methods import known, paper, residual
 from .options import Options
@@ -37,6 +38,7 @@ from .results.files import Reconstructions, finish_results, reconstruct_all
 from .results.summary import result_options
 from .results.tables import write_tables
 from .runtime import resources
+from .runtime.device import Device
 from .runtime.executor import Executor
 from .runtime.machine import allowance
 from .runtime.progress import Progress, duration
@@ -64,6 +66,7 @@ def run(
     with closing(Executor(options.threads or cores, communicator)) as executor, threadpool_limits(1):
         progress = Progress(log if executor.is_root else None)
         progress.stage("Checking the input")
+        _open_gpu(options, executor, progress)
         job = _prepare(inputs, output, options, executor, progress, memory_bytes)
         was_refused = False
         try:
@@ -78,6 +81,24 @@ def run(
         finally:
             job.folder.release(was_refused)
         return executor.from_root(lambda: Results.load(output))
+
+
+def _open_gpu(options: Options, executor: Executor, progress: Progress) -> None:
+    """Give the `executor` its GPU, if one was asked for. What one rank cannot open is refused on all."""
+    if options.gpu_numbers is None:
+        return
+    hosts, problem = executor.each(os.uname().nodename), None
+    try:
+        executor.device = device = Device.of_rank(options.gpu_numbers, hosts, executor.rank)
+        Gpu(executor, device).check()
+    except InputError as error:
+        problem = error
+    for refusal in filter(None, executor.each(problem)):
+        raise refusal
+    names = sorted(set(executor.each(f"GPU {device.number} ({device.name})")))
+    progress.note(f"  using {', '.join(names)}")
+    if len(set(options.gpu_numbers)) > hosts.count(hosts[0]):
+        progress.note("  each process takes one GPU: start more with MPI to use the others")
 
 
 def _claim(job: Job) -> bool:

@@ -50,6 +50,7 @@ def flags_of(options: Options) -> list[Any]:
     chosen = values if options.applied_result else {**of_search, **values}
     words = [word for flag, value in chosen.items() if value is not None for word in (flag, value)]
     words += [word for path in options.references for word in ("--reference", path)]
+    words += [] if options.gpu_numbers is None else [f"--gpu={','.join(map(str, options.gpu_numbers))}"]
     words += ["--sphere", *(f"{number:f}" for number in options.sphere)] if options.sphere else []
     return words + [flag for flag, on in switches.items() if on]
 

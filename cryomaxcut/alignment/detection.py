@@ -13,7 +13,8 @@ import numpy as np
 from ..imaging.disc import Disc, centred
 from ..imaging.noise import background_power
 from ..imaging.spectra import Spectra
-from ..kernels.lanes import aligned_zeros, kernel, load16, load_one, magnitude, splat, store, where_greater
+from ..kernels.gpu import processor_of
+from ..kernels.lanes import kernel
 from ..runtime.executor import Executor
 from .centring import ring_shifts
 from .lines import TURN, CommonLines
@@ -28,39 +29,6 @@ _CLEARLY_MORE = 1.05  # times the share of consistent lines
 # The same, without centring over with it. A state that is drawn off centre loses about half of the lines. Where hardly
 # more agree than by chance, the share says little, and centred images give the better classes.
 _CENTRING_MISLEADS = 1.25
-
-
-@kernel
-def _best_pairs(own: np.ndarray, others: np.ndarray, scores: np.ndarray, codes: np.ndarray) -> None:
-    """The best pair of rays between one image (rays, features) and 16 others (rays, features, 16).
-
-    A ray and its opposite differ only in the sign of the odd part, so max(e + o, e - o) = e + |o| covers both.
-    """
-    rays, width = own.shape
-    odd = width // 2
-    best, code = splat(-1e30), splat(0)
-    for b in range(rays):
-        there = b * width * 16
-        bias = load16(others, there + 2 * odd * 16)
-        for a in range(0, rays, 4):
-            p, q, r, s = a * width, (a + 1) * width, (a + 2) * width, (a + 3) * width
-            e0, e1 = bias + load_one(own, p + 2 * odd), bias + load_one(own, q + 2 * odd)
-            e2, e3 = bias + load_one(own, r + 2 * odd), bias + load_one(own, s + 2 * odd)
-            o0 = o1 = o2 = o3 = splat(0)
-            for d in range(odd):
-                x, y = load16(others, there + d * 16), load16(others, there + (odd + d) * 16)
-                e0, o0 = e0 + x * load_one(own, p + d), o0 + y * load_one(own, p + odd + d)
-                e1, o1 = e1 + x * load_one(own, q + d), o1 + y * load_one(own, q + odd + d)
-                e2, o2 = e2 + x * load_one(own, r + d), o2 + y * load_one(own, r + odd + d)
-                e3, o3 = e3 + x * load_one(own, s + d), o3 + y * load_one(own, s + odd + d)
-            e0, e1, e2, e3 = e0 + magnitude(o0), e1 + magnitude(o1), e2 + magnitude(o2), e3 + magnitude(o3)
-            low, high = where_greater(e1, e0, e1, e0), where_greater(e3, e2, e3, e2)
-            which = where_greater(high, low, where_greater(e3, e2, 3, 2), where_greater(e1, e0, 1, 0))
-            top = where_greater(high, low, high, low)
-            code = where_greater(top, best, which + (b * rays + a), code)
-            best = where_greater(top, best, top, best)
-    store(scores, 0, best)
-    store(codes, 0, code)
 
 
 @kernel
@@ -85,52 +53,41 @@ def _peak(before: float, at: float, after: float) -> float:
 
 
 @kernel
-def _search(
-    own: np.ndarray,
-    others: np.ndarray,
-    blocks: np.ndarray,
-    offset: int,
-    scores: np.ndarray,
-    here: np.ndarray,
-    there: np.ndarray,
-) -> None:
-    """Compare own[i] with others[j] for all j > i + offset. `blocks` holds `others` 16 abreast."""
+def _refined(
+    own: np.ndarray, others: np.ndarray, offset: int, scores: np.ndarray, codes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the angles of the best rays in own[i] and in others[j], for all j > i + offset, to a fraction of a ray."""
     rays = own.shape[1]
-    best, codes = np.empty(16, np.float32), np.empty(16, np.float32)
-    for block in range(len(blocks)):
-        for i in range(min(len(own), block * 16 + 15 - offset)):
-            _best_pairs(own[i], blocks[block], best, codes)
-            for j in range(max(block * 16, i + offset + 1), min(block * 16 + 16, len(others))):
-                a, b = int(codes[j % 16]) % rays, int(codes[j % 16]) // rays
-                if _score(own, others, i, j, a, b + rays) > _score(own, others, i, j, a, b):
-                    b += rays
-                top = scores[i, j] = best[j % 16]
-                fine_a = a + _peak(_score(own, others, i, j, a - 1, b), top, _score(own, others, i, j, a + 1, b))
-                fine_b = b + _peak(_score(own, others, i, j, a, b - 1), top, _score(own, others, i, j, a, b + 1))
-                here[i, j], there[i, j] = round(fine_a * TURN / (2 * rays)), round(fine_b * TURN / (2 * rays))
+    here, there = np.zeros((2, len(own), len(others)), np.int16)
+    for j in range(len(others)):
+        for i in range(min(len(own), j - offset)):
+            a, b, top = int(codes[i, j]) % rays, int(codes[i, j]) // rays, scores[i, j]
+            if _score(own, others, i, j, a, b + rays) > _score(own, others, i, j, a, b):
+                b += rays
+            fine_a = a + _peak(_score(own, others, i, j, a - 1, b), top, _score(own, others, i, j, a + 1, b))
+            fine_b = b + _peak(_score(own, others, i, j, a, b - 1), top, _score(own, others, i, j, a, b + 1))
+            here[i, j], there[i, j] = round(fine_a * TURN / (2 * rays)), round(fine_b * TURN / (2 * rays))
+    return here, there
 
 
-def _abreast(features: np.ndarray) -> np.ndarray:
-    padded = np.pad(features, ((0, -len(features) % 16), (0, 0), (0, 0)))
-    blocks = aligned_zeros((len(padded) // 16, *features.shape[1:], 16))
-    blocks[:] = padded.reshape(-1, 16, *features.shape[1:]).transpose(0, 2, 3, 1)
-    return blocks
+def _comparison(others: np.ndarray, executor: Executor) -> Callable[[np.ndarray, int], tuple[np.ndarray, ...]]:
+    """Return a function of some images and an offset, which gives their scores and `_refined` angles with `others`."""
+    best_rays = processor_of(executor).ray_search(others)
 
+    def compare(own: np.ndarray, offset: int) -> tuple[np.ndarray, ...]:
+        scores, codes = best_rays(own, offset)
+        return scores[:, : len(others)], *_refined(own, others, offset, scores, codes)
 
-def _compare(own: np.ndarray, others: np.ndarray, blocks: np.ndarray, offset: int) -> tuple[np.ndarray, ...]:
-    shape = (len(own), len(others))
-    out = np.zeros(shape, np.float32), np.zeros(shape, np.int16), np.zeros(shape, np.int16)
-    _search(own, others, blocks, offset, *out)
-    return out
+    return compare
 
 
 def detect_lines(rays: Rays, executor: Executor, report: Callable[[float], None] = lambda _: None) -> CommonLines:
     features = rays.features()
-    count, blocks, step = len(features), _abreast(features), 32
+    count, compare, step = len(features), _comparison(features, executor), 32
     angles = np.zeros((count, count), np.int16)
 
     def work(start: int) -> None:
-        _, here, there = _compare(features[start : start + step], features, blocks, start)
+        _, here, there = compare(features[start : start + step], start)
         stop = start + len(here)
         angles[start:stop, stop:], angles[stop:, start:stop] = here[:, stop:], there[:, stop:].T
         angles[start:stop, start:stop] = here[:, start:stop] + there[:, start:stop].T
@@ -184,14 +141,10 @@ def _line_offsets(
     """For every image and partner: the 1D offset along their line, and the line's direction in each."""
     count, stride = len(rays.denoised), 2
     partners = slice(0, None, max(1, count // _PARTNERS))
-    others = rays.features(rows=partners, stride=stride)
-    blocks = _abreast(others)
+    compare = _comparison(rays.features(rows=partners, stride=stride), executor)
 
     def work(start: int) -> tuple[np.ndarray, ...]:
-        trials = [
-            _compare(rays.features(offset, slice(start, start + 64), stride), others, blocks, -count)
-            for offset in offsets
-        ]
+        trials = [compare(rays.features(offset, slice(start, start + 64), stride), -count) for offset in offsets]
         scores, here, there = (np.array(part) for part in zip(*trials))
         best = scores.argmax(0)[None]
         inner = np.clip(best, 1, len(offsets) - 2)

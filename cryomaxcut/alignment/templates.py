@@ -7,11 +7,12 @@ import numpy as np
 from ..imaging.disc import centred
 from ..imaging.lattice import Lattice
 from ..imaging.spectra import Spectra
-from ..kernels.matching import ROWS, TILE, best_scores, choose_poses
+from ..kernels.gpu import processor_of
+from ..kernels.matching import ROWS, TILE
 from ..runtime.executor import Executor
 from .basis import Basis
 
-_BLOCK, _IMAGES = 512, 192  # templates that are encoded together, and shifted images that are scored together
+_BLOCK = 512  # templates that are encoded together
 _LEARNED_FROM = 500  # templates, which give the components
 # The four poses of a template, as signs of its rotation's columns: as it is, from behind, turned by half, and both.
 _POSES = np.array([[1, 1, 1], [1, -1, -1], [-1, -1, 1], [-1, 1, -1]])
@@ -35,6 +36,7 @@ class Templates:
         """
         pixels, slices_at = lattice.disc, lattice.slicer(maps, executor)
         self._pixels, self._rotations, self._executor = pixels, rotations, executor
+        self._processor = processor_of(executor)
         if basis is None:
             # At random: a stride could fall in step with the grid's turns in the plane, and show only a few of them.
             drawn = np.random.default_rng(0).permutation(len(maps) * len(rotations))[:_LEARNED_FROM]
@@ -52,7 +54,8 @@ class Templates:
         self._count = len(maps) * len(rotations)
         padded = np.pad(features.reshape(self._count, -1), ((0, -self._count % TILE), (0, 0)))
         padded[self._count :, 1 : pixels.radius + 1] = -1e20  # so that these match nothing
-        self._tiles = np.ascontiguousarray(padded.reshape(-1, TILE, padded.shape[1]).transpose(0, 2, 1))
+        tiles = np.ascontiguousarray(padded.reshape(-1, TILE, padded.shape[1]).transpose(0, 2, 1))
+        self._tiles = self._processor.hold(tiles)
 
     def match(
         self, spectra: Spectra, shifts: np.ndarray, shift_deviation: float, rng: np.random.Generator | None
@@ -61,14 +64,15 @@ class Templates:
 
         With `rng` the choice is drawn from the posterior, and else it is the best.
         """
-        chunks = _chunks(shifts)
+        chunks = self._chunks(shifts)
         seeds = rng.integers(1 << 31, size=len(chunks)).tolist() if rng else [-1] * len(chunks)
         chosen, log_sums = np.zeros((len(shifts), 3), np.int64), np.empty(len(shifts))
 
         def work(number: int) -> None:
             rows, seed = chunks[number], seeds[number]
             images = self._encode_images(spectra, rows, shifts[rows], shift_deviation)
-            choose_poses(images, self._tiles, self._bounds, shifts.shape[1], seed, chosen[rows], log_sums[rows])
+            outputs = chosen[rows], log_sums[rows]
+            self._processor.choose_poses(images, self._tiles, self._bounds, shifts.shape[1], seed, *outputs)
 
         self._executor.map(work, range(len(chunks)))
         rotations = self._rotations[chosen[:, 0] % len(self._rotations)] * _POSES[chosen[:, 1], None]
@@ -79,9 +83,9 @@ class Templates:
 
         def work(rows: slice) -> np.ndarray:
             images = self._encode_images(spectra, rows, shifts[rows], shift_deviation)
-            return best_scores(images, self._tiles, self._bounds)[: shifts[rows].size // 2]
+            return self._processor.best_scores(images, self._tiles, self._bounds)[: shifts[rows].size // 2]
 
-        return np.concatenate(self._executor.map(work, _chunks(shifts))).reshape(shifts.shape[:2])
+        return np.concatenate(self._executor.map(work, self._chunks(shifts))).reshape(shifts.shape[:2])
 
     def _encode_images(self, spectra: Spectra, rows: slice, shifts: np.ndarray, shift_deviation: float) -> np.ndarray:
         """Return (n × S and some padding, features) for some `rows` of the images, at their (n, S, 2) `shifts`."""
@@ -95,8 +99,7 @@ class Templates:
         features[:, pixels.radius + 1 :] = centred(weighted, pixels, flat).view(np.float32) @ self.basis.of_images
         return padded
 
-
-def _chunks(shifts: np.ndarray) -> list[slice]:
-    """Return the rows of (n, S, 2) `shifts` that are scored together."""
-    step = max(1, _IMAGES // shifts.shape[1])
-    return [slice(start, start + step) for start in range(0, max(len(shifts), 1), step)]
+    def _chunks(self, shifts: np.ndarray) -> list[slice]:
+        """Return the rows of (n, S, 2) `shifts` that are scored together."""
+        step = max(1, self._processor.matched_together // shifts.shape[1])
+        return [slice(start, start + step) for start in range(0, max(len(shifts), 1), step)]

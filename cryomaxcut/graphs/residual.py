@@ -10,7 +10,8 @@ import numpy as np
 
 from ..imaging.lattice import Lattice
 from ..imaging.poses import view_order
-from ..kernels import slices
+from ..kernels.gpu import processor_of
+from ..kernels.slices import LANES
 from ..runtime.executor import Executor
 
 VECTORS = 8  # that are multiplied in one pass
@@ -34,22 +35,21 @@ class ResidualGraph:
         executor: Executor,
         folds: np.ndarray | None = None,
     ) -> None:
-        self._lattice, self._executor = lattice, executor
-        self._images, self._rotations = images, np.ascontiguousarray(rotations, np.float32)
+        self._lattice, self._executor, self._processor = lattice, executor, processor_of(executor)
+        self._images, self._rotations = self._processor.hold(images), np.ascontiguousarray(rotations, np.float32)
         self._root_gain, self._mask = np.sqrt(gain), mask.astype(np.float32)
         self._own, self._size = executor.local_slice(len(images)), int(executor.sum(len(images)))
         order = view_order(rotations)
-        members = (
+        self._folds = (
             [order] if folds is None else [order[folds[order] == f] for f in range(executor.gather(folds).max() + 1)]
         )
-        self._folds = [np.array_split(rows, executor.parts) for rows in members]
         self._diagonal = np.zeros(len(images))
         if folds is None:
             # Random signs cancel the edges between particles, and leave the trace.
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, slices.LANES))[self._own]
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._size, LANES))[self._own]
             volumes = self._back_project(signs, self._folds[0])
-            shape = lattice.sampled_sums(gain[None], np.abs(images), rotations)[0].astype(float)
-            trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / slices.LANES
+            shape = lattice.sampled_sums(gain[None], images, rotations, executor)[0].astype(float)
+            trace = float(np.sum(volumes * self._filter(volumes), dtype=float)) / LANES
             self._diagonal = shape * trace / max(float(executor.sum(shape.sum())), 1e-30)
 
     @property
@@ -61,39 +61,33 @@ class ResidualGraph:
         product = self._diagonal[:, None] * own
         for start in range(0, own.shape[1], VECTORS):
             block = own[:, start : start + VECTORS]
-            sums = [self._back_project(block, parts) for parts in self._folds]
-            for parts, fold_sum in zip(self._folds, sums):
+            sums = [self._back_project(block, rows) for rows in self._folds]
+            for rows, fold_sum in zip(self._folds, sums):
                 others = fold_sum if len(sums) == 1 else sum(sums) - fold_sum
                 product[:, start : start + VECTORS] -= self.overlaps(
-                    self._filter(others), self._images, self._rotations, parts
+                    self._filter(others), self._images, self._rotations, rows
                 )
         return self._executor.gather(product)
 
     def volumes(self, vectors: np.ndarray) -> np.ndarray:
         """M B r summed with the weights of each column of (size, <= 8) `vectors`."""
-        return self._filter(np.sum([self._back_project(vectors[self._own], parts) for parts in self._folds], 0))
+        return self._filter(np.sum([self._back_project(vectors[self._own], rows) for rows in self._folds], 0))
 
     def overlaps(
-        self, volumes: np.ndarray, images: np.ndarray, rotations: np.ndarray, parts: list[np.ndarray] | None = None
+        self, volumes: np.ndarray, images: np.ndarray, rotations: np.ndarray, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        """(n, lanes) inner products of `images` with the slices of `volumes`; 0 for rows not in `parts`."""
+        """(n, lanes) inner products of `images` with the slices of `volumes`; 0 but for any `rows` that are named."""
         grid, points = self._lattice.grid_of(volumes, self._executor), self._lattice.points
         out, rotations = np.zeros((len(images), len(volumes)), np.float32), np.ascontiguousarray(rotations, np.float32)
-        self._executor.map(
-            lambda rows: slices.correlate(grid, points, images, rotations, rows, out),
-            parts or np.array_split(view_order(rotations), self._executor.parts),
-        )
+        order = view_order(rotations) if rows is None else rows
+        self._processor.correlate(grid, points, images, rotations, order, out)
         return out
 
-    def _back_project(self, block: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+    def _back_project(self, block: np.ndarray, rows: np.ndarray) -> np.ndarray:
         lattice, lanes, coefficients = self._lattice, block.shape[1], np.ascontiguousarray(block, np.float32)
-
-        def work(rows: np.ndarray) -> np.ndarray:
-            grid = lattice.new_grid(lanes)
-            slices.back_project(grid, lattice.points, self._images, self._rotations, rows, coefficients)
-            return lattice.drain(grid, lanes)
-
-        return self._executor.sum(sum(self._executor.map(work, parts)))
+        shape = lattice.shape_for(lanes)
+        grid = self._processor.back_project(shape, lattice.points, self._images, self._rotations, rows, coefficients)
+        return self._executor.sum(lattice.drain(grid, lanes, self._executor))
 
     def _filter(self, volumes: np.ndarray) -> np.ndarray:
         lattice = self._lattice

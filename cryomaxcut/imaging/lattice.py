@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import product
 from typing import Callable
 
 import numpy as np
@@ -16,6 +17,8 @@ from ..runtime.executor import Executor
 from .disc import disc
 
 _SHELLS_FOR_EACH_BAND, _LEAST_BANDS = 8, 3  # more bands predicted no better
+_SLICES = 512  # in a task
+_LEAST_VOXELS = 12_000  # in a task: for fewer, its Python outweighs its arithmetic
 
 
 def lattice_size(radius: int) -> int:
@@ -96,39 +99,54 @@ class Lattice:
         matrix = np.cos(2 * np.pi * offsets[..., None] * np.arange(-shared, shared + 1)).sum(2)
         return separable(volumes, (matrix / np.sqrt(m * self.size)).astype(np.float32))
 
-    def new_grid(self, lanes: int) -> np.ndarray:
-        return aligned_zeros((-(-lanes // LANES), *self.grid_shape, VOXEL))
+    def shape_for(self, lanes: int) -> tuple[int, ...]:
+        """The shape of a grid for so many volumes."""
+        return (-(-lanes // LANES), *self.grid_shape, VOXEL)
 
     def grid_of(self, volumes: np.ndarray, executor: Executor) -> np.ndarray:
         """A grid with the padded transforms of `volumes` in its lanes."""
         n, (side, _, depth) = self.size, self.grid_shape
-        grid = aligned_empty((-(-len(volumes) // LANES), *self.grid_shape, VOXEL))
-        planes = np.empty((n, side, depth * LANES), np.complex64)
+        grid = aligned_empty(self.shape_for(len(volumes)))
+        planes = np.empty((len(grid), n, side, depth * LANES), np.complex64)
 
-        def along_x_and_y(lanes: np.ndarray, half: int) -> None:
-            z, rows = slice(half * n // 2, (half + 1) * n // 2), np.zeros((n // 2, n, depth, LANES), np.complex64)
-            for lane, volume in enumerate(lanes[:, z]):
+        def along_x_and_y(block: int, part: int, parts: int) -> None:
+            z = slice(n * part // parts, n * (part + 1) // parts)
+            rows = np.zeros((z.stop - z.start, n, depth, LANES), np.complex64)
+            for lane, volume in enumerate(volumes[block * LANES : (block + 1) * LANES, z]):
                 rows[..., lane] = (volume.reshape(-1, n) @ self._half).view(np.complex64).reshape(-1, n, depth)
-            self._forth(rows.reshape(n // 2, n, -1), planes[z])
+            self._forth(rows.reshape(len(rows), n, -1), planes[block, z])
 
-        def along_z(block: np.ndarray, half: int) -> None:
-            self._forth(planes.reshape(1, n, -1), block.view(np.complex64).reshape(1, side, -1), half, 2)
+        def along_z(block: int, part: int, parts: int) -> None:
+            out = grid[block].view(np.complex64).reshape(1, side, -1)
+            self._forth(planes[block].reshape(1, n, -1), out, part, parts)
 
-        for block, start in zip(grid, range(0, len(volumes), LANES)):
-            executor.map(partial(along_x_and_y, volumes[start : start + LANES]), range(2))
-            executor.map(partial(along_z, block), range(2))
+        self._in_parts(len(grid), executor, along_x_and_y, along_z)
         return grid
 
-    def drain(self, grid: np.ndarray, lanes: int) -> np.ndarray:
+    def drain(self, grid: np.ndarray, lanes: int, executor: Executor) -> np.ndarray:
         """The adjoint of `grid_of`."""
         n, (side, _, depth) = self.size, self.grid_shape
         volumes = np.empty((lanes, n, n, n), np.float32)
-        for block, start in zip(grid, range(0, lanes, LANES)):
-            planes = self._back(block.view(np.complex64).reshape(1, side, -1))
-            rows = self._back(planes.reshape(n, side, -1)).reshape(n * n, depth, LANES)
-            for lane, volume in enumerate(volumes[start : start + LANES]):
+        planes = np.empty((len(grid), n, side, depth * LANES), np.complex64)
+
+        def along_z(block: int, part: int, parts: int) -> None:
+            source = grid[block].view(np.complex64).reshape(1, side, -1)
+            self._back(source, planes[block].reshape(1, n, -1), part, parts)
+
+        def along_y_and_x(block: int, part: int, parts: int) -> None:
+            z = slice(n * part // parts, n * (part + 1) // parts)
+            rows = self._back(planes[block, z]).reshape(-1, depth, LANES)
+            for lane, volume in enumerate(volumes[block * LANES : (block + 1) * LANES, z]):
                 np.matmul(rows[..., lane].copy().view(np.float32), self._half.T, out=volume.reshape(-1, n))
+
+        self._in_parts(len(grid), executor, along_z, along_y_and_x)
         return volumes
+
+    def _in_parts(self, blocks: int, executor: Executor, *steps: Callable[[int, int, int], None]) -> None:
+        """Take each step for all `blocks` of a grid, in as many parts of each as are worth a thread."""
+        parts = max(min(executor.parts, self.size**3 // _LEAST_VOXELS, self.size), 1)
+        for step in steps:
+            executor.map(lambda task: step(*task, parts), product(range(blocks), range(parts)))  # noqa: B023
 
     def project(self, volumes: np.ndarray, rotations: np.ndarray, executor: Executor) -> np.ndarray:
         """(lanes, rotations, P) central slices."""
@@ -149,14 +167,20 @@ class Lattice:
 
         return slices_at
 
-    def sampled_sums(self, fields: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    def sampled_sums(
+        self, fields: np.ndarray, amplitudes: np.ndarray, rotations: np.ndarray, executor: Executor
+    ) -> np.ndarray:
         """(fields, slices): the sum of a slice's squared `amplitudes` times each of the real half-space `fields`."""
         wrap = np.arange(-self.radius - 1, self.radius + 2) % self.size
         out = np.empty((len(rotations), -(-len(fields) // VOXEL), VOXEL), np.float32)
         grid = aligned_zeros((len(wrap), len(wrap), self.radius + 2, out.shape[1] * VOXEL))
         grid[..., : len(fields)] = np.moveaxis(fields, 0, 3)[np.ix_(wrap, wrap, np.arange(self.radius + 2))]
         points, rotations = self.disc.points.astype(np.float32), np.ascontiguousarray(rotations, np.float32)
-        slices.sampled_sums(grid, points, amplitudes, rotations, out)
+
+        def of_rows(rows: slice) -> None:
+            slices.sampled_sums(grid, points, np.abs(amplitudes[rows]), rotations[rows], out[rows])
+
+        executor.over_rows(of_rows, len(out), _SLICES)
         return out.reshape(len(out), grid.shape[3]).T[: len(fields)]
 
     def blur(self, width: float) -> np.ndarray:

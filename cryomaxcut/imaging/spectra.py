@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import tempfile
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Iterator, Protocol
 
 import numpy as np
+
+from ..kernels.cores import Cores
+from ..kernels.visit import Images
 
 BYTES_PER_PIXEL = 12
 
@@ -51,6 +55,7 @@ class Spectra:
 
     def scale(self, image_gains: np.ndarray, ctf_gains: np.ndarray, groups: np.ndarray) -> None:
         """Multiply each particle, in place, by its group's row of the (groups, >= P) gains."""
+        self.release()
         for array, gains in ((self.values, image_gains), (self.ctf, ctf_gains)):
             gains = gains[:, : array.shape[1]].astype(np.float32)
             for start in range(0, len(self), 512):
@@ -58,6 +63,42 @@ class Spectra:
 
     def blocks(self) -> Iterator[tuple[slice, Spectra]]:
         yield slice(0, len(self)), self
+
+    def held_by(self, processor: Cores) -> Images:
+        """Return the images where the `processor` reaches them fastest. They stay there for as long as they exist."""
+        if not self._held:
+            self._held.extend(map(processor.hold, (self.values, self.ctf)))
+        return Images(self._held[0], self._held[1], np.arange(len(self)))
+
+    def release(self) -> None:
+        """Drop any copy on a GPU. Whoever changes the images in place must call this."""
+        self._held.clear()
+
+    @cached_property
+    def _held(self) -> list[np.ndarray]:
+        return []
+
+
+class _Part(Spectra):
+    """Some rows and the first pixels of other spectra. A pass reads them in place, and other uses copy them."""
+
+    def __init__(self, whole: Spectra, rows: np.ndarray | slice = slice(None), pixels: int | None = None) -> None:
+        self._whole, self._rows, self._pixels = whole, rows, pixels
+
+    def __len__(self) -> int:
+        return len(np.arange(len(self._whole))[self._rows])
+
+    @cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        return self._whole.values[self._rows, : self._pixels]
+
+    @cached_property
+    def ctf(self) -> np.ndarray:  # type: ignore[override]
+        return self._whole.ctf[self._rows, : self._pixels]
+
+    def held_by(self, processor: Cores) -> Images:
+        images = self._whole.held_by(processor)
+        return images._replace(rows=images.rows[self._rows])
 
 
 @dataclass(frozen=True)
@@ -75,7 +116,7 @@ class Selection:
         start = 0
         for rows, block in self.source.blocks():
             if (chosen := self.chosen[rows]).any():
-                part = block if chosen.all() else Spectra(block.values[chosen], block.ctf[chosen])
+                part = block if chosen.all() else _Part(block, chosen)
                 yield slice(start, start + len(part)), part
                 start += len(part)
 
@@ -92,7 +133,7 @@ class Cropped:
 
     def blocks(self) -> Iterator[tuple[slice, Spectra]]:
         """Each with its rows."""
-        return ((rows, block.take(slice(None), self.pixels)) for rows, block in self.source.blocks())
+        return ((rows, _Part(block, pixels=self.pixels)) for rows, block in self.source.blocks())
 
 
 class SpectraStore:

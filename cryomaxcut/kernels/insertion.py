@@ -14,10 +14,18 @@ _AHEAD = 24  # pixels whose voxels are fetched early
 
 @kernel
 def insert_slices(
-    grid: np.ndarray, points: np.ndarray, values: np.ndarray, ctf: np.ndarray, rotations: np.ndarray, order: np.ndarray
+    grid: np.ndarray,
+    points: np.ndarray,
+    first: int,
+    end: int,
+    values: np.ndarray,
+    ctf: np.ndarray,
+    rotations: np.ndarray,
+    order: np.ndarray,
 ) -> None:
-    for start in range(0, points.shape[1], _TILE):
-        _insert_tile(grid, points[:, start : start + _TILE].copy(), start, values, ctf, rotations, order)
+    """Add CTF × image and CTF² of the images in `order`, for their pixels from `first` up to `end`."""
+    for start in range(first, end, _TILE):
+        _insert_tile(grid, points[:, start : min(start + _TILE, end)].copy(), start, values, ctf, rotations, order)
 
 
 @kernel

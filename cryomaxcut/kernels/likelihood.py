@@ -1,9 +1,11 @@
-"""The kernel of the E step: each particle's likelihoods and pose step, and the gradient of the maps.
+"""The algebra of the E step: from one particle's inner products to its likelihoods and its part in the gradients.
 
 The model of a whitened image is  contrast × (slice of its class map) + Σ θ_q × (slice of nuisance q)
 + white noise. Contrast and θ have Gaussian priors and are integrated out exactly: equations 1 to 3 of
 docs/methods.md. Below, there are Q nuisances and K classes, and the *templates* are their slices, in that order.
 The last R nuisances are the model's factors, which are learned like the maps.
+
+It sees no pixel, and is the same whether cores or a GPU have computed the inner products.
 """
 
 from __future__ import annotations
@@ -12,10 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import kernel
-from .phase_shifts import centre_row
-from .slices import LANES, VOXEL, gather, locate, spread
-from .templates import combine, inner_products
+from .lanes import inlined, kernel
 
 _LEAST_LOG, _LEAST_WEIGHT = -600.0, 1e-9  # smaller numbers would become denormals, which are slow
 _SURE_JUNK = 1e-4  # a weight with which a particle is not worth adding to the gradients
@@ -23,26 +22,22 @@ FREE_CONTRAST = 0.25  # the precision of a prior that leaves contrast to the ima
 
 
 class Shared(NamedTuple):
-    """What all particles of a pass are compared with."""
+    """What is the same for all particles of a pass."""
 
-    grid: np.ndarray  # see `slices`; its lanes are the nuisances, then the class maps
-    points: np.ndarray  # (2, P) the pixels, in the grid's units
-    pixels: np.ndarray  # (2, P) the same, in cycles across the box
     precision: np.ndarray  # (Q,) of the priors of θ
     contrast_precision: float
-    idle: (
-        int  # how many of the first nuisances are left out. `Expectations.steps` and `Particles.moved` still have them
-    )
+    idle: int  # how many of the first nuisances are left out. `Expectations.steps` and `Particles.moved` have them
     factors: int  # R
     shares: np.ndarray  # (K,)
     plain: bool  # whether `Expectations.residuals` have no weights, and a contrast without its prior
+    # The volumes that the pass sums. They are the gradients of the maps and of any factors that are learned, and then
+    # the *probe* of each: the same sum with random signs, which is pure noise of the gradient's spectrum.
+    lanes: int
 
 
 class Particles(NamedTuple):
     """One row for each particle."""
 
-    values: np.ndarray  # (P,) the whitened image
-    ctf: np.ndarray  # (P,)
     rotations: np.ndarray  # (3, 3)
     shifts: np.ndarray  # (2,)
     moved: np.ndarray  # (Q,) how far it already is from the centre of the prior of θ
@@ -51,10 +46,11 @@ class Particles(NamedTuple):
     signs: np.ndarray  # ±1, which turn its residual into noise
     weight: np.ndarray  # see `ParticleState.weight`
     noise: np.ndarray  # its variance
+    blends: np.ndarray  # (lanes, R + K + 1) of its slices and image. If it has rows, the pass only sums these
 
 
 class Expectations(NamedTuple):
-    """One row for each particle, filled by `e_step_rows`. The last three are skipped if they have no rows."""
+    """One row for each particle, filled by `weigh`. The last three are skipped if they have no rows."""
 
     scores: np.ndarray  # (K,) cross-validated log-likelihoods, less that of pure noise
     posterior: np.ndarray  # (K,)
@@ -65,16 +61,6 @@ class Expectations(NamedTuple):
     grams: np.ndarray  # (K + 1, K + 1) inner products of the class slices and the image, less the nuisances
     factor_grams: np.ndarray  # (R + K + 1, R + K + 1) the same with the factors, less the other nuisances
     residuals: np.ndarray  # (P,) weighted by `Fit.residual_weight`
-
-
-class Sums(NamedTuple):
-    """Added to by `e_step_rows`. `gradient` is skipped if it has no blocks."""
-
-    moments: np.ndarray  # (2, Q - R, Q - R) twice the score and the information of the nuisances' variances
-    # A grid. Its lanes are the gradients of the L maps and factors that are learned, and then the *probe* of each: the
-    # same sum with random signs, which is pure noise of the gradient's spectrum.
-    gradient: np.ndarray
-    learned: int  # L: K, or K + R
 
 
 @kernel
@@ -227,113 +213,101 @@ def _plain_weights(gram: np.ndarray, posterior: np.ndarray, mix: np.ndarray) -> 
 
 
 @kernel
-def _lane_weights(mix: np.ndarray, probe: np.ndarray, block: int, weights: np.ndarray) -> None:
-    """The `weights` with which `combine` makes one `block` of `Sums.gradient`."""
-    learned = len(probe)
-    for lane in range(LANES):
-        k = block * LANES + lane
-        scale = 1.0 if k < learned else probe[k - learned] if k < 2 * learned else 0.0
-        for t in range(len(weights)):
-            weights[t, 2 * lane] = weights[t, 2 * lane + 1] = scale * mix[min(k, learned), t]
+def _blend_weights(gram: np.ndarray, blends: np.ndarray, mix: np.ndarray) -> None:
+    """Each row of `mix` gets one of the `blends`, less what the nuisances that `gram` has integrated explain of it."""
+    fixed = len(gram) - blends.shape[1]
+    for lane in range(len(blends)):
+        mix[lane] = 0
+        for t in range(blends.shape[1]):
+            mix[lane, fixed + t] = blends[lane, t]
+            for q in range(fixed):
+                mix[lane, q] -= gram[q, fixed + t] * blends[lane, t]
 
 
 @kernel
-def blend_rows(
-    shared: Shared, particles: Particles, order: np.ndarray, blends: np.ndarray, gradient: np.ndarray
-) -> None:
-    """Back-project L blends of each particle's slices and its image, less what its nuisances explain of them.
+def new_mix(shared: Shared) -> np.ndarray:
+    """Return room for the weights that `weigh` gives."""
+    classes = len(shared.shares)
+    return np.zeros((max(shared.lanes, classes) + 1, len(shared.precision) + classes + 1))
 
-    `blends` is (N, L, R + K + 1), and `gradient` a grid of L lanes.
+
+@inlined
+def weigh(
+    shared: Shared,
+    particles: Particles,
+    i: int,
+    gram: np.ndarray,
+    out: Expectations,
+    moments: np.ndarray,
+    contrasts: np.ndarray,
+    mix: np.ndarray,
+) -> bool:
+    """Fill row `i` of `out`, but for its residual, from the inner products of a particle's templates and its image.
+
+    Args:
+        gram: The (Q + K + 1, Q + K + 1) inner products, which are overwritten.
+        moments: (2, Q - R, Q - R), added to: twice the score and the information of the nuisances' variances.
+        contrasts: (K,) scratch.
+        mix: Gets the weights of templates and image in each of the `Shared.lanes` and, last, in the residual.
+
+    Returns:
+        Whether `mix` was filled, since the particle adds to the sums or its residual is wanted.
     """
-    grid, points, pixels, precision, _, idle, factors, _, _ = shared
-    count, fixed, floats = points.shape[1], len(precision) - factors, particles.values.view(np.float32)
-    voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
-    image, out = np.empty(2 * count, np.float32), np.empty((count, VOXEL), np.float32)
-    templates, products = np.empty((len(grid), count, VOXEL), np.float32), np.empty((LANES + 1, VOXEL), np.float32)
-    weights, size = np.zeros((len(grid) * LANES + 1, VOXEL), np.float32), fixed + blends.shape[2]
-    gram = np.empty((size, size))
-    for i in order:
-        locate(particles.rotations[i], points, grid.shape[1], voxel, place)
-        centre_row(floats[i], pixels, particles.shifts[i], place[3], image)
-        for block in range(len(grid)):
-            gather(grid[block], voxel, place, particles.ctf[i], templates[block])
-        inner_products(templates, image, products, gram)
-        gram *= 1 / particles.noise[i]
-        _integrate(gram, precision, particles.moved[i, idle:], 0, fixed)
-        for block in range(len(gradient)):
-            weights[:] = 0
-            for lane in range(min(LANES, blends.shape[1] - block * LANES)):
-                blend = blends[i, block * LANES + lane]
-                for t in range(len(blend)):
-                    weights[fixed + t if t < len(blend) - 1 else -1, 2 * lane] = blend[t]
-                    for q in range(fixed):
-                        weights[q, 2 * lane] -= gram[q, fixed + t] * blend[t]
-                for t in range(len(weights)):
-                    weights[t, 2 * lane + 1] = weights[t, 2 * lane]
-            combine(templates, image, weights, out)
-            spread(gradient[block], voxel, place, particles.ctf[i], out)
+    precision, contrast_precision, idle, factors, shares, plain, lanes = shared
+    nuisances, classes, learned = len(precision), len(shares), lanes // 2
+    fixed, moved, noise = nuisances - factors, particles.moved[i, idle:], particles.noise[i]
+    if len(particles.blends):
+        gram *= 1 / noise
+        _integrate(gram, precision, moved, 0, fixed)
+        _blend_weights(gram, particles.blends[i], mix)
+        return True
+    for t in range(factors + classes):
+        gram[fixed + t, -1] = gram[-1, fixed + t] = gram[fixed + t, -1] - particles.self_overlap[i, t]
+    gram *= 1 / noise
+
+    common = 0.5 * gram[-1, -1] + _integrate(gram, precision, moved, 0, fixed)
+    if len(out.factor_grams):
+        _copy_corner(gram, out.factor_grams[i])
+    common += _integrate(gram, precision, moved, fixed, nuisances)
+    common -= 0.5 * gram[-1, -1]
+    for k in range(classes):
+        t = nuisances + k
+        contrasts[k], score = with_contrast(gram[t, t], gram[t, -1], 1.0, contrast_precision)
+        out.scores[i, k] = score + common
+    if len(out.grams):
+        _copy_corner(gram, out.grams[i])
+    posterior, steps, weight = out.posterior[i], out.steps[i, idle:], particles.weight[i]
+    _normalise(out.scores[i], particles.log_priors[i], posterior)
+    out.contrast[i], out.contrast_variance[i], out.misfit[i] = _expectations(
+        gram, contrasts, posterior, contrast_precision, steps
+    )
+    _add_moments(gram, precision[:fixed], moved, steps, weight, moments)
+    if not (len(out.residuals) or (lanes and weight > _SURE_JUNK)):
+        return False
+
+    _residual_weights(gram, contrasts, posterior, weight / noise, contrast_precision, mix)
+    _factor_weights(gram, contrasts, posterior, weight / noise, contrast_precision, mix[classes:learned])
+    for k in range(learned):
+        probe = particles.signs[i] * (posterior[k] - shares[k] if k < classes else steps[fixed + k - classes])
+        for t in range(len(gram)):
+            mix[learned + k, t] = probe * mix[-1, t]
+    if plain:
+        _plain_weights(gram, posterior, mix[-1])
+    return True
 
 
 @kernel
-def e_step_rows(
-    shared: Shared, particles: Particles, order: np.ndarray, expectations: Expectations, sums: Sums
+def weigh_rows(
+    shared: Shared,
+    particles: Particles,
+    rows: np.ndarray,
+    grams: np.ndarray,
+    out: Expectations,
+    moments: np.ndarray,
+    mixes: np.ndarray,
 ) -> None:
-    """Fill `expectations` and add to `sums`, for the particles in `order`."""
-    grid, points, pixels, precision, contrast_precision, idle, factors, shares, plain = shared
-    values, ctf, rotations, shifts, all_moved, log_priors, self_overlap, signs, particle_weights, noise = particles
-    scores, posterior, all_steps, contrast, contrast_variance, misfit, grams, factor_grams, residuals = expectations
-    count, nuisances, classes, floats = points.shape[1], len(precision), len(shares), values.view(np.float32)
-    voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
-    image, out = np.empty(2 * count, np.float32), np.empty((count, VOXEL), np.float32)
-    templates, products = np.empty((len(grid), count, VOXEL), np.float32), np.empty((LANES + 1, VOXEL), np.float32)
-    weights = np.zeros((len(grid) * LANES + 1, VOXEL), np.float32)
-    gram, mix = np.empty((nuisances + classes + 1, nuisances + classes + 1)), np.empty((sums.learned + 1, len(weights)))
-    contrasts, probe, fixed = np.empty(classes), np.empty(sums.learned), nuisances - factors
-    for i in order:
-        moved, steps = all_moved[i, idle:], all_steps[i, idle:]
-        locate(rotations[i], points, grid.shape[1], voxel, place)
-        centre_row(floats[i], pixels, shifts[i], place[3], image)
-        for block in range(len(grid)):
-            gather(grid[block], voxel, place, ctf[i], templates[block])
-        inner_products(templates, image, products, gram)
-        for t in range(factors + classes):
-            gram[fixed + t, -1] = gram[-1, fixed + t] = gram[fixed + t, -1] - self_overlap[i, t]
-        gram *= 1 / noise[i]
-
-        common = 0.5 * gram[-1, -1] + _integrate(gram, precision, moved, 0, fixed)
-        if len(factor_grams):
-            _copy_corner(gram, factor_grams[i])
-        common += _integrate(gram, precision, moved, fixed, nuisances)
-        common -= 0.5 * gram[-1, -1]
-        for k in range(classes):
-            t = nuisances + k
-            contrasts[k], score = with_contrast(gram[t, t], gram[t, -1], 1.0, contrast_precision)
-            scores[i, k] = score + common
-        if len(grams):
-            _copy_corner(gram, grams[i])
-        _normalise(scores[i], log_priors[i], posterior[i])
-        contrast[i], contrast_variance[i], misfit[i] = _expectations(
-            gram, contrasts, posterior[i], contrast_precision, steps
-        )
-        _add_moments(gram, precision[:fixed], moved, steps, particle_weights[i], sums.moments)
-        if not (len(residuals) or (len(sums.gradient) and particle_weights[i] > _SURE_JUNK)):
-            continue
-
-        weight = particle_weights[i] / noise[i]
-        _residual_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix)
-        _factor_weights(gram, contrasts, posterior[i], weight, contrast_precision, mix[classes:-1])
-        for k in range(sums.learned):
-            probe[k] = signs[i] * (posterior[i, k] - shares[k] if k < classes else steps[fixed + k - classes])
-        for block in range(len(sums.gradient)):
-            _lane_weights(mix, probe, block, weights)
-            combine(templates, image, weights, out)
-            spread(sums.gradient[block], voxel, place, ctf[i], out)
-        if len(residuals):
-            if plain:
-                _plain_weights(gram, posterior[i], mix[-1])
-            for t in range(len(weights)):
-                weights[t, 0] = weights[t, 1] = mix[-1, t]
-            combine(templates, image, weights, out)
-            row = residuals[i].view(np.float32)
-            for p in range(count):
-                row[2 * p], row[2 * p + 1] = out[p, 0], out[p, 1] * place[3, p]
+    """`weigh` some `rows`, for each of which there is one of `grams` and of the zeros `mixes`."""
+    contrasts, mix = np.empty(len(shared.shares)), new_mix(shared)
+    for index, i in enumerate(rows):
+        if weigh(shared, particles, i, grams[index].astype(np.float64), out, moments, contrasts, mix):
+            mixes[index] = mix

@@ -14,7 +14,7 @@ import numpy as np
 from .lanes import inlined, kernel, load16, load_one, magnitude, splat, store, where_greater
 
 TILE, ROWS = 16, 6  # templates and images whose sums fill the registers
-_SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)  # [pose, part]
+SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)  # [pose, part]
 _BLOCK = 16  # tiles that stay in the cache while all images pass
 _WIDTH = _BLOCK * TILE
 _REACH = 8  # nats below an image's best score, beyond which a pose adds nothing to its likelihood
@@ -103,7 +103,7 @@ def _pose_of(parts: np.ndarray, template: int, luck: float) -> int:
     scores = np.zeros(4)
     for pose in range(4):
         for part in range(4):
-            scores[pose] += _SIGNS[pose, part] * parts[part, template]
+            scores[pose] += SIGNS[pose, part] * parts[part, template]
     return int(scores.argmax()) if luck < 0 else _drawn(np.exp(scores - scores.max()), luck)
 
 

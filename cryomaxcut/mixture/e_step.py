@@ -11,7 +11,9 @@ import numpy as np
 from ..errors import SearchError
 from ..imaging.poses import Poses
 from ..imaging.spectra import Spectra
-from ..kernels.likelihood import FREE_CONTRAST, Expectations, Particles, Shared, Sums, blend_rows, e_step_rows
+from ..kernels.gpu import processor_of
+from ..kernels.likelihood import FREE_CONTRAST, Expectations, Particles, Shared
+from ..kernels.visit import Volumes
 from ..thresholds import THRESHOLDS
 from .estimate import Estimate
 from .model import Model
@@ -30,7 +32,7 @@ class Fit:
     sample: Sample
     estimate: Estimate
     expectations: Expectations  # with `grams` only if the sample keeps them
-    moments: np.ndarray  # see `likelihood.Sums`
+    moments: np.ndarray  # see `likelihood.weigh`
     _gradients: Callable[[], np.ndarray]
 
     @property
@@ -131,6 +133,7 @@ class _Request(NamedTuple):
     plain: bool = False
     amounts: np.ndarray | None = None  # the centres of the priors of the last factors
     grams: bool = False
+    blends: np.ndarray = np.empty((0, 0, 0))  # see `blended_gradients`
 
     @property
     def only_streams(self) -> bool:
@@ -182,78 +185,64 @@ def stream_residuals(sample: Sample, estimate: Estimate, sink: ResidualSink, pla
 def blended_gradients(sample: Sample, estimate: Estimate, blends: np.ndarray) -> np.ndarray:
     """Return (folds, L, n, n, n) sums of (N, L, R + K + 1) `blends` of each particle's slices and its image.
 
-    They are the gradients of factors whose amounts have a prior that the E step does not know. The sample is in memory.
+    They are the gradients of factors whose amounts have a prior that the E step does not know.
     """
-    model, lattice, executor, spectra = estimate.model, sample.lattice, sample.executor, sample.in_memory
-    particles = Particles(spectra.values, spectra.ctf, *_particle_columns(sample, estimate, _Request()))
-    nuisances, order = model.nuisances.volumes(lattice, model.consensus), sample.view_order(slice(0, len(sample)))
-    blends = np.ascontiguousarray(blends, float)
-
-    def of_fold(fold: int) -> np.ndarray:
-        shared = _shared(sample, model, np.concatenate([nuisances, model.factors[fold], model.maps[fold]]), False)
-
-        def back_project(rows: np.ndarray) -> np.ndarray:
-            grid = lattice.new_grid(blends.shape[1])
-            blend_rows(shared, particles, rows, blends, grid)
-            return lattice.drain(grid, blends.shape[1])
-
-        members = order[np.asarray(sample.folds == fold)[order]]
-        return executor.sum(sum(executor.map(back_project, np.array_split(members, executor.parts))))
-
-    return np.array([of_fold(fold) for fold in range(model.folds)])
+    model, request = estimate.model, _Request(blends=np.asarray(blends, float))
+    particles, unused = _particles(sample, estimate, request), _blank_expectations(0, model, False)
+    shared = _shared(model, blends.shape[1])
+    return np.array([_visit_fold(sample, model, fold, shared, particles, unused)[1] for fold in range(model.folds)])
 
 
 def _visit_particles(
     sample: Sample, estimate: Estimate, request: _Request
 ) -> tuple[Expectations, np.ndarray, np.ndarray]:
     """Return the particles' expectations, the moments of the nuisances, and the gradients."""
-    model, lattice, executor = estimate.model, sample.lattice, sample.executor
+    model, executor = estimate.model, sample.executor
     _require_finite(model.is_finite and estimate.state.is_finite, "the maps or the poses")  # kernels check no index
-    nuisances = model.nuisances.volumes(lattice, model.consensus)
-    columns = _particle_columns(sample, estimate, request)
+    particles = _particles(sample, estimate, request)
     keeps_grams = request.grams or (sample.keeps_grams and not request.only_streams)
-    expectations = _blank_expectations(sample, model, keeps_grams)
-    learned = model.classes + model.rank * model.learns_factors
-    lanes = 2 * learned * request.gradients
-    moments = np.zeros((2, len(nuisances), len(nuisances)))
-    gradients = np.empty((model.folds, lanes, *model.maps.shape[2:]), np.float32)
-    for fold in range(model.folds):
-        members = np.asarray(sample.folds == fold) if model.folds > 1 else np.ones(len(sample), bool)
-        volumes = np.concatenate([nuisances, model.factors[fold], model.maps[fold]])
-        shared = _shared(sample, model, volumes, request.plain)
-        grids = executor.map(lattice.new_grid, [lanes] * executor.parts)
-        sums = [Sums(np.zeros_like(moments), grid, learned) for grid in grids]
-        _visit_fold(sample, members, shared, columns, expectations, sums, request.sink)
-        moments += sum(part.moments for part in sums)
-        if lanes:
-            drained = sum(executor.map(lambda part: lattice.drain(part.gradient, lanes), sums))
-            gradients[fold] = lattice.symmetrised(executor.sum(drained), executor)
+    expectations = _blank_expectations(len(sample), model, keeps_grams)
+    shared = _shared(model, 2 * (model.classes + model.rank * model.learns_factors) * request.gradients, request.plain)
+    folds = [
+        _visit_fold(sample, model, fold, shared, particles, expectations, request.sink) for fold in range(model.folds)
+    ]
+    gradients = np.array([sample.lattice.symmetrised(own, executor) if shared.lanes else own for _, own in folds])
     scores_are_finite = np.isfinite(sample.mean(expectations.scores)).all()
     _require_finite(bool(scores_are_finite and np.isfinite(gradients).all()), "the likelihoods")
-    idle = model.nuisances.idle
-    return expectations, np.pad(executor.sum(moments), [(0, 0), (idle, 0), (idle, 0)]), gradients
+    moments, idle = executor.sum(sum(own for own, _ in folds)), model.nuisances.idle
+    return expectations, np.pad(moments, [(0, 0), (idle, 0), (idle, 0)]), gradients
 
 
 def _visit_fold(
     sample: Sample,
-    members: np.ndarray,
+    model: Model,
+    fold: int,
     shared: Shared,
-    columns: list[np.ndarray],
+    particles: Particles,
     expectations: Expectations,
-    sums: list[Sums],
-    sink: ResidualSink | None,
-) -> None:
-    """Fill the `expectations` of the booleans `members`. Each thread adds to one of `sums`."""
+    sink: ResidualSink | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill the `expectations` of one `fold`. Returns this rank's moments, and all ranks' sums of the lanes."""
+    lattice, executor, processor = sample.lattice, sample.executor, processor_of(sample.executor)
+    members = np.asarray(sample.folds == fold) if model.folds > 1 else np.ones(len(sample), bool)
+    nuisances = model.nuisances.volumes(lattice, model.consensus)
+    grid = lattice.grid_of(np.concatenate([nuisances, model.factors[fold], model.maps[fold]]), executor)
+    volumes, sums = (
+        Volumes(grid, lattice.points, lattice.disc.points),
+        processor.new_sums(lattice.shape_for(shared.lanes)),
+    )
+    moments = np.zeros((2, len(nuisances), len(nuisances)))
     for rows, block in sample.spectra.blocks():
-        residuals = np.empty(block.values.shape if sink else (0, 0), np.complex64)
-        particles = Particles(block.values, block.ctf, *(column[rows] for column in columns))
+        residuals = np.empty((len(block), len(lattice.disc)) if sink else (0, 0), np.complex64)
+        own = Particles._make(column[rows] for column in particles)
         out = Expectations._make([*(array[rows] for array in expectations[:-1]), residuals])
         order = sample.view_order(rows)
-        orders = np.array_split(order[members[rows][order]], len(sums))
-        calls = [(shared, particles, part, out, total) for part, total in zip(orders, sums)]
-        sample.executor.map(lambda arguments: e_step_rows(*arguments), calls)
+        moments += processor.visit(
+            volumes, block.held_by(processor), shared, own, order[members[rows][order]], out, sums
+        )
         if sink:
             sink(rows, block, out)
+    return moments, executor.sum(lattice.drain(processor.total(sums), shared.lanes, executor))
 
 
 def _require_finite(is_finite: bool, what: str) -> None:
@@ -261,23 +250,20 @@ def _require_finite(is_finite: bool, what: str) -> None:
         raise SearchError(f"{what} are no longer finite numbers")
 
 
-def _shared(sample: Sample, model: Model, volumes: np.ndarray, plain: bool) -> Shared:
-    lattice, nuisances = sample.lattice, model.nuisances
+def _shared(model: Model, lanes: int, plain: bool = False) -> Shared:
+    nuisances = model.nuisances
     return Shared(
-        grid=lattice.grid_of(volumes, sample.executor),
-        points=lattice.points,
-        pixels=lattice.disc.points,
         precision=np.r_[1 / nuisances.priors[nuisances.idle :], np.ones(model.rank)],
         contrast_precision=1 / nuisances.contrast_variance,
         idle=nuisances.idle,
         factors=model.rank,
         shares=model.shares,
         plain=plain,
+        lanes=lanes,
     )
 
 
-def _particle_columns(sample: Sample, estimate: Estimate, request: _Request) -> list[np.ndarray]:
-    """Return the fields of `Particles` that follow the images."""
+def _particles(sample: Sample, estimate: Estimate, request: _Request) -> Particles:
     model, state = estimate.model, estimate.state
     poses = refined_poses(sample, state)
     priors = request.priors
@@ -295,12 +281,13 @@ def _particle_columns(sample: Sample, estimate: Estimate, request: _Request) -> 
         sample.probe_signs,
         state.weight,
         state.noise_variance,
+        request.blends,
     )
-    return [np.ascontiguousarray(column) for column in columns]
+    return Particles._make(map(np.ascontiguousarray, columns))
 
 
-def _blank_expectations(sample: Sample, model: Model, grams: bool) -> Expectations:
-    count, classes, volumes = len(sample), model.classes, model.rank + model.classes
+def _blank_expectations(count: int, model: Model, grams: bool) -> Expectations:
+    classes, volumes = model.classes, model.rank + model.classes
     return Expectations(
         scores=np.empty((count, classes)),
         posterior=np.empty((count, classes)),

@@ -42,9 +42,9 @@ class NeighbourWeights:
     def apply(self, spectra: Spectra, poses: Poses, executor: Executor) -> None:
         """Weight the residuals of `spectra` in place."""
         pixels, slices_at = self.lattice.disc, self.lattice.slicer(self.consensus[None], executor)
+        spectra.release()
 
-        def work(start: int) -> None:
-            rows = slice(start, start + _CHUNK)
+        def work(rows: slice) -> None:
             values, ctf = centred(spectra.values[rows], pixels, poses.shifts[rows]), spectra.ctf[rows, : len(pixels)]
             residuals, amounts, _ = fit_rings(values, ctf, slices_at(poses.rotations[rows])[0], self.rings)
             crowding = amounts @ self.crowding @ self.rings * ctf
@@ -52,7 +52,7 @@ class NeighbourWeights:
             clutter = crowding + transform(np.einsum("byx,bnyx->nyx", 1 - self.weights, bands), pixels)
             spectra.values[rows, : len(pixels)] -= centred(clutter, pixels, -poses.shifts[rows])
 
-        executor.map(work, range(0, len(spectra), _CHUNK))
+        executor.over_rows(work, len(spectra), _CHUNK)
 
 
 @dataclass(frozen=True)

@@ -139,8 +139,7 @@ class Sample:
         """The precision with which all particles together measure each Fourier voxel of a map."""
         sums = HalfSets(self.lattice.radius, self.executor)
         for rows, block in self.spectra.blocks():
-            halves = (np.array_split(array, 2) for array in (block.values, block.ctf, self.poses.rotations[rows]))
-            self.executor.map(lambda work: sums.insert(*work), zip(range(2), *halves))
+            sums.insert(np.arange(len(block)) % 2, block.values, block.ctf, self.poses.rotations[rows])
         return sums.pool().density(self.lattice)
 
     @cached_property
@@ -162,10 +161,7 @@ class Sample:
         fields, executor = self.lattice.bands / self.curvature, self.executor
         sums = np.empty((len(fields), len(self)))
         for rows, block in self.spectra.blocks():
-            ctfs = np.array_split(block.ctf, executor.threads)
-            rotations = np.array_split(self.poses.rotations[rows], executor.threads)
-            parts = executor.map(lambda part: self.lattice.sampled_sums(fields, *part), zip(ctfs, rotations))
-            sums[:, rows] = np.hstack(parts)
+            sums[:, rows] = self.lattice.sampled_sums(fields, block.ctf, self.poses.rotations[rows], executor)
         totals = executor.sum(sums.sum(1))
         return sums / np.maximum(totals, 1e-30)[:, None]
 

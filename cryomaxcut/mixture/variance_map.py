@@ -11,7 +11,7 @@ from ..imaging.disc import disc, squared
 from ..imaging.lattice import Lattice, separable
 from ..imaging.molecule import without_spherical_mean
 from ..imaging.spectra import Spectra
-from ..kernels import slices
+from ..kernels.gpu import processor_of
 from ..kernels.likelihood import Expectations
 from ..kernels.slices import LANES
 from .e_step import refined_poses, stream_residuals
@@ -82,17 +82,21 @@ def _summed_squares(sample: Sample, estimate: Estimate, coarse: Lattice, rng: np
     coefficients = np.c_[np.ones(len(sample)), signs].astype(np.float32)
     discs = [disc(min(round(_REACH * width), sample.lattice.radius)) for width in _WIDTHS]
     gains = [np.exp(-0.5 * (pixels.shell / width) ** 2, dtype=np.float32) for pixels, width in zip(discs, _WIDTHS)]
-    grids = [[coarse.new_grid(LANES) for _ in _WIDTHS] for _ in range(executor.parts)]
+    shape, processor = coarse.shape_for(LANES), processor_of(executor)
+    grids = np.zeros((len(_WIDTHS), *shape), np.float32)
 
     def add_block(rows: slice, block: Spectra, expectations: Expectations) -> None:
-        def add(part: np.ndarray, own_grids: list[np.ndarray]) -> None:
-            for some in np.array_split(part, len(part) // _CHUNK + 1) if len(part) else ():
-                images, views = expectations.residuals[some] * block.ctf[some], rotations[rows][some]
-                for pixels, gain, grid in zip(discs, gains, own_grids):
-                    squares, order = squared(images[:, : len(gain)] * gain, pixels, coarse.disc), np.arange(len(some))
-                    slices.back_project(grid, coarse.points, squares, views, order, coefficients[rows][some])
+        squares = np.empty((len(_WIDTHS), len(block), len(coarse.disc)), np.complex64)
 
-        executor.map(lambda work: add(*work), zip(np.array_split(sample.view_order(rows), len(grids)), grids))
+        def square(few: slice) -> None:
+            for pixels, gain, out in zip(discs, gains, squares):
+                images = expectations.residuals[few, : len(gain)] * (block.ctf[few, : len(gain)] * gain)
+                out[few] = squared(images, pixels, coarse.disc)
+
+        executor.over_rows(square, len(block), _CHUNK)
+        order = sample.view_order(rows)
+        for grid, images in zip(grids, squares):
+            grid += processor.back_project(shape, coarse.points, images, rotations[rows], order, coefficients[rows])
 
     stream_residuals(sample, estimate, add_block)
-    return np.sum([[coarse.drain(grid, LANES) for grid in own] for own in grids], 0)
+    return np.array([coarse.drain(grid, LANES, executor) for grid in grids])

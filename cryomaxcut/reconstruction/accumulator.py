@@ -5,10 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from ..imaging.disc import disc
 from ..imaging.lattice import Lattice
-from ..imaging.poses import view_order
-from ..kernels.insertion import add_rotated, divide_plane, insert_slices, mean_weights
+from ..kernels.insertion import add_rotated, divide_plane, mean_weights
 from ..kernels.lanes import aligned_zeros
 from ..runtime.executor import Executor
 
@@ -26,14 +24,6 @@ class Accumulator:
     def __init__(self, radius: int, padding: float = 2) -> None:
         self.radius, self.padding = radius, padding
         self.grid = aligned_zeros(grid_shape(radius, padding))
-        self._points = (disc(radius).points * padding).astype(np.float32)
-
-    def insert(self, values: np.ndarray, ctf: np.ndarray, rotations: np.ndarray) -> None:
-        """Add centred images and their CTFs, both (n, >= P)."""
-        values, ctf = np.ascontiguousarray(values), np.ascontiguousarray(ctf)
-        insert_slices(
-            self.grid, self._points, values, ctf, np.ascontiguousarray(rotations, np.float32), view_order(rotations)
-        )
 
     def complete(self, symmetry: np.ndarray) -> Accumulator:
         """Add the Friedel mates on the plane x = 0, and the symmetry mates. Call it once, last."""

@@ -21,13 +21,7 @@ def signal_to_noise(
 ) -> np.ndarray:
     """Return the signal-to-noise ratio of one image in each of the shells 1 to `radius`. `halves` are 0 and 1."""
     pixels, sums = disc(radius), HalfSets(radius, executor, padding=1)
-
-    def insert(half: int) -> None:
-        rows = np.flatnonzero(halves == half)
-        values = centred(spectra.values[rows], pixels, poses.shifts[rows])
-        sums.insert(half, values, spectra.ctf[rows], poses.rotations[rows])
-
-    executor.map(insert, range(2))
+    sums.insert(halves, centred(spectra.values, pixels, poses.shifts), spectra.ctf, poses.rotations)
     sums.sum_over_ranks()
     first, second = (half.grid for half in sums.complete(symmetry))
     z, y, x = np.ogrid[-radius - 1 : radius + 2, -radius - 1 : radius + 2, : radius + 2]

@@ -8,9 +8,9 @@ from ..imaging.disc import centred
 from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses, view_order
 from ..imaging.spectra import Spectra
-from ..kernels import slices
+from ..kernels.gpu import processor_of
 from ..runtime.executor import Executor
-from .accumulator import Accumulator
+from .half_sets import HalfSets
 from .wiener import wiener
 
 _DIVERGING = 2  # times the best scale: from a map that is so much too strong, a step on the residual leads further off
@@ -20,19 +20,15 @@ def reconstruct(lattice: Lattice, spectra: Spectra, poses: Poses, executor: Exec
     """A Wiener-filtered working map from this rank's whitened particles."""
     ctf = np.ascontiguousarray(spectra.ctf[:, : len(lattice.disc)])
     images = centred(spectra.values, lattice.disc, poses.shifts)
-    rotations, weights = np.ascontiguousarray(poses.rotations, np.float32), Accumulator(lattice.radius)
-    order, ones = view_order(rotations), np.ones((len(images), 1), np.float32)
+    rotations, weights = np.ascontiguousarray(poses.rotations, np.float32), HalfSets(lattice.radius, executor.alone())
+    order, ones, processor = view_order(rotations), np.ones((len(images), 1), np.float32), processor_of(executor)
 
     def back_projected(values: np.ndarray) -> np.ndarray:
-        grid = lattice.new_grid(1)
-        slices.back_project(grid, lattice.points, values * ctf, rotations, order, ones)
-        return lattice.fft(lattice.symmetrised(lattice.drain(grid, 1), Executor())[0] * lattice.sphere)
+        grid = processor.back_project(lattice.shape_for(1), lattice.points, values * ctf, rotations, order, ones)
+        return lattice.fft(lattice.symmetrised(lattice.drain(grid, 1, executor), executor)[0] * lattice.sphere)
 
-    def sampling() -> np.ndarray:
-        weights.insert(images, ctf, rotations)
-        return weights.density(lattice)
-
-    density, sums = executor.map(lambda job: job(), (sampling, lambda: back_projected(images)))
+    weights.insert(np.arange(len(images)) % 2, images, ctf, rotations)
+    density, sums = weights.pool().density(lattice), back_projected(images)
     volume = lattice.ifft(wiener(lattice, sums, density)[0]) * lattice.sphere
     # The density only approximates the normal equations. Where views are uneven, the crowded ones would fit better than
     # the others, and draw ever more images. One step on the residual prevents that.

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import zip_longest
-from threading import local
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -21,7 +20,7 @@ from .symmetry import group_of
 
 _SHOWN_PIXELS = 128
 _SLAB = 0.04  # of the box: the deviation of a picture's depth, which is about half a domain
-_BATCH_PIXELS = 1 << 22  # Fourier pixels that are inserted together, in the order of their views
+_BATCH_PIXELS = 1 << 22  # for each thread: Fourier pixels that are inserted together, in the order of their views
 
 
 def usable(job: Job, classification: Classification, members: np.ndarray) -> np.ndarray:
@@ -53,8 +52,9 @@ class MapMaker:
     def __init__(self, job: Job, classification: Classification) -> None:
         self.job, self.classification, self._pixels = job, classification, disc(nyquist_radius(job.plan.map_box))
         self._sums = HalfSets(self._pixels.radius, job.executor, job.plan.map_padding)
-        self._batch = max(job.reader.chunk, _BATCH_PIXELS // len(self._pixels))
-        self._is_local, self._thread = np.isin(classification.rows, job.local_rows), local()
+        self._is_local = np.isin(classification.rows, job.local_rows)
+        batch = job.executor.parts * max(job.reader.chunk, _BATCH_PIXELS // len(self._pixels))
+        self._values, self._ctf = (np.empty((batch, len(self._pixels)), kind) for kind in (np.complex64, np.float32))
 
     def maps(self, members: np.ndarray, label: int, with_halves: bool) -> list[np.ndarray] | None:
         """Return the map of the booleans `members`, and then its two half maps if asked for. Only rank 0 gets them.
@@ -80,25 +80,17 @@ class MapMaker:
         rows, poses = self.classification.rows[chosen], job.setting.centring.of(self.classification.poses[chosen])
         halves, deviations = job.halves[rows], np.empty(len(rows), np.float32)
 
-        def insert(batch: np.ndarray) -> None:
-            values, ctf = (array[: len(batch)] for array in self._buffers())
-            for start in range(0, len(batch), job.reader.chunk):
-                part = slice(start, start + job.reader.chunk)
-                deviations[batch[part]] = job.reader.read_into(rows[batch[part]], self._pixels, values[part], ctf[part])
-                values[part] = centred(values[part], self._pixels, poses.shifts[batch[part]])
-            self._sums.insert(halves[batch[0]], values, ctf, poses.rotations[batch])
+        def read(batch: np.ndarray, few: slice) -> None:
+            own, values, ctf = batch[few], self._values[: len(batch)][few], self._ctf[: len(batch)][few]
+            deviations[own] = job.reader.read_into(rows[own], self._pixels, values, ctf)
+            values[:] = centred(values, self._pixels, poses.shifts[own])
 
-        # Halves alternate, so that two threads insert at once while any others read ahead.
-        each = [_batches(np.flatnonzero(halves == half), poses.rotations, self._batch) for half in range(2)]
-        job.executor.map(insert, [batch for pair in zip_longest(*each) for batch in pair if batch is not None])
+        for batch in _batches(poses.rotations, len(self._values)):
+            job.executor.over_rows(partial(read, batch), len(batch), job.reader.chunk)
+            self._sums.insert(
+                halves[batch], self._values[: len(batch)], self._ctf[: len(batch)], poses.rotations[batch]
+            )
         return deviations
-
-    def _buffers(self) -> list[np.ndarray]:
-        """Return arrays for the values and the CTFs of the calling thread's batch."""
-        if not hasattr(self._thread, "buffers"):
-            shape = (self._batch, len(self._pixels))
-            self._thread.buffers = [np.empty(shape, kind) for kind in (np.complex64, np.float32)]
-        return self._thread.buffers
 
 
 def _shifted(volume: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -109,8 +101,8 @@ def _shifted(volume: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return fft.irfftn(fourier_shift(spectrum, offset[::-1] * len(volume), len(volume), output=spectrum), volume.shape)
 
 
-def _batches(members: np.ndarray, rotations: np.ndarray, size: int) -> list[np.ndarray]:
+def _batches(rotations: np.ndarray, size: int) -> list[np.ndarray]:
     """Return batches of like views, which meet the same voxels. Each is from a part of the stacks, in their order."""
-    parts = np.array_split(members, len(members) // BLOCK + 1)
+    parts = np.array_split(np.arange(len(rotations)), len(rotations) // max(BLOCK, size) + 1)
     ordered = (part[view_order(rotations[part], size)] for part in parts)
     return [np.sort(part[start : start + size]) for part in ordered for start in range(0, len(part), size)]

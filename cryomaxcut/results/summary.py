@@ -35,7 +35,7 @@ _OF_A_MAP = (
     "local_resolution_angstrom",
 )
 _OF_A_STATE = ("differences", "mass_change_fraction", "mass_change_kda")
-RUN_OPTIONS = ("threads", "memory_gb", "scratch", "overwrite", "datadir")
+RUN_OPTIONS = ("threads", "gpu", "memory_gb", "scratch", "overwrite", "datadir")
 
 
 def result_options(options: Options) -> dict[str, Any]:

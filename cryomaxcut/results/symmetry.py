@@ -42,11 +42,10 @@ def advice_on_axes(job: Job) -> Iterator[str]:
     group, centre, words = job.setting
     if words or not group.is_standard:
         for_relion = f"--sym {group.name}" if group.is_standard else "the path of each class's symmetry file as --sym"
-        yield (
-            f"The poses do not fit {job.options.named_symmetry or group.name} as RELION has it, but they fit "
-            f"{words or 'that group with other axes'}. That was used, and the maps and poses stay in the input's "
-            f"frame. In RELION, give {for_relion}."
-        )
+        name, other = job.options.named_symmetry, words or "that group with other axes"
+        cause = f"The poses do not fit {name} as RELION has it, but they fit {other}. That was used, and the"
+        cause = cause if name else f"The axes of the symmetry {group.name} that was found are not RELION's. The"
+        yield f"{cause} maps and poses stay in the input's frame. In RELION, give {for_relion}."
     offset = centre * job.particles.box_angstrom
     if np.linalg.norm(offset) > job.particles.pixel_size_angstrom:
         yield (

@@ -12,10 +12,13 @@ from typing import Any, Callable, Iterable, TypeVar
 import numpy as np
 
 from ..errors import InputError
+from .device import Device
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+_TASKS_EACH = 4  # for each thread, so that a slow one holds up the others little
+_LEAST_ROWS = 128  # particles in a task: for fewer, starting it takes a noticeable share
 _NAP_SECONDS = 1e-3
 _MESSAGE_BYTES = 1 << 28  # MPI counts are 32-bit, and large reductions allocate a second copy
 
@@ -35,6 +38,7 @@ class Executor:
         self.rank: int = communicator.rank if communicator else 0
         self.size: int = communicator.size if communicator else 1
         self.bytes_exchanged = 0
+        self.device: Device | None = None  # this rank's GPU
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
 
     @property
@@ -46,15 +50,21 @@ class Executor:
         """Pieces that a sum is cut into: on one machine never 1, so that 1 and 2 threads round alike."""
         return max(2 if self.size == 1 else 1, self.threads)
 
+    def tasks(self, rows: int) -> int:
+        """Return the number of pieces into which a pass over so many particles is cut, if they share no sum."""
+        return max(min(_TASKS_EACH * self.parts, rows // _LEAST_ROWS), 1)
+
     def alone(self) -> Executor:
         """This rank's threads, for work in which the other ranks take no part."""
         executor = Executor()
-        executor.threads, executor._pool = self.threads, self._pool
+        executor.threads, executor._pool, executor.device = self.threads, self._pool, self.device
         return executor
 
     def close(self) -> None:
         if self._pool:
             self._pool.shutdown()
+        if self.device:
+            self.device.close()
 
     def map(self, function: Callable[[T], R], items: Iterable[T], most_threads: int | None = None) -> list[R]:
         """`function` over `items` on this rank's threads. Of several errors, that of the first item is raised.
@@ -86,6 +96,10 @@ class Executor:
         if errors:
             raise errors[min(errors)]
         return [results[index] for index in range(len(results))]
+
+    def over_rows(self, function: Callable[[slice], R], count: int, step: int) -> list[R]:
+        """`map` over the slices of `step` rows that make up `count`."""
+        return self.map(function, [slice(start, start + step) for start in range(0, count, step)])
 
     def split_map(self, function: Callable[[np.ndarray], np.ndarray], array: np.ndarray) -> np.ndarray:
         """`function` of an array whose rows it treats independently, in pieces on this rank's threads."""

@@ -9,6 +9,10 @@ from typing import Any, Mapping
 from ..errors import InputError
 
 MPI_HINT = "MPI needs mpi4py. Install it into this environment with: python -m pip install mpi4py"
+GPU_HINT = (
+    "A GPU needs CuPy. Install it into this environment with: python -m pip install cupy-cuda12x, or with the package "
+    "for another version of CUDA."
+)
 _MPIRUN_SIZES = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
 _HYDRA = "MPI_LOCALNRANKS"  # set by the mpirun of MPICH and Intel, and never by srun, which shares their PMI_SIZE
 _PROCESS_MANAGERS = ("PMI_SIZE", "PMI_FD", "PMIX_RANK", "I_MPI_PMI_LIBRARY")  # through which srun's tasks can meet

@@ -86,19 +86,19 @@ class FineMapper:
         contrasts = weights * fit.expectations.contrast[:, None].astype(np.float32)
         sums, poses = HalfSets(radius, job.executor, padding), fit.poses
 
-        def insert(half: int, batch: np.ndarray, images: Spectra) -> None:
-            self.whiten(batch, images)
-            values = centred(images.values, pixels, poses.shifts[batch])
-            values *= weights[batch]
-            sums.insert(half, values, images.ctf * contrasts[batch], poses.rotations[batch])
+        def prepare(batch: np.ndarray, images: Spectra, few: slice) -> None:
+            rows, (values, ctf) = batch[few], (images.values[few], images.ctf[few])
+            self.whiten(rows, Spectra(values, ctf))
+            np.multiply(centred(values, pixels, poses.shifts[rows]), weights[rows], out=values)
+            ctf *= contrasts[rows]
 
-        members = [np.flatnonzero(chosen & (halves == half)) for half in range(2)]
-        step = _BLOCK_PIXELS // len(pixels) // 2
-        for start in range(0, max(map(len, members)), step):
-            batches = [some[start : start + step] for some in members]
-            work = [(half, batch, self.read(batch, radius)) for half, batch in enumerate(batches)]
-            job.executor.map(lambda arguments: insert(*arguments), work)
-            del work
+        members, step = np.flatnonzero(chosen), _BLOCK_PIXELS // len(pixels)
+        for start in range(0, len(members), step):
+            batch = members[start : start + step]
+            images = self.read(batch, radius)
+            job.executor.over_rows(partial(prepare, batch, images), len(batch), _CHUNK)
+            sums.insert(halves[batch], images.values, images.ctf, poses.rotations[batch])
+            del images
         sums.sum_over_ranks()
         mask = resized(np.minimum(_GENEROUS * envelope(fit.sample.lattice, fit.model.consensus), 1), size)
         return [half.volume(size, job.executor) * mask * np.float32(size**0.5) for half in sums.complete(job.symmetry)]

@@ -81,6 +81,24 @@ def _add_shared(form: Any, *names: str) -> None:
         form.addParam(name, **_SHARED[name])
 
 
+def _add_resources(form: Any) -> None:
+    form.addHidden(
+        params.USE_GPU,
+        params.BooleanParam,
+        default=False,
+        label="Use GPU?",
+        help="The passes over the images then run on an NVIDIA GPU, through CuPy. The threads are still used.",
+    )
+    form.addHidden(
+        params.GPU_LIST,
+        params.StringParam,
+        default="0",
+        label="GPU IDs",
+        help="Such as 0, or 0 1. Each MPI process takes one of them in turn. If empty, all are taken in turn.",
+    )
+    form.addParallelSection(threads=4, mpi=1)
+
+
 def define_apply_form(form: Any) -> None:
     form.addSection(label="Input")
     form.addParam(
@@ -100,7 +118,7 @@ def define_apply_form(form: Any) -> None:
         help="Their angles must be in the frame of that run's maps. Without angles, they are aligned to those maps.",
     )
     _add_shared(form, *_SHARED)
-    form.addParallelSection(threads=4, mpi=1)
+    _add_resources(form)
 
 
 def define_form(form: Any) -> None:
@@ -312,4 +330,4 @@ def define_form(form: Any) -> None:
     )
     for name in before_method:  # their conditions name a parameter that was not yet there
         form._analizeCondition(name, form.getParam(name))
-    form.addParallelSection(threads=4, mpi=1)
+    _add_resources(form)

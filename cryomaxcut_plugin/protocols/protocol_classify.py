@@ -30,7 +30,7 @@ from cryomaxcut.options import Options
 from cryomaxcut.report.results import Results
 from cryomaxcut.report.supplement import methods_paragraph
 from cryomaxcut.runtime import resources
-from cryomaxcut.runtime.launch import MPI_HINT
+from cryomaxcut.runtime.launch import GPU_HINT, MPI_HINT
 from cryomaxcut.runtime.machine import machine_memory
 from cryomaxcut.runtime.progress import duration
 from cryomaxcut_plugin import convert, provenance, running
@@ -96,14 +96,14 @@ class ProtMaxCutClassify3D(ProtClassify3D):
         sources = self._sources()
         names = list(sources) if len(sources) > 1 else []  # which name the tables, and follow the runs' labels
         of_input = "+".join([*map(_fingerprint_of_set, sources.values()), *names])
-        options = replace(self.options(), threads=None, memory_gb=None, scratch=None)
+        options = replace(self.options(), threads=None, gpu=False, memory_gb=None, scratch=None)
         settings, maps = (of_input, options, mask and mask.getSamplingRate()), self._references()
         of_run = running.fingerprint(
             (*settings, *((volume.getSamplingRate(), volume.getIndex()) for volume in maps)),
             [volume.getFileName() for volume in (mask, *maps) if volume] + [f"{earlier}/summary.json"] * bool(earlier),
         )
         self._insertFunctionStep(self.convertInputStep, of_input, needsGPU=False)
-        self._insertFunctionStep(self.classifyStep, of_run, needsGPU=False)
+        self._insertFunctionStep(self.classifyStep, of_run, needsGPU=bool(self.usesGpu()))
         self._insertFunctionStep(self.createOutputStep, of_run + "+junk" * self.leaveOutJunk.get(), needsGPU=False)
 
     def convertInputStep(self, fingerprint: str) -> str:
@@ -220,8 +220,18 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             b_factor=self.bFactor.get(),
             min_probability=self.minProbability.get() or 0.0,
             threads=max(1, self.numberOfThreads.get()),
+            gpu=self._gpus(),
             memory_gb=self.memoryLimit.get(),
         )
+
+    def _gpus(self) -> bool | list[int]:
+        """A queue shows a job only the GPUs that it has granted, under numbers of its own."""
+        if not self.usesGpu() or self.useQueue() or not self.gpuList.get("").strip():
+            return bool(self.usesGpu())
+        try:
+            return self.getGpuList()
+        except ValueError:
+            raise InputError(f"The GPU IDs are '{self.gpuList.get()}'; they must be numbers, such as 0 1.") from None
 
     def _plan(self) -> resources.Plan:
         options, images = self.options(), self._images()
@@ -269,6 +279,8 @@ class ProtMaxCutClassify3D(ProtClassify3D):
             errors.append(_HELICAL)
         if self.numberOfMpi.get() > 1 and importlib.util.find_spec("mpi4py") is None:
             errors.append(MPI_HINT)
+        if self.usesGpu() and importlib.util.find_spec("cupy") is None:
+            errors.append(GPU_HINT)
         return errors
 
     def _warnings(self) -> list[str]:

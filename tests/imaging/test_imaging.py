@@ -66,9 +66,11 @@ def test_transform_round_trips_and_shifts_on_any_box(seed, box, dx, dy):
 def test_drain_is_the_adjoint_of_grid_of(seed, radius, lanes):
     rng, lattice = np.random.default_rng(seed), Lattice(radius)
     volumes = rng.normal(size=(lanes, *[lattice.size] * 3)).astype("f4")
-    grid = rng.normal(size=lattice.new_grid(lanes).shape).astype("f4")
+    grid = rng.normal(size=lattice.shape_for(lanes)).astype("f4")
     forward = np.sum(lattice.grid_of(volumes, Executor()) * grid, dtype=float)
-    assert np.sum(lattice.drain(grid, lanes) * volumes, dtype=float) == pytest.approx(forward, rel=1e-3, abs=0.1)
+    assert np.sum(lattice.drain(grid, lanes, Executor()) * volumes, dtype=float) == pytest.approx(
+        forward, rel=1e-3, abs=0.1
+    )
 
 
 def test_pose_derivatives_predict_a_small_move():
@@ -141,4 +143,6 @@ def test_sums_over_a_slice_read_the_voxels_that_it_crosses(radius, seed):
     points = np.rint(rotations[:, :, :2] @ lattice.disc.points)
     expected = np.sum(amplitudes**2 * (np.array([1, 2, 5]) @ points**2), 1)
     fields = np.multiply.outer(np.arange(9), x**2 + 2 * y**2 + 5 * z**2)
-    assert np.allclose(lattice.sampled_sums(fields, amplitudes, rotations), np.outer(range(9), expected), rtol=0.01)
+    assert np.allclose(
+        lattice.sampled_sums(fields, amplitudes, rotations, Executor()), np.outer(range(9), expected), rtol=0.01
+    )
