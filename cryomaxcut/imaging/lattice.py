@@ -17,7 +17,7 @@ from ..runtime.executor import Executor
 from .disc import disc
 
 _SHELLS_FOR_EACH_BAND, _LEAST_BANDS = 8, 3  # more bands predicted no better
-_SLICES = 512  # in a task
+_SLICES, _POINTS = 512, 2048  # in a task
 _LEAST_VOXELS = 12_000  # in a task: for fewer, its Python outweighs its arithmetic
 
 
@@ -200,19 +200,12 @@ class Lattice:
         """The sum of the copies of `volumes` whose slice at R is theirs at g R, for each g of the `rotations`."""
         inside, points = self._sphere_points
         grid = self.grid_of(volumes * self.sphere, executor)
-        total = np.zeros((len(grid), len(points), LANES), np.complex64)
-        values, ones = np.empty(total.shape[1:], np.complex64), np.ones(len(points), np.float32)
-        for rotation in rotations.astype(np.float32):
-            turned = points @ rotation.T
-            mate = turned[:, 0] < 0
-            turned[mate] *= -1
-            turned[:, 1:] += self.grid_shape[0] // 2
-            corner = turned.astype(np.int32)
-            voxel = np.ravel_multi_index(tuple(corner.T[::-1]), self.grid_shape).astype(np.int32)
-            place = np.ascontiguousarray((turned - corner).T, np.float32)
-            for block, sums in zip(grid, total):
-                slices.gather(block, voxel, place, ones, values.view(np.float32))
-                sums += np.conjugate(values, out=values, where=mate[:, None])
+        total = np.empty((len(grid), len(points), LANES), np.complex64)
+
+        def of_points(some: slice) -> None:
+            total[:, some] = slices.turned_sums(grid, points[some], rotations.astype(np.float32)).view(np.complex64)
+
+        executor.over_rows(of_points, len(points), _POINTS)
         spectra = np.zeros((len(volumes), *self.shell.shape), np.complex64)
         spectra[:, inside] = total.transpose(0, 2, 1).reshape(-1, len(points))[: len(volumes)]
         return fft.fftshift(self.ifft(spectra), axes=(1, 2, 3))

@@ -34,12 +34,15 @@ class Cores:
         """Return what `hold` gave, as it is now, in the host's memory."""
         return held
 
-    def new_sums(self, shape: tuple[int, ...]) -> list[Held]:
-        """Return grids of zeros for `visit` to add to: one for each thread, since their slices cross."""
-        return self.executor.map(aligned_zeros, [shape] * self.executor.parts)
+    def new_sums(self, shape: tuple[int, ...]) -> list[list[Held]]:
+        """Return grids of zeros for each sign of the particles. Each thread needs its own, since slices cross."""
+        parts = self.executor.parts
+        each = parts if parts % 2 else parts // 2
+        grids = self.executor.map(aligned_zeros, [shape] * 2 * each)
+        return [grids[:each], grids[each:]]
 
     def total(self, sums: list[Held]) -> np.ndarray:
-        """Return the sum of what `new_sums` gave, which uses them up."""
+        """Return the sum of some grids, which uses them up."""
         first, *others = (grid.reshape(-1) for grid in sums)
 
         def add(part: slice) -> None:
@@ -57,12 +60,17 @@ class Cores:
         particles: Particles,
         order: np.ndarray,
         out: Expectations,
-        sums: list[Held],
+        sums: list[list[Held]],
     ) -> np.ndarray:
         """Take an E step of the particles in `order`: fill `out`, add to `sums`, and return the moments of `weigh`."""
-        grids = sums if shared.lanes else sums[:1] * self.executor.tasks(len(order))
+        if shared.lanes:
+            orders = [part for half in by_sign(particles, order) for part in np.array_split(half, len(sums[0]))]
+            grids = sums[0] + sums[1]
+        else:
+            orders = np.array_split(order, self.executor.tasks(len(order)))
+            grids = sums[0][:1] * len(orders)
         moments = new_moments(shared, len(grids))
-        work = zip(np.array_split(order, len(grids)), [out] * len(grids), moments, grids)
+        work = zip(orders, [out] * len(grids), moments, grids)
         self.executor.map(lambda own: visit_rows(volumes, images, shared, particles, *own), work)
         return moments.sum(0)
 
@@ -140,6 +148,12 @@ class Cores:
     def ray_search(self, others: np.ndarray) -> RaySearch:
         """Return `rays.best_rays` against the images `others`, which any thread may call."""
         return partial(_best_rays, rays.abreast(others))
+
+
+def by_sign(particles: Particles, order: np.ndarray) -> list[np.ndarray]:
+    """Return those in `order` whose sign is positive, and the others."""
+    is_positive = particles.signs[order] > 0
+    return [order[is_positive], order[~is_positive]]
 
 
 def new_moments(shared: Shared, tasks: int) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..runtime.device import Device
 from ..runtime.executor import Executor
-from .cores import Cores, Held, RaySearch, new_moments
+from .cores import Cores, Held, RaySearch, by_sign, new_moments
 from .likelihood import Expectations, Particles, Shared, new_mix, weigh_rows
 from .matching import SIGNS, TILE
 from .visit import Images, Volumes
@@ -38,9 +38,9 @@ class Gpu(Cores):
 
     def check(self) -> None:
         """Raise `InputError` unless the GPU compiles and runs a small pass, and agrees with the cores."""
-        rng, (points, order) = np.random.default_rng(0), (np.mgrid[:3, -2:3].reshape(2, -1).astype("f4"), np.arange(9))
+        rng, (points, order) = np.random.default_rng(0), (np.mgrid[:3, -2:2].reshape(2, -1).astype("f4"), np.arange(9))
         rotations = np.linalg.qr(rng.normal(size=(9, 3, 3)))[0].astype(np.float32)
-        images, amounts = rng.normal(size=(9, 30)).astype(np.float32).view(np.complex64), np.eye(9, 5, dtype="f4")
+        images, amounts = rng.normal(size=(9, 24)).astype(np.float32).view(np.complex64), np.eye(9, 5, dtype="f4")
         products = np.empty((2, 9, 5), np.float32)
         try:
             for out, processor in zip(products, (Cores(self.executor), self)):
@@ -64,9 +64,9 @@ class Gpu(Cores):
         with self._device.working():
             return self._xp.asnumpy(held)
 
-    def new_sums(self, shape: tuple[int, ...]) -> list[Held]:
+    def new_sums(self, shape: tuple[int, ...]) -> list[list[Held]]:
         with self._device.working():
-            return [self._xp.zeros(shape, np.float32)]
+            return [[self._xp.zeros(shape, np.float32)] for _ in range(2)]
 
     def total(self, sums: list[Held]) -> np.ndarray:
         return self.fetch(sums[0])
@@ -79,14 +79,18 @@ class Gpu(Cores):
         particles: Particles,
         order: np.ndarray,
         out: Expectations,
-        sums: list[Held],
+        sums: list[list[Held]],
     ) -> np.ndarray:
         xp, count, (blends, size) = self._xp, volumes.points.shape[1], new_mix(shared).shape
         moments = new_moments(shared, self.executor.tasks(len(order)))
+        batches = [
+            (half[batch], total)
+            for half, (total,) in zip(by_sign(particles, order), sums)
+            for batch in self._device.batches(len(half), 8 * count * (2 * size + blends + 4))
+        ]
         with self._device.working():
             grid, points, pixels = map(xp.asarray, (volumes.grid, volumes.points, volumes.pixels.astype(np.float32)))
-            for batch in self._device.batches(len(order), 8 * count * (2 * size + blends + 4)):
-                rows = order[batch]
+            for rows, total in batches:
                 values, ctf = (self._rows(array, images.rows[rows], count) for array in (images.values, images.ctf))
                 rotations, shifts = xp.asarray(particles.rotations[rows]), particles.shifts[rows].astype(np.float32)
                 templates = xp.empty((len(rows), size, count), np.complex64)
@@ -97,7 +101,7 @@ class Gpu(Cores):
                 mixes = self._weigh(shared, particles, rows, grams, out, moments)
                 if shared.lanes:
                     lanes = (xp.asarray(mixes[:, : shared.lanes]) @ floats).view(np.complex64)
-                    self._launch("scatter", sums[0], points, rotations, ctf, lanes, shared.lanes)
+                    self._launch("scatter", total, points, rotations, ctf, lanes, shared.lanes)
                 if len(out.residuals):
                     out.residuals[rows] = xp.asnumpy(xp.asarray(mixes[:, -1:]) @ floats).view(np.complex64)[:, 0]
         return moments.sum(0)

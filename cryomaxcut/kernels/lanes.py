@@ -141,6 +141,21 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def subtract_four(_: Any, array: Any, target: Any, source: Any, factor: Any) -> Any:
+    """In a float64 `array`, take `factor` times the four numbers at the offset `source` from those at `target`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, data = ir.VectorType(ir.DoubleType(), 4), context.make_array(array)(context, builder, args[0]).data
+        to, of = (builder.bitcast(builder.gep(data, [offset]), kind.as_pointer()) for offset in args[1:3])
+        factors = _shuffle(builder, builder.insert_element(ir.Constant(kind, None), args[3], _INDEX(0)), [0] * 4)
+        product = builder.fmul(builder.load(of, align=8), factors, flags=("contract",))
+        builder.store(builder.fsub(builder.load(to, align=8), product, flags=("contract",)), to, align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, types.float64), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring that element's line into the cache."""
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import inlined, kernel
+from .lanes import inlined, kernel, subtract_four
 
 _LEAST_LOG, _LEAST_WEIGHT = -600.0, 1e-9  # smaller numbers would become denormals, which are slow
 _SURE_JUNK = 1e-4  # a weight with which a particle is not worth adding to the gradients
@@ -28,11 +28,9 @@ class Shared(NamedTuple):
     contrast_precision: float
     idle: int  # how many of the first nuisances are left out. `Expectations.steps` and `Particles.moved` have them
     factors: int  # R
-    shares: np.ndarray  # (K,)
+    classes: int  # K
     plain: bool  # whether `Expectations.residuals` have no weights, and a contrast without its prior
-    # The volumes that the pass sums. They are the gradients of the maps and of any factors that are learned, and then
-    # the *probe* of each: the same sum with random signs, which is pure noise of the gradient's spectrum.
-    lanes: int
+    lanes: int  # the volumes that the pass sums: none, or the gradients of the maps and of any factors that are learned
 
 
 class Particles(NamedTuple):
@@ -43,7 +41,7 @@ class Particles(NamedTuple):
     moved: np.ndarray  # (Q,) how far it already is from the centre of the prior of θ
     log_priors: np.ndarray  # (K,)
     self_overlap: np.ndarray  # (R + K,) the part of its overlap with each factor and map that it put there itself
-    signs: np.ndarray  # ±1, which turn its residual into noise
+    signs: np.ndarray  # ±1: the half of the particles with which it is summed
     weight: np.ndarray  # see `ParticleState.weight`
     noise: np.ndarray  # its variance
     blends: np.ndarray  # (lanes, R + K + 1) of its slices and image. If it has rows, the pass only sums these
@@ -69,19 +67,22 @@ def _sweep(matrix: np.ndarray, first: int, pivots: int) -> float:
 
     [[A, B], [Bᵀ, C]] becomes [[A⁻¹, A⁻¹B], [-BᵀA⁻¹, C - BᵀA⁻¹B]].
     """
-    log_determinant = 0.0
+    size, log_determinant = len(matrix), 0.0
+    whole = size - size % 4
     for q in range(first, pivots):
         log_determinant += np.log(matrix[q, q])
         inverse = 1 / matrix[q, q]
         matrix[q, q] = 1
-        for column in range(len(matrix)):
+        for column in range(size):
             matrix[q, column] *= inverse
-        for row in range(len(matrix)):
+        for row in range(size):
             if row != q:
                 factor = matrix[row, q]
-                matrix[row, q] = 0
-                for column in range(len(matrix)):
-                    matrix[row, column] -= factor * matrix[q, column]
+                for column in range(0, whole, 4):
+                    subtract_four(matrix, row * size + column, q * size + column, factor)
+                for column in range(whole, size):
+                    matrix[row, np.uint64(column)] -= factor * matrix[q, np.uint64(column)]
+                matrix[row, q] = -factor * inverse
     return log_determinant
 
 
@@ -227,8 +228,7 @@ def _blend_weights(gram: np.ndarray, blends: np.ndarray, mix: np.ndarray) -> Non
 @kernel
 def new_mix(shared: Shared) -> np.ndarray:
     """Return room for the weights that `weigh` gives."""
-    classes = len(shared.shares)
-    return np.zeros((max(shared.lanes, classes) + 1, len(shared.precision) + classes + 1))
+    return np.zeros((max(shared.lanes, shared.classes) + 1, len(shared.precision) + shared.classes + 1))
 
 
 @inlined
@@ -253,8 +253,8 @@ def weigh(
     Returns:
         Whether `mix` was filled, since the particle adds to the sums or its residual is wanted.
     """
-    precision, contrast_precision, idle, factors, shares, plain, lanes = shared
-    nuisances, classes, learned = len(precision), len(shares), lanes // 2
+    precision, contrast_precision, idle, factors, classes, plain, lanes = shared
+    nuisances = len(precision)
     fixed, moved, noise = nuisances - factors, particles.moved[i, idle:], particles.noise[i]
     if len(particles.blends):
         gram *= 1 / noise
@@ -286,11 +286,7 @@ def weigh(
         return False
 
     _residual_weights(gram, contrasts, posterior, weight / noise, contrast_precision, mix)
-    _factor_weights(gram, contrasts, posterior, weight / noise, contrast_precision, mix[classes:learned])
-    for k in range(learned):
-        probe = particles.signs[i] * (posterior[k] - shares[k] if k < classes else steps[fixed + k - classes])
-        for t in range(len(gram)):
-            mix[learned + k, t] = probe * mix[-1, t]
+    _factor_weights(gram, contrasts, posterior, weight / noise, contrast_precision, mix[classes:lanes])
     if plain:
         _plain_weights(gram, posterior, mix[-1])
     return True
@@ -307,7 +303,7 @@ def weigh_rows(
     mixes: np.ndarray,
 ) -> None:
     """`weigh` some `rows`, for each of which there is one of `grams` and of the zeros `mixes`."""
-    contrasts, mix = np.empty(len(shared.shares)), new_mix(shared)
+    contrasts, mix = np.empty(shared.classes), new_mix(shared)
     for index, i in enumerate(rows):
         if weigh(shared, particles, i, grams[index].astype(np.float64), out, moments, contrasts, mix):
             mixes[index] = mix

@@ -19,21 +19,25 @@ _AHEAD = 12  # points whose voxels are fetched early. That halves the time in a 
 _CACHED = 1 << 20  # floats: adding to a smaller grid is faster without
 
 
+@inlined
+def _place(x: float, y: float, z: float, side: int, p: int, voxel: np.ndarray, place: np.ndarray) -> None:
+    centre, rows, columns = np.float32(side // 2), np.int32(side), np.int32(side // 2 + 1)
+    sign = -ONE if x < 0 else ONE
+    x, y, z = sign * x, sign * y + centre, sign * z + centre
+    ix, iy, iz = np.int32(x), np.int32(y), np.int32(z)
+    voxel[p] = np.int32(np.int32(iz * rows + iy) * columns + ix)
+    place[0, p], place[1, p], place[2, p] = x - np.float32(ix), y - np.float32(iy), z - np.float32(iz)
+    place[3, p] = sign
+
+
 @kernel
 def locate(rotation: np.ndarray, points: np.ndarray, side: int, voxel: np.ndarray, place: np.ndarray) -> None:
     """Fill the first `voxel` and the fractions `place[:3]` of `points` (2, P; grid units), rotated."""
     r = rotation
     xx, xy, yx, yy, zx, zy = r[0, 0], r[0, 1], r[1, 0], r[1, 1], r[2, 0], r[2, 1]
-    centre, rows, columns = np.float32(side // 2), np.int32(side), np.int32(side // 2 + 1)
     for p in range(points.shape[1]):
         u, v = points[0, p], points[1, p]
-        x = xx * u + xy * v
-        sign = -ONE if x < 0 else ONE
-        x, y, z = sign * x, sign * (yx * u + yy * v) + centre, sign * (zx * u + zy * v) + centre
-        ix, iy, iz = np.int32(x), np.int32(y), np.int32(z)
-        voxel[p] = np.int32(np.int32(iz * rows + iy) * columns + ix)
-        place[0, p], place[1, p], place[2, p] = x - np.float32(ix), y - np.float32(iy), z - np.float32(iz)
-        place[3, p] = sign
+        _place(xx * u + xy * v, yx * u + yy * v, zx * u + zy * v, side, p, voxel, place)
 
 
 @inlined
@@ -158,6 +162,27 @@ def project(grid: np.ndarray, points: np.ndarray, rotations: np.ndarray, out: np
             row = out[lane, i].view(np.float32)
             for p in range(count):
                 row[2 * p], row[2 * p + 1] = values[p, 2 * lane], values[p, 2 * lane + 1] * place[3, p]
+
+
+@kernel
+def turned_sums(grid: np.ndarray, points: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """Return (blocks, P, 8): the summed values of a `grid` at (P, 3) `points`, turned by each of the `rotations`."""
+    count = len(points)
+    voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
+    values, ones = np.empty((count, VOXEL), np.float32), np.ones(count, np.float32)
+    total = np.zeros((len(grid), count, VOXEL), np.float32)
+    for r in rotations:
+        for p in range(count):
+            u, v, w = points[p, 0], points[p, 1], points[p, 2]
+            x, y = r[0, 0] * u + r[0, 1] * v + r[0, 2] * w, r[1, 0] * u + r[1, 1] * v + r[1, 2] * w
+            _place(x, y, r[2, 0] * u + r[2, 1] * v + r[2, 2] * w, grid.shape[1], p, voxel, place)
+        for block in range(len(grid)):
+            gather(grid[block], voxel, place, ones, values)
+            for p in range(count):
+                for real in range(0, VOXEL, 2):
+                    total[block, p, real] += values[p, real]
+                    total[block, p, real + 1] += values[p, real + 1] * place[3, p]
+    return total
 
 
 @kernel

@@ -53,10 +53,10 @@ def visit_rows(
 ) -> None:
     """Fill `out`, and add to `moments` and to the grid `sums`, for the particles in `order`: see `weigh`."""
     (grid, points, pixels), floats = volumes, images.values.view(np.float32)
-    count, mix, contrasts = points.shape[1], new_mix(shared), np.empty(len(shared.shares))
+    count, mix, contrasts = points.shape[1], new_mix(shared), np.empty(shared.classes)
     voxel, place = np.empty(count, np.int32), np.empty((4, count), np.float32)
     image, blend = np.empty(2 * count, np.float32), np.empty((count, VOXEL), np.float32)
-    templates, products = np.empty((len(grid), count, VOXEL), np.float32), np.empty((LANES + 1, VOXEL), np.float32)
+    templates, products = np.empty((len(grid), count, VOXEL), np.float32), np.empty((2 * LANES, VOXEL), np.float32)
     gram, weights = np.empty((mix.shape[1], mix.shape[1])), np.empty((len(grid) * LANES + 1, VOXEL), np.float32)
     for i in order:
         ctf = images.ctf[images.rows[i]]

@@ -47,7 +47,10 @@ class Fit:
 
     @cached_property
     def gradients(self) -> np.ndarray:
-        """The (folds, 2 L, n, n, n) gradients of each of `Model.learned`, and then their probes."""
+        """The (folds, 2 L, n, n, n) gradients of each of `Model.learned`, and then their *probes*.
+
+        A probe is the same sum with random signs, and so pure noise of the gradient's spectrum.
+        """
         return self._gradients()
 
     @cached_property
@@ -190,7 +193,8 @@ def blended_gradients(sample: Sample, estimate: Estimate, blends: np.ndarray) ->
     model, request = estimate.model, _Request(blends=np.asarray(blends, float))
     particles, unused = _particles(sample, estimate, request), _blank_expectations(0, model, False)
     shared = _shared(model, blends.shape[1])
-    return np.array([_visit_fold(sample, model, fold, shared, particles, unused)[1] for fold in range(model.folds)])
+    folds = (_visit_fold(sample, model, fold, shared, particles, unused)[1] for fold in range(model.folds))
+    return np.array([sums[: shared.lanes] for sums in folds])
 
 
 def _visit_particles(
@@ -202,7 +206,7 @@ def _visit_particles(
     particles = _particles(sample, estimate, request)
     keeps_grams = request.grams or (sample.keeps_grams and not request.only_streams)
     expectations = _blank_expectations(len(sample), model, keeps_grams)
-    shared = _shared(model, 2 * (model.classes + model.rank * model.learns_factors) * request.gradients, request.plain)
+    shared = _shared(model, (model.classes + model.rank * model.learns_factors) * request.gradients, request.plain)
     folds = [
         _visit_fold(sample, model, fold, shared, particles, expectations, request.sink) for fold in range(model.folds)
     ]
@@ -222,7 +226,7 @@ def _visit_fold(
     expectations: Expectations,
     sink: ResidualSink | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fill the `expectations` of one `fold`. Returns this rank's moments, and all ranks' sums of the lanes."""
+    """Fill the `expectations` of one `fold`. Returns this rank's moments, and all ranks' lanes and their probes."""
     lattice, executor, processor = sample.lattice, sample.executor, processor_of(sample.executor)
     members = np.asarray(sample.folds == fold) if model.folds > 1 else np.ones(len(sample), bool)
     nuisances = model.nuisances.volumes(lattice, model.consensus)
@@ -242,7 +246,8 @@ def _visit_fold(
         )
         if sink:
             sink(rows, block, out)
-    return moments, executor.sum(lattice.drain(processor.total(sums), shared.lanes, executor))
+    plus, minus = (lattice.drain(processor.total(half), shared.lanes, executor) for half in sums)
+    return moments, executor.sum(np.concatenate([plus + minus, plus - minus]))
 
 
 def _require_finite(is_finite: bool, what: str) -> None:
@@ -257,7 +262,7 @@ def _shared(model: Model, lanes: int, plain: bool = False) -> Shared:
         contrast_precision=1 / nuisances.contrast_variance,
         idle=nuisances.idle,
         factors=model.rank,
-        shares=model.shares,
+        classes=model.classes,
         plain=plain,
         lanes=lanes,
     )

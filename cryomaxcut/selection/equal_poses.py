@@ -124,8 +124,7 @@ def _mean_residual(fit: Fit, symmetric: Fit) -> np.ndarray:
     """Return (1, n, n, n): the denoised map of what the particles of a `fit` have beyond the `symmetric` consensus."""
     sample, lattice, root = fit.sample, fit.sample.lattice, np.sqrt(fit.sample.curvature)
     denoiser = Denoiser(lattice, fit.model.region, envelope(lattice, fit.model.consensus), sample.executor)
-    first, second = (fit.take(sample.probe_signs == sign).gradients[0, :1] for sign in (1, -1))
-    sums, probe = lattice.fft(np.array([first + second, first - second]) * lattice.sphere) * lattice.passband / root
+    sums, probe = lattice.fft(fit.gradients[0, :, None] * lattice.sphere) * lattice.passband / root
     volume = lattice.filtered(denoiser(sums, probe)[0], lattice.passband / root) * lattice.sphere
     group = symmetric.sample.lattice
     return volume - group.symmetrised(volume, sample.executor) / np.float32(len(group.symmetry))
