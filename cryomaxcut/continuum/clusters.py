@@ -11,12 +11,14 @@ from typing import Callable
 
 import numpy as np
 
+from ..kernels.latent import summed_pulls
 from .latent import Latent
 
 _MOST_ROUNDS, _MEAN_STEPS = 12, 4  # the means' steps need no matrix inverse for each particle, so several are taken
 _SETTLED_NATS = 0.5
 _NO_SPREAD = 1e-3  # a variance, over that of the noise
 _LEAST_LOG = -50  # smaller probabilities would become denormals, which are slow
+_ENOUGH = 4000  # particles for Fisher's information, which sets the length of a step and not where the steps end
 _DAMPING = 1e-3  # in particles, for a cluster that has none
 
 
@@ -54,9 +56,10 @@ def evaluate_clusters(latent: Latent, clusters: Clusters) -> ClusterFit:
 def posterior_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return (N, J) log-probabilities as probabilities that sum to 1, and the (N,) logarithm of their sum."""
     tops = scores.max(1, keepdims=True)
-    likelihoods = np.exp(np.maximum(scores - tops, _LEAST_LOG), dtype=np.float32)
+    likelihoods = np.subtract(scores, tops, out=np.empty_like(scores, np.float32))
+    np.exp(np.maximum(likelihoods, _LEAST_LOG, out=likelihoods), out=likelihoods)
     totals = likelihoods.sum(1, dtype=float, keepdims=True)
-    return likelihoods / totals, (np.log(totals) + tops)[:, 0]
+    return likelihoods * (1 / totals), (np.log(totals) + tops)[:, 0]
 
 
 # The next means and shares, from the latent and the (J, N) weight of each particle in each cluster.
@@ -115,11 +118,12 @@ def _with_new_means(fit: ClusterFit, place: Placer) -> ClusterFit:
 
 def _new_spread(fit: ClusterFit) -> np.ndarray:
     rest, clusters, size = fit.rest, fit.clusters, fit.rest.dimensions
-    roots = np.sqrt(fit.posterior * rest.weights[:, None] / rest.count)
-    pulls, usual = (rest.pulls(clusters.means) * roots[:, :, None]).reshape(-1, size), rest.mean(rest.precision)
-    flat = rest.precision.reshape(-1, size**2) * np.sqrt(rest.weights / rest.count)[:, None]
+    weights, usual = fit.posterior.T * (rest.weights / rest.count), rest.mean(rest.precision)
+    scatter = summed_pulls(*map(np.ascontiguousarray, (rest.overlap, rest.precision, weights, clusters.means)))
+    some = slice(None, None, len(rest.weights) // _ENOUGH + 1)
+    flat = rest.precision[some].reshape(-1, size**2) * np.sqrt(rest.weights[some] / rest.weights[some].sum())[:, None]
     information = (flat.T @ flat).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, size**2)
-    step = np.linalg.solve(information, (pulls.T @ pulls - usual).ravel()).reshape(size, size)
+    step = np.linalg.solve(information, (scatter - usual).ravel()).reshape(size, size)
     return _root(clusters.spread.T @ clusters.spread + step, np.linalg.cholesky(usual))
 
 

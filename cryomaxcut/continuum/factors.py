@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..kernels.latent import summed_uncertainty
 from ..mixture.e_step import Evaluator, Fit, e_step, e_step_with_new_factors, score
 from ..mixture.estimate import Estimate
 from ..mixture.gain import gain_over
@@ -16,7 +17,7 @@ _FIRST_VARIANCE = 3  # of the amounts that an eigenvector gives: the images then
 # The M step takes the scale of a strong factor all the way, and that of a faint one twice as far. This suits both.
 _RELAXATION = 2 / 3
 _RIDGE = 1e-5  # for a factor that is 0
-_RELEARNING_STEPS = 2
+_CHUNK = 2048  # particles
 _MOST_STEPS, _CONVERGED_Z = 5, 3  # the standard errors that a step must gain for another to follow
 
 
@@ -53,13 +54,13 @@ def _survivors(trial: Fit, earlier: Fit) -> Fit | None:
     return _refine(e_step(trial.sample, trial.estimate.blend_factors(alive)), _MOST_STEPS)
 
 
-def relearn_factors(sample: Sample, estimate: Estimate, amounts: np.ndarray) -> Fit:
-    """Refine the maps and factors together. Later M steps leave the factors as they are.
+def relearn_factors(sample: Sample, estimate: Estimate, amounts: np.ndarray, steps: int = 0) -> Fit:
+    """Learn the maps and factors anew, and refine them for so many `steps`. Later M steps leave the factors alone.
 
     A further factor is tried for each column of the (N, S) `amounts`, which have a variance of 1.
     """
-    fit = _refine(_start(sample, estimate, amounts, e_step), _RELEARNING_STEPS)
-    return score(sample, fit.estimate.with_model(learns_factors=False))
+    fit = _start(sample, estimate, amounts, e_step if steps else score)
+    return _refine(fit, steps).with_fixed_factors()
 
 
 def _start(sample: Sample, estimate: Estimate, amounts: np.ndarray, evaluate: Evaluator) -> Fit:
@@ -88,9 +89,10 @@ def _alive(fit: Fit) -> np.ndarray:
 
     The others must go at once: the M step divides by a factor's variance, and so would blow up any error in the noise.
     """
-    unit, power = np.eye(fit.model.rank), _power(fit)
-    known = unit - fit.mean(np.linalg.inv(power + unit))
-    excess = fit.mean(fit.amounts[:, :, None] * fit.amounts[:, None]) - known
+    unit, power, executor = np.eye(fit.model.rank), _power(fit), fit.sample.executor
+    weights = fit.state.inlier / max(float(executor.sum(fit.state.inlier.sum())), 1e-30)
+    known = unit - executor.sum(_uncertainty(fit, weights))
+    excess = executor.sum((fit.amounts.T * weights) @ fit.amounts) - known
     inverse = np.linalg.inv(known + _RIDGE * unit)
     covariance = unit + inverse @ excess @ inverse  # one step of Fisher scoring
     root = np.linalg.cholesky(fit.mean(power) + _RIDGE * unit)
@@ -102,6 +104,15 @@ def _alive(fit: Fit) -> np.ndarray:
 def _power(fit: Fit) -> np.ndarray:
     """Return the (N, R, R) inner products of the factors' slices, over the noise."""
     return fit.expectations.factor_grams[:, : fit.model.rank, : fit.model.rank]
+
+
+def _uncertainty(fit: Fit, weights: np.ndarray) -> np.ndarray:
+    """Return the (R, R) posterior covariances of this rank's amounts, summed with these `weights`."""
+    power = _power(fit)
+    parts = fit.sample.executor.over_rows(
+        lambda rows: summed_uncertainty(np.ascontiguousarray(power[rows]), weights[rows]), len(power), _CHUNK
+    )
+    return sum(parts, np.zeros(power.shape[1:]))
 
 
 def _relaxed_m_step(fit: Fit) -> Estimate:
@@ -119,9 +130,8 @@ def _expanded_m_step(fit: Fit) -> Estimate:
     counts = executor.sum(weights.sum(0)) + 1
     means = executor.sum(weights.T @ fit.amounts) / counts[:, None]
     offsets = fit.amounts - fit.responsibilities @ means
-    uncertainty = np.linalg.inv(_power(fit) + np.eye(rank, dtype=np.float32))
     totals = weights.sum(1)
-    scatter = np.einsum("n,nr,ns->rs", totals, offsets, offsets) + np.tensordot(totals, uncertainty, 1)
+    scatter = (offsets.T * totals) @ offsets + _uncertainty(fit, totals)
     values, vectors = np.linalg.eigh(executor.sum(scatter) / counts.sum())
     root = (vectors * np.sqrt(values)) @ vectors.T
     spreads = np.c_[root, np.zeros((rank, classes))]

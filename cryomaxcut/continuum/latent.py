@@ -7,7 +7,6 @@ Mixtures can then be fitted and compared without touching the images.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,10 +14,12 @@ from ..kernels.latent import integrate
 from ..mixture.e_step import Fit
 from ..mixture.model import Model
 from ..runtime.executor import Executor
+from ..runtime.lazy import lazy
 
 _DISTINCT = 1e-3  # of its energy, what a volume must have beyond the others to add a dimension
 _LEAST_WEIGHT = 0.01  # a particle with less is not worth its time
 _STANDARD_ERRORS = 3
+_CHUNK = 1024  # particles
 FOR_RARE_STATES = 2  # standard errors. A rare state has less variance than a motion with the same evidence
 
 
@@ -47,7 +48,7 @@ class Latent:
         """The number of dimensions, d."""
         return self.overlap.shape[1]
 
-    @cached_property
+    @lazy
     def count(self) -> float:
         """The number of particles, by weight."""
         return float(self.weights.sum())
@@ -65,7 +66,7 @@ class Latent:
         squares = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
         return (np.c_[points, -0.5 * squares] @ self._terms).T  # sums over the points are fast in this layout
 
-    @cached_property
+    @lazy
     def _terms(self) -> np.ndarray:
         return np.r_[self.overlap.T, self.precision.reshape(len(self.overlap), -1).T]
 
@@ -88,7 +89,10 @@ class Latent:
 
     def along(self, directions: np.ndarray) -> Latent:
         """Return the span of the (S, d) `directions`, which become the axes."""
-        return Latent(self.overlap @ directions.T, directions @ self.precision @ directions.T, self.weights)
+        precision = self.precision.reshape(len(self.weights), self.dimensions**2) @ np.kron(directions, directions).T
+        return Latent(
+            self.overlap @ directions.T, precision.reshape(len(precision), *[len(directions)] * 2), self.weights
+        )
 
     def members(self, probabilities: np.ndarray) -> np.ndarray:
         """Return (N,) booleans for the particles that count in a group, given their `probabilities` to be in it."""
@@ -160,7 +164,14 @@ def _measure(fit: Fit, centre: np.ndarray, axes: np.ndarray, rows: slice | np.nd
     """The image is  c × (centre + z · axes) + noise. Where c multiplies z it is known well enough; else it is not."""
     expectations, model, contrast = fit.expectations, fit.model, fit.expectations.contrast[rows, None, None]
     blends = np.block([[np.r_[centre[None], axes], np.zeros((len(axes) + 1, 1))], [-centre, np.ones(1)]])
-    grams = blends @ (expectations.factor_grams if model.rank else expectations.grams)[rows] @ blends.T
-    tied = grams[:, 1:-1, :1] / (grams[:, :1, :1] + 1 / model.nuisances.contrast_variance)
-    grams = (grams[:, 1:-1, 1:] - tied * grams[:, :1, 1:]) * contrast
-    return Latent(grams[:, :, -1], grams[:, :, :-1] * contrast, fit.state.weight[rows])
+    given = (expectations.factor_grams if model.rank else expectations.grams)[rows]
+    overlap, precision = np.empty((len(given), len(axes))), np.empty((len(given), len(axes), len(axes)))
+
+    def measure(few: slice) -> None:
+        grams = blends @ given[few] @ blends.T
+        tied = grams[:, 1:-1, :1] / (grams[:, :1, :1] + 1 / model.nuisances.contrast_variance)
+        grams = (grams[:, 1:-1, 1:] - tied * grams[:, :1, 1:]) * contrast[few]
+        overlap[few], precision[few] = grams[:, :, -1], grams[:, :, :-1] * contrast[few]
+
+    fit.sample.executor.over_rows(measure, len(given), _CHUNK)
+    return Latent(overlap, precision, fit.state.weight[rows])

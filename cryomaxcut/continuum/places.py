@@ -36,8 +36,16 @@ class Places:
 
     @cached_property
     def _products(self) -> np.ndarray:
-        down, volumes = gaussian_matrix(_PLACES, self.sample.lattice.axis, _WIDTH), self.volumes
-        return np.array([separable(volumes * volume, down).reshape(len(volumes), -1) for volume in volumes], float)
+        """(d, d, m): the blurred products of the volumes, in the fewest numbers that keep their inner products."""
+        down, volumes, count = (
+            gaussian_matrix(_PLACES, self.sample.lattice.axis, _WIDTH),
+            self.volumes,
+            len(self.volumes),
+        )
+        products = np.array(self.sample.executor.map(lambda volume: separable(volumes * volume, down), volumes), float)
+        products = products.reshape(count**2, -1)
+        energies, axes = np.linalg.eigh(products @ products.T)
+        return (axes * np.sqrt(np.maximum(energies, 0)))[:, -count * (count + 1) // 2 :].reshape(count, count, -1)
 
     def volumes_of(self, directions: np.ndarray) -> np.ndarray:
         """Return the (S, n, n, n) volumes of (S, d) `directions`."""
@@ -64,13 +72,19 @@ class Places:
 
     def artefact_share(self, spread: np.ndarray) -> float:
         """Return the share of the energy of `spread` that is a change of pose, background, scale or filter."""
-        part = self.sample.energies(np.tensordot(spread, self._artefacts, 1)).sum()
-        whole = self.sample.energies(np.tensordot(spread, self.volumes, 1)).sum()
+        part, whole = np.tensordot(self.slice_products, spread.T @ spread)
         return float(part / (whole + 1e-30))
 
     @cached_property
-    def _artefacts(self) -> np.ndarray:
-        return artefact_part(self.sample, self.consensus, self.volumes)
+    def slice_products(self) -> np.ndarray:
+        """(2, d, d): the inner products of the slices of the volumes' artefact parts, and of their own.
+
+        All ranks compute this together, so it must be there before threads ask for it.
+        """
+        both = np.array([artefact_part(self.sample, self.consensus, self.volumes), self.volumes])
+        spectra = self.sample.lattice.fft(both) * np.sqrt(self.sample.metric)
+        spectra = spectra.view(np.float32).reshape(2, len(self.volumes), -1).astype(float)
+        return spectra @ spectra.transpose(0, 2, 1)
 
     def _linked(self, spreads: list[np.ndarray], cosine: float) -> list[np.ndarray]:
         power = np.array([np.tensordot(spread.T @ spread, self._products) for spread in spreads])

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from ..runtime.lazy import lazy
 from .clusters import ClusterFit, one_gaussian, principal, variances
 from .curves import best_curve
 from .latent import Latent, least_variance
@@ -27,38 +27,38 @@ class Site:
         """The variance along its strongest direction, over that of the noise."""
         return float(variances(self.spread)[0])
 
-    @cached_property
+    @lazy
     def hidden(self) -> np.ndarray:
         """The spread that `latent` has integrated out."""
         return np.r_[self.elsewhere, self.spread[MOST_AXES:]]
 
-    @cached_property
+    @lazy
     def axes(self) -> np.ndarray:
         """The axes of `latent`, in the whole space."""
         return self._rest.whitened(self.spread[:MOST_AXES])
 
-    @cached_property
+    @lazy
     def latent(self) -> Latent:
         """The space of the site's strongest directions alone."""
         return self._rest.along(self.axes)
 
-    @cached_property
+    @lazy
     def gaussian(self) -> ClusterFit:
         """The best Gaussian in `latent`."""
         return one_gaussian(self.latent)
 
-    @cached_property
+    @lazy
     def curve(self) -> ClusterFit:
         """The best curve in `latent`."""
         return best_curve(self.latent, self.gaussian.clusters)
 
-    @cached_property
+    @lazy
     def across(self) -> np.ndarray:
         """The part of `spread` that the curve leaves."""
         rows = np.r_[self.curve.clusters.spread @ self.axes, self.spread[MOST_AXES:]]
         return principal(rows, least_variance(self.whole.count))
 
-    @cached_property
+    @lazy
     def _rest(self) -> Latent:
         return self.whole.given(self.hidden)[0]
 

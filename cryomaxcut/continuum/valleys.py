@@ -7,11 +7,11 @@ few steps of Newton's method find its maximum. A valley is measured by what it c
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..mixture.least_squares import non_negative_solve
+from ..runtime.lazy import lazy
 from .clusters import ClusterFit
 
 # Places on the line, in units of the distance between the two clusters, which lie at 0 and 1.
@@ -55,7 +55,7 @@ class Line:
         """
         return max(self._free_nats - self._best_nats(floor * _MIDDLE), 0)
 
-    @cached_property
+    @lazy
     def _free_nats(self) -> float:
         return self._best_nats(0 * _MIDDLE)
 

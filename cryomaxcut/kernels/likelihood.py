@@ -62,7 +62,7 @@ class Expectations(NamedTuple):
 
 
 @kernel
-def _sweep(matrix: np.ndarray, first: int, pivots: int) -> float:
+def sweep(matrix: np.ndarray, first: int, pivots: int) -> float:
     """Gauss-Jordan on the rows from `first` up to `pivots`; returns their log determinant.
 
     [[A, B], [Bᵀ, C]] becomes [[A⁻¹, A⁻¹B], [-BᵀA⁻¹, C - BᵀA⁻¹B]].
@@ -102,7 +102,7 @@ def _integrate(gram: np.ndarray, precision: np.ndarray, moved: np.ndarray, first
         gram[q, last] = gram[last, q] = gram[q, last] - precision[q] * moved[q]
         gram[last, last] += precision[q] * moved[q] ** 2
         nats += 0.5 * np.log(precision[q])
-    return nats - 0.5 * _sweep(gram, first, end)
+    return nats - 0.5 * sweep(gram, first, end)
 
 
 @kernel

@@ -20,7 +20,7 @@ _CACHED = 1 << 20  # floats: adding to a smaller grid is faster without
 
 
 @inlined
-def _place(x: float, y: float, z: float, side: int, p: int, voxel: np.ndarray, place: np.ndarray) -> None:
+def _place(x: Any, y: Any, z: Any, side: int, p: int, voxel: np.ndarray, place: np.ndarray) -> None:
     centre, rows, columns = np.float32(side // 2), np.int32(side), np.int32(side // 2 + 1)
     sign = -ONE if x < 0 else ONE
     x, y, z = sign * x, sign * y + centre, sign * z + centre

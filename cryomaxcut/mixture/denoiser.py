@@ -8,6 +8,7 @@ form. A probe of pure noise measures how much of each rule's fit is only noise f
 
 from __future__ import annotations
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .least_squares import non_negative_solve
 
 _LOCAL_WIDTHS = (0.03, 0.07)  # fractions of the box: a ligand and a domain
 _COARSE = np.linspace(-0.5, 0.5, 17)  # where the local power is measured, about two widths apart
+_VOXELS = 700  # of those, in a task
 _UPSAMPLING_WIDTH = 0.03
 _INSIDE = 0.01  # the least weight of a voxel that belongs to the region
 _PROBE_STEP = 0.05  # of the noise: small enough for a derivative, large enough for float32
@@ -57,9 +59,7 @@ class Denoiser:
         bands = np.array(self._executor.map(lambda band: lattice.ifft(stacked * band), lattice.bands))
         signal, noise = bands[:, :lanes], bands[:, lanes:]
         known = self._measured(signal, noise)
-        rules, perturbed = self._executor.map(
-            lambda data: self._rules(data, known), (signal, signal + np.float32(_PROBE_STEP) * noise)
-        )
+        rules, perturbed = self._rules([signal, signal + np.float32(_PROBE_STEP) * noise], known)
         target, whole_noise = self._within(signal.sum(0)), self._within(noise.sum(0))
         estimate, response = (
             np.zeros((lanes, lattice.size**3), np.float32),
@@ -101,29 +101,42 @@ class Denoiser:
 
     def _local_moments(self, bands: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(widths, coarse voxels, L, L) second moments, which are the identity for pure noise."""
-        scaled = bands * weights[:, None, None, None, None]
         lanes = bands.shape[1]
         moments = np.empty((len(self._down), len(self._near), lanes, lanes), np.float32)
-        for a in range(lanes):
-            products = np.einsum("bzyx,blzyx->lzyx", scaled[:, a], scaled[:, a:])
+
+        def fill_row(a: int) -> None:
+            products = np.einsum("bzyx,blzyx->lzyx", bands[:, a] * weights[:, None, None, None] ** 2, bands[:, a:])
             moments[:, :, a, a:] = moments[:, :, a:, a] = [self._local(products, down) for down in self._down]
+
+        self._executor.map(fill_row, range(lanes))
         return moments
 
-    def _rules(self, bands: np.ndarray, noise: _Noise) -> np.ndarray:
-        """(L, rules × bands, voxels inside) candidate estimates."""
-        inner, lanes = self._within(bands), bands.shape[1]
-        rules = np.empty((2 + len(self._down), *inner.shape), np.float32)
-        rules[0], rules[1] = inner, inner * self._envelope
-        for out, moments, spread in zip(rules[2:], self._local_moments(bands, noise.weights), noise.scatter):
-            values, vectors = np.linalg.eigh(moments)
-            excess = np.clip(values - 1, 0, 1e6)
-            excess = excess**3 / (excess**2 + (_LOCAL_DEVIATIONS * spread) ** 2 * lanes + 1e-12)
-            for band, relative in enumerate(noise.relative):
-                ratio = excess * relative
-                gains = (vectors * (ratio / (1 + ratio))[:, None]) @ vectors.transpose(0, 2, 1)
-                out[band] = self._locally_mixed(gains, inner[band])
-        rules *= self._region
-        return rules.reshape(-1, *inner.shape[1:]).transpose(1, 0, 2)
+    def _rules(self, data: list[np.ndarray], noise: _Noise) -> np.ndarray:
+        """(data, L, rules × bands, voxels inside) candidate estimates, for each of some (bands, L, n, n, n) `data`."""
+        inner, (bands, lanes) = self._executor.map(self._within, data), data[0].shape[:2]
+        rules = np.empty((len(data), 2 + len(self._down), *inner[0].shape), np.float32)
+        moments = np.array([self._local_moments(own, noise.weights) for own in data])
+        values, vectors = np.empty(moments.shape[:-1], np.float32), np.empty_like(moments)
+
+        def decompose(task: tuple[int, int, slice]) -> None:
+            values[task], vectors[task] = np.linalg.eigh(moments[task])
+
+        def fill(task: tuple[int, int, int]) -> None:
+            one, width, band = task
+            excess = np.clip(values[one, width] - 1, 0, 1e6)
+            excess = excess**3 / (excess**2 + (_LOCAL_DEVIATIONS * noise.scatter[width]) ** 2 * lanes + 1e-12)
+            ratio, axes = excess * noise.relative[band], vectors[one, width]
+            gains = (axes * (ratio / (1 + ratio))[:, None]) @ axes.transpose(0, 2, 1)
+            rules[one, 2 + width, band] = self._locally_mixed(gains, inner[one][band]) * self._region
+
+        for own, values_inside in zip(rules, inner):
+            np.multiply(values_inside, self._region, out=own[0])
+            np.multiply(own[0], self._envelope, out=own[1])
+        cases = range(len(data)), range(len(self._down))
+        voxels = [slice(start, start + _VOXELS) for start in range(0, len(self._near), _VOXELS)]
+        self._executor.map(decompose, product(*cases, voxels))
+        self._executor.map(fill, product(*cases, range(bands)))
+        return rules.reshape(len(data), -1, *inner[0].shape[1:]).transpose(0, 2, 1, 3)
 
     def _locally_mixed(self, gains: np.ndarray, band: np.ndarray) -> np.ndarray:
         """Symmetric (coarse voxels, L, L) `gains` times (L, voxels inside), row by row to keep memory linear in L."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Callable, NamedTuple
 
 import numpy as np
@@ -110,13 +110,19 @@ class Fit:
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean of (N, ...) values over all ranks' particles that are not junk."""
         inlier = self.state.inlier
-        return self.sample.mean((values.T * inlier).T) / max(float(self.sample.mean(inlier)), 1e-30)
+        total = self.sample.executor.sum(np.einsum("n,n...->...", inlier, values))
+        return total / max(float(self.sample.executor.sum(inlier.sum())), 1e-30)
 
     def take(self, chosen: np.ndarray) -> Fit:
         """Return the fit of the particles that the booleans mark, to the same model. Its `moments` are those of all."""
         sample, estimate = self.sample.take(chosen), self.estimate.take(chosen)
         expectations = Expectations._make(array[chosen] if len(array) else array for array in self.expectations)
-        return Fit(sample, estimate, expectations, self.moments, lambda: e_step(sample, estimate).gradients)
+        return Fit(sample, estimate, expectations, self.moments, partial(_gradients_of, sample, estimate))
+
+    def with_fixed_factors(self) -> Fit:
+        """Return the same expectations for a model whose factors the M step leaves as they are."""
+        estimate = self.estimate.with_model(learns_factors=False)
+        return replace(self, estimate=estimate, _gradients=partial(_gradients_of, self.sample, estimate))
 
     def with_estimate(self, estimate: Estimate) -> Fit:
         """Return the same expectations for an `estimate` that differs only in what the images' scores do not need."""
@@ -166,7 +172,11 @@ def score(sample: Sample, estimate: Estimate, grams: bool = False) -> Fit:
     With `grams`, the inner products are kept whatever the sample says.
     """
     expectations, moments, _ = _visit_particles(sample, estimate, _Request(grams=grams))
-    return Fit(sample, estimate, expectations, moments, lambda: e_step(sample, estimate).gradients)
+    return Fit(sample, estimate, expectations, moments, partial(_gradients_of, sample, estimate))
+
+
+def _gradients_of(sample: Sample, estimate: Estimate) -> np.ndarray:
+    return e_step(sample, estimate).gradients
 
 
 def e_step_with_new_factors(sample: Sample, estimate: Estimate, amounts: np.ndarray) -> Fit:

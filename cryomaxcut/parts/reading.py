@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..analysis.populations import MOST_NUMBERS, FittedMixture, Populations, fit
 from ..continuum.latent import Latent
 from ..mixture.decoys import AMPLITUDES
 from ..mixture.gain import Gain
+from ..runtime.executor import Executor
 from ..thresholds import THRESHOLDS
 
 _MOST_TOGETHER = 4  # parts in one fit, which has a class for each of their patterns
@@ -109,9 +111,10 @@ class Patterns:
         return np.array(self.indices[1:], int)[together < THRESHOLDS.absent * by_chance].tolist()
 
 
-def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
+def read_parts(particles: Particles, candidates: Candidates, executor: Executor | None = None) -> list[Patterns]:
     """Return a fit for each of the `candidates` that is a part."""
     correlations, densities, crowding, levels, disorder_z = candidates
+    each, indices = (executor or Executor()).map, range(len(densities))
 
     @lru_cache(maxsize=None)
     def start(index: int) -> _TwoValues:
@@ -119,11 +122,11 @@ def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
         return _two_values(line, particles.molecules, _by_views(line, particles.views))
 
     @lru_cache(maxsize=None)
-    def fit(*indices: int) -> Patterns:
-        return _fit_patterns(particles, correlations, indices, list(map(start, indices)))
+    def fit(*together: int) -> Patterns:
+        return _fit_patterns(particles, correlations, together, list(map(start, together)))
 
     # The rest, which comes last, is never known to have two values.
-    leads = np.array([*(start(index).z_over_gaussian for index in range(len(densities))), 0])
+    leads = np.array([*(one.z_over_gaussian for one in each(start, indices)), 0])
     has_two_values = leads > THRESHOLDS.shape_z
 
     def is_part(index: int) -> bool:
@@ -135,14 +138,16 @@ def read_parts(particles: Particles, candidates: Candidates) -> list[Patterns]:
         most_even = np.clip(0.5, *fit(index).occupancy.table()[0, 1:])
         return densities[index] > THRESHOLDS.density * np.sqrt(most_even * (1 - most_even))
 
-    parts, fits = [index for index in range(len(densities)) if is_part(index)], []
-    for index in parts:
+    parts = list(compress(indices, each(is_part, indices)))
+
+    def with_partners(index: int) -> Patterns:
         strengths = {other: abs(correlations[index, other]) for other in parts if other != index}
         partners = sorted(
             (other for other in strengths if strengths[other] > THRESHOLDS.dependent), key=lambda one: -strengths[one]
         )
-        fits.append(fit(index, *partners[: _MOST_TOGETHER - 1]))
-    return fits
+        return fit(index, *partners[: _MOST_TOGETHER - 1])
+
+    return each(with_partners, parts)
 
 
 def decoy_z(overlap: np.ndarray, power: np.ndarray) -> float:

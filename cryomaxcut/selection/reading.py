@@ -107,10 +107,13 @@ class Reader:
             return []
         gaussian = one_gaussian(state).clusters
         sites = sites_of(state.about(gaussian.means[0]), np.r_[gaussian.spread, self.hidden], self.places)
-        return [judge_site(one, self._sign(one.spread)) for one in sites if not is_artefact(one.spread, self.places)]
+        sites = [one for one in sites if not is_artefact(one.spread, self.places)]
+        return self.places.sample.executor.map(lambda one: judge_site(one, self._sign(one.spread)), sites)
 
     def _judge_states(self, latent: Latent, fit: ClusterFit, crowd: float) -> list[list[Judgement]]:
-        return [[one.beside_disorder(crowd) for one in self._judge(latent.among(own))] for own in fit.posterior.T]
+        _ = self.places.slice_products
+        judged = self.places.sample.executor.map(lambda own: self._judge(latent.among(own)), fit.posterior.T)
+        return [[one.beside_disorder(crowd) for one in own] for own in judged]
 
     def _sign(self, spread: np.ndarray) -> float:
         """Return how far density comes and goes along a `spread`. One part that takes another's place is no motion."""

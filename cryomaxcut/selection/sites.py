@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from ..continuum.clusters import principal
@@ -61,9 +63,8 @@ def sites_of(latent: Latent, spread: np.ndarray, places: Places) -> list[Site]:
 def _join_belts(latent: Latent, sites: list[Site], places: Places) -> list[Site]:
     """Make one site of each long chain of shapeless ones: a belt varies all around, and each stretch in its own way."""
     numbered = dict(enumerate(sites))
-    shapeless = [
-        index for index, site in numbered.items() if is_displacement(site.spread, places) and is_shapeless(site)
-    ]
+    moving = [index for index, site in numbered.items() if is_displacement(site.spread, places)]
+    shapeless = list(compress(moving, places.sample.executor.map(lambda index: is_shapeless(sites[index]), moving)))
     for chain in places.touching([sites[index].spread for index in shapeless]):
         members = [shapeless[link] for link in chain]
         belt = np.concatenate([sites[index].spread for index in members])

@@ -18,7 +18,6 @@ from ..mixture.variance_map import variance_peaks
 from ..parts.reading import Candidates, Particles, Patterns, decoy_z, read_parts
 from ..parts.shapes import Shapes
 from ..runtime.durations import PARTS
-from ..runtime.resources import BLOCK
 from ..selection.level import level_over
 from ..selection.views import groups_of_views
 from ..thresholds import THRESHOLDS
@@ -28,6 +27,7 @@ from .job import Job, Stream
 from .regions import near_region
 
 _MOST_PARTICLES = 200_000  # from which the occupancies are fitted
+_CHUNK = 4096
 
 
 def with_parts(job: Job, fit: Fit, classification: Classification) -> Classification:
@@ -52,7 +52,7 @@ def with_parts(job: Job, fit: Fit, classification: Classification) -> Classifica
     peaks = variance_peaks(sample, estimate, near, job.rng(Stream.PARTS))
     disorder_z = max((peak.z for peak in peaks[THRESHOLDS.wobbles :]), default=0)
     candidates = Candidates(shapes.correlations, shapes.densities, shapes.crowding, levels, disorder_z)
-    parts = read_parts(_counted(job, of_shapes, counts), candidates)
+    parts = read_parts(_counted(job, of_shapes, counts), candidates, job.executor)
     if not parts:
         return classification
 
@@ -90,15 +90,19 @@ def _levels(fit: Fit, counts: np.ndarray) -> np.ndarray:
     """Return the evidence that each factor needs, in the particles that the booleans `counts` mark."""
     products = meet_decoys(fit, fit.model.factors.mean(0)) * fit.state.robust_weight
     of_all_ranks = fit.sample.executor.gather(np.ascontiguousarray(products.T[counts]))
-    return np.array([level_over(fit, decoy_z(*own)) for own in of_all_ranks.transpose(1, 2, 0)])
+    chances = fit.sample.executor.map(lambda own: decoy_z(*own), of_all_ranks.transpose(1, 2, 0))
+    return np.array([level_over(fit, z) for z in chances])
 
 
 def _probabilities(fit: Fit, parts: list[Patterns]) -> np.ndarray:
     """Return the (N, P) probabilities that this rank's particles have the `parts`."""
     out = np.empty((len(fit.sample), len(parts)), np.float32)
-    for start in range(0, len(out), BLOCK):
-        latent = factor_latent(fit, np.arange(start, min(start + BLOCK, len(out))))
-        out[start : start + BLOCK] = np.stack([part.probabilities(latent) for part in parts], 1)
+
+    def fill(rows: slice) -> None:
+        latent = factor_latent(fit, np.arange(len(out))[rows])
+        out[rows] = np.stack([part.probabilities(latent) for part in parts], 1)
+
+    fit.sample.executor.over_rows(fill, len(out), _CHUNK)
     return out
 
 

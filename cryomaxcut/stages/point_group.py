@@ -19,7 +19,7 @@ from ..selection.pose_check import fitting_setting
 from .consensus import subset_consensus
 from .job import Job, Stream
 from .preview import Preview
-from .subset import read_subset
+from .subset import Subset, read_subset
 
 # RELION keeps the views of these groups within one asymmetric unit, which leaves much of a map in C1 unmeasured.
 _NAMED = ["T", "O", "I", *(f"D{fold}" for fold in range(2, 13))]
@@ -118,6 +118,13 @@ def _keeping_the_poses(job: Job) -> np.ndarray:
     """Return booleans for the subgroup of the job's symmetry whose turns the poses do not tell apart."""
     job.progress.note(f"  the map has the symmetry {job.setting.group.name}; testing whether the poses have it too")
     subset = read_subset(job)
+    is_many = job.executor.sum(len(subset.rows) - 2 * subset.first.sum()) > 0
+    if is_many and (kept := _equal_in(job, subset.first_only())).sum() == 1:  # a clear asymmetry needs few particles
+        return kept
+    return _equal_in(job, subset)
+
+
+def _equal_in(job: Job, subset: Subset) -> np.ndarray:
     radius = min(_TESTED_RADIUS, subset.radius)
     consensus, _ = subset_consensus(job, subset, job.centred_poses(subset.rows), radius, job.options.refine_poses)
     near = surrounding_ball(consensus.sample.lattice, consensus.model.consensus, 0.1)

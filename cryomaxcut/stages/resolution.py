@@ -75,15 +75,15 @@ def _widen(job: Job, subset: Subset, solution: Solution, radius: int) -> Solutio
     fit, whitening = add_shells(job, subset, states.fit, solution.whitening, radius)
     if solution.variation and solution.motions:
         room = job.plan.most_volumes(radius) - states.classes - fit.model.rank
-        fit = relearn_factors(fit.sample, fit.estimate, solution.variation.next_harmonics(states.fit)[:, :room])
+        fit = relearn_factors(fit.sample, fit.estimate, solution.variation.next_harmonics(states.fit)[:, :room], 1)
     else:
         fit = refine(fit, WIDENING_STEPS)
     subunits = solution.subunits
     if subunits and subunits.of_nature(Nature.STATES).changes and states.classes == 1 and not fit.model.rank:
         fit, subunits = relearn(fit, subunits, near_region(job, fit))
     states = states.advance(fit) if states.classes > 1 else replace(states, fit=fit)
-    first = solution.search_radius or solution.fit.sample.lattice.radius
-    return replace(solution, states=states, whitening=whitening, subunits=subunits, search_radius=first)
+    coarse = solution.coarse or (solution.fit.sample.lattice, solution.fit.estimate)
+    return replace(solution, states=states, whitening=whitening, subunits=subunits, coarse=coarse)
 
 
 def _next_radius(job: Job, solution: Solution) -> int | None:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..continuum.motions import Motion, Variation
+from ..imaging.lattice import Lattice
 from ..imaging.poses import Poses
 from ..mixture.e_step import Fit
+from ..mixture.estimate import Estimate
 from ..mixture.whitening import Whitening
 from ..selection.motions import find_variation
 from ..selection.states import Ending, States
@@ -24,7 +26,7 @@ class Solution:
     poses: Poses  # for all of `job.local_rows`: those of the sample, and for the others, those from which it started
     focus_box: FocusBox | None = None  # if the sample spans a window
     subunits: Subunits | None = None  # if anything breaks the symmetry. The fit then has it integrated out
-    search_radius: int | None = None  # the shells of the search, if more have been added since
+    coarse: tuple[Lattice, Estimate] | None = None  # with which the search ended, if shells have been added since
 
     @property
     def fit(self) -> Fit:

@@ -36,6 +36,12 @@ class Subset:
         """The rows of the input."""
         return self.loaded.rows
 
+    def first_only(self) -> Subset:
+        """Return the subset of the `first` particles."""
+        loaded, first = self.loaded, self.first
+        few = Loaded(loaded.rows[first], loaded.spectra.take(first), loaded.deviations[first])
+        return Subset(few, self.radius, first[first], False)
+
     def crop(self, lattice: Lattice) -> Spectra:
         """Return a copy of the images with the shells of a `lattice`."""
         return self.loaded.spectra.take(slice(None), len(lattice.disc))
