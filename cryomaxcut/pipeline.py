@@ -42,6 +42,7 @@ from .runtime.device import Device
 from .runtime.executor import Executor
 from .runtime.machine import allowance
 from .runtime.progress import Progress, duration
+from .selection.shared_symmetry import LesserSymmetry
 from .stages.classification import Classification
 from .stages.contrast_sign import with_one_sign
 from .stages.ctf_check import with_checked_ctf
@@ -192,20 +193,28 @@ def _input_key(particles: ParticleSet, options: Options) -> str:
 def _check_and_classify(job: Job) -> tuple[Job, Classification]:
     """Classify, and check the CTF's convention as soon as there are poses."""
     if job.has_poses:
-        job = with_geometry(with_checked_ctf(job, job.rows, job.poses(job.rows)))
-        return job, _classify(job)
-    placed = with_geometry(job)
-    classification = _classify(placed)
+        return _classify(with_geometry(with_checked_ctf(job, job.rows, job.poses(job.rows))))
+    placed, classification = _classify(with_geometry(job))
     checked = with_checked_ctf(placed, classification.rows, classification.poses)
     if checked.particles.mended == placed.particles.mended:
         return checked, classification
     job.progress.note("The images show another treatment of their CTF than was assumed, so the run starts again.")
-    checked = with_geometry(replace(checked, setting=job.setting, found=None, decisions=[], attempt=1))
-    return checked, _classify(checked)
+    anew = replace(checked, setting=job.setting, near_symmetry=None, found=None, decisions=[], attempt=1)
+    return _classify(with_geometry(anew))
 
 
-def _classify(job: Job) -> Classification:
-    stage = f"classification{job.attempt}"
+def _classify(job: Job) -> tuple[Job, Classification]:
+    """Return the classes, and the job with the symmetry in which they were found."""
+    try:
+        return job, _classes_of(job, f"classification{job.attempt}-{len(job.symmetry)}")
+    except LesserSymmetry as lesser:
+        name = job.setting.group.name
+        job.progress.note(f"  the junk holds a second molecule without the symmetry {name}, so the search starts again")
+        setting = job.setting.part(lesser.kept)
+        return _classify(replace(job, setting=setting, near_symmetry=job.near_symmetry or name, decisions=[]))
+
+
+def _classes_of(job: Job, stage: str) -> Classification:
     saved = job.executor.from_root(lambda: job.folder.load(stage))
     if saved:
         job.progress.note("Resuming with the classes that were found before.")

@@ -154,8 +154,10 @@ def _e_step(mixture: OutlierMixture, features: OutlierFeatures) -> _Expectations
     means = mixture.contrast * np.r_[1, _CONTRASTS]
     spreads = np.r_[mixture.contrast_variance, np.full(len(_CONTRASTS), (mixture.contrast * _CONTRAST_SPREAD) ** 2)]
     means, spreads = np.array([means, spreads], features.contrast.dtype)[:, :, None]
-    by_contrast, contrast_nats = _gaussians(features.contrast - means, spreads + 1 / features.power)
-    structure = _structure(mixture, features)
+    offsets, structure = features.contrast - means, _structure(mixture, features)
+    for deviations in (offsets, structure[0]):  # the last cells take all beyond them, or the inliers would widen to it
+        np.minimum(deviations[-1], 0, out=deviations[-1])
+    by_contrast, contrast_nats = _gaussians(offsets, spreads + 1 / features.power)
     by_structure, structure_nats = _gaussians(*structure)
     counts = np.empty_like(mixture.weights)
     inlier, totals = np.empty((2, len(features.labels)), by_contrast.dtype)

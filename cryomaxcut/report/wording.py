@@ -60,8 +60,10 @@ def symmetry_lines(summary: dict[str, Any]) -> list[str]:
     """Return what was found of the consensus map's symmetry."""
     entry, options = summary["symmetry"], summary["options"]
     if entry["nearly"]:
-        cause = "the focus or the poses tell" if options["mask"] or options["sphere"] else "the poses tell"
-        return [f"The map is nearly {entry['nearly']}, but {cause} its copies apart, so {entry['group']} was used."]
+        causes = "the focus or " * bool(options["mask"] or options["sphere"]) + "the particles"
+        return [
+            f"The map is nearly {entry['nearly']}, but {causes} tell its copies apart, so {entry['group']} was used."
+        ]
     return [f"The symmetry {entry['group']} was found in the consensus map."] * entry["found"]
 
 

@@ -16,9 +16,10 @@ from ..selection.nuisances import add_outside_nuisances
 from ..selection.proposals import Proposers
 from ..selection.realignment import realign
 from ..selection.search import Search
+from ..selection.shared_symmetry import require_shared_symmetry
 from ..selection.states import States
 from ..selection.symmetry_breaking import SymmetryTest
-from ..subunits.changes import Subunits
+from ..subunits.changes import Nature, Subunits
 from .consensus import subset_consensus
 from .focus_box import cut_out_subset, focus_window
 from .initial_poses import count_frames, match_to_classes
@@ -101,8 +102,10 @@ def _break_symmetry(job: Job, consensus: Fit) -> tuple[Fit, Subunits | None]:
         return consensus, None
     judge, wants_classes = Judge(job.decisions, job.progress.note), job.options.classes != "auto"
     test = SymmetryTest(near_region(job, consensus), judge, job.rng(Stream.SUBUNITS), wants_classes)
-    consensus, subunits = test.run(consensus, Subunits(job.setting.group, job.random_groups(Stream.FOLDS, FOLDS)))
-    return consensus, subunits if subunits.changes else None
+    relaxed, subunits = test.run(consensus, Subunits(job.setting.group, job.random_groups(Stream.FOLDS, FOLDS)))
+    if not (job.options.named_symmetry or subunits.of_nature(Nature.STATES).changes):  # such states need the group
+        require_shared_symmetry(consensus)
+    return relaxed, subunits if subunits.changes else None
 
 
 def _run_search(job: Job, consensus: Fit, frames: np.ndarray, rng: np.random.Generator) -> States:

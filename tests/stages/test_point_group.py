@@ -87,6 +87,27 @@ def test_a_ring_that_is_nearly_dihedral_gets_its_true_group(ab_initio, tmp_path)
     assert (symmetry["group"], symmetry["nearly"]) == ("C3", "D3")
 
 
+def test_a_second_molecule_does_not_get_the_group_of_the_first(tmp_path):
+    rng = np.random.default_rng(5)
+    maps = [blobs((random_subunit(name, rng) @ operators(name)).reshape(-1, 3)) for name in ("D3", "C1")]
+    maps[1] *= np.linalg.norm(maps[0]) / np.linalg.norm(maps[1])
+    data = make_data(tmp_path, BOX, maps=maps, pixel_size_angstrom=PIXEL, particles=1000, shares=(6, 1), snr=0.5)
+    results = data.classify("auto", tmp_path / "out")
+    assert (results.summary["symmetry"]["nearly"], len(results.classes)) == ("D3", 2)
+    assert data.accuracy(results) > 0.95
+    assert correlation(*(low_pass(one, 0.6) for one in (mrcfile.read(results.folder / "class002.mrc"), maps[1]))) > 0.9
+
+
+def test_objects_that_are_far_denser_than_the_molecule_stay_out_of_its_class(tmp_path):
+    rng = np.random.default_rng(5)
+    maps = [blobs((random_subunit(name, rng) @ operators(name)).reshape(-1, 3)) for name in ("D3", "C1")]
+    assert np.linalg.norm(maps[1]) > 4 * np.linalg.norm(maps[0])
+    data = make_data(tmp_path, BOX, maps=maps, pixel_size_angstrom=PIXEL, particles=1000, shares=(6, 1), snr=0.5)
+    table = output_table(data.classify("auto", tmp_path / "out"))
+    is_kept = (table.numbers("rlnClassNumber") == 1) & (table.numbers("cmcJunk") == 0)
+    assert np.mean(is_kept == (data.labels == data.labels.min())) > 0.99
+
+
 def test_a_named_group_is_placed_where_the_map_has_it(tmp_path):
     data, true = random_symmetric(tmp_path, "D2", ASKEW, particles=500, snr=0.2)
     results = data.classify("auto", tmp_path / "out", symmetry="D2")
@@ -165,7 +186,7 @@ def test_a_focus_keeps_the_symmetry_that_it_has(trimer):
 def test_poses_that_tell_the_copies_apart_are_kept(tmp_path):
     data, _ = random_symmetric(tmp_path, "C3", ASKEW, [(), LIGAND[:3]], scrambled=False, particles=1500, snr=0.15)
     results = data.classify("auto", tmp_path / "out")
-    assert any("but the poses tell its copies apart, so C1 was used" in line for line in results.lines())
+    assert any("but the particles tell its copies apart, so C1 was used" in line for line in results.lines())
     given, final = (poses_of(table).rotations for table in (data.tables()[1], output_table(results)))
     assert np.mean(angles_between(given, final) < 10) > 0.99
     assert [part["occupancy"] for part in results.parts] == [pytest.approx(0.5, abs=0.1)]
