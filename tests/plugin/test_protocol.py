@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gpus import simulated_gpus
 from helpers import (
     accuracy_by_id,
     ball,
@@ -211,6 +212,7 @@ def test_validation_and_warnings(small, project, tmp_path):
         ({"memoryLimit": 0.1}, "needs about"),
         ({"method": 1, "symmetryGroup": "c4"}, "assumes no symmetry"),
         ({"method": 1, "numberOfMpi": 2}, "one machine"),
+        ({"useGpu": True, "gpuList": "first"}, "must be numbers"),
     ]:
         assert words in " ".join(new_classification(project, imported, **parameters).validate())
     protocol = new_classification(project, imported)
@@ -221,6 +223,17 @@ def test_validation_and_warnings(small, project, tmp_path):
     assert "is missing" in protocol.validate()[0]
     imported.outputParticles.setStreamState(imported.outputParticles.STREAM_OPEN)
     assert "still streaming" in protocol.validate()[0]
+
+
+def test_the_form_chooses_the_gpu(small, project, tmp_path):
+    imported = import_star(project, small.variant(tmp_path))
+    protocol = new_classification(project, imported, numberOfClasses=2, useGpu=True, gpuList="1")
+    with simulated_gpus("8e9 8e9"):
+        launch(project, protocol)
+    assert "using GPU 1" in Path(protocol.getStdoutLog()).read_text()
+    assert accuracy_by_id(protocol.outputClasses, small.labels) > 0.95
+    protocol._useQueue.set(True)
+    assert protocol.options().gpu_numbers == ()
 
 
 @pytest.mark.parametrize("with_angles", [True, False])
