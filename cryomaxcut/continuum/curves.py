@@ -29,6 +29,12 @@ def best_curve(latent: Latent, gaussian: Clusters) -> ClusterFit:
     return fit_clusters(latent, Clusters(means, _SHARES, spread[1:]), place)
 
 
+def further_parameters(clusters: Clusters) -> int:
+    """Return how many more parameters a curve has than these `clusters`, or 0 if it has fewer."""
+    count, dimensions = clusters.means.shape
+    return max((_DEGREE + 1) * dimensions - (clusters.means.size + count - 1), 0)
+
+
 def nats_of_turned_curve(copies: list[Latent], direction: np.ndarray) -> float:
     """Return the log-likelihood of the best curve on which each particle lies as one of its `copies`.
 

@@ -8,6 +8,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ..continuum.clusters import ClusterFit
+from ..continuum.curves import further_parameters
 from ..continuum.sites import Site
 from ..thresholds import THRESHOLDS
 from .sites import is_disordered, is_shapeless
@@ -97,10 +98,13 @@ def _kind(site: Site, states: ClusterFit, sign: float) -> Kind:
     The *lead* is the log-likelihood of the better continuum less that of the `states`, in costs of a cluster. The
     more the density comes and goes, and the less it moves, the more a continuum must lead by.
     """
-    lead = (max(site.curve.nats, site.gaussian.nats) - states.nats) / cost_of_a_cluster(site.latent)
     if sign > THRESHOLDS.displacement:
+        # A curve can take the shape of the states too, and then leads by what its further parameters fit of the noise.
+        curve = site.curve.nats - further_parameters(states.clusters)  # Akaike's correction
+        lead = (max(curve, site.gaussian.nats) - states.nats) / cost_of_a_cluster(site.latent)
         needed = np.interp(sign, (THRESHOLDS.displacement, THRESHOLDS.one_signed), (0, 1))
         return Kind.DISORDER if lead > needed else Kind.STATES
+    lead = (max(site.curve.nats, site.gaussian.nats) - states.nats) / cost_of_a_cluster(site.latent)
     if is_disordered(site) and lead > -1:
         return Kind.DISORDER
     further = max(len(states.clusters.means) - FEW_STATES, 0)
