@@ -59,7 +59,11 @@ def relearn_factors(sample: Sample, estimate: Estimate, amounts: np.ndarray, ste
 
     A further factor is tried for each column of the (N, S) `amounts`, which have a variance of 1.
     """
-    fit = _start(sample, estimate, amounts, e_step if steps else score)
+    return refine_factors(_start(sample, estimate, amounts, e_step if steps else score), steps)
+
+
+def refine_factors(fit: Fit, steps: int) -> Fit:
+    """Refine a `fit` that learns its factors and keeps its inner products. Later M steps leave the factors alone."""
     return _refine(fit, steps).with_fixed_factors()
 
 

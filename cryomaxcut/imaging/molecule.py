@@ -88,14 +88,19 @@ def distortions(lattice: Lattice, volume: np.ndarray, mask: np.ndarray) -> np.nd
     return np.array([blur, x * dx + y * dy + z * dz, *along_axes, x * dy + y * dx, y * dz + z * dy, z * dx + x * dz])
 
 
-def spherical_mean(lattice: Lattice, volume: np.ndarray, centre: np.ndarray | None = None) -> np.ndarray:
-    """The part of a map that no turn about `centre` changes: (z, y, x) in fractions of the box, or the middle."""
+def spherical_mean(
+    lattice: Lattice, volume: np.ndarray, centre: np.ndarray | None = None, size: float = 1
+) -> np.ndarray:
+    """The part of a map that no turn about `centre` changes, magnified by `size`.
+
+    The centre is (z, y, x) in fractions of the box, or else its middle.
+    """
     offsets = np.ix_(*(lattice.axis - place for place in (np.zeros(3) if centre is None else centre)))
     steps = 2 * lattice.size * np.sqrt(sum(np.square(offset) for offset in offsets)).ravel()  # half voxels
     rings = np.rint(steps).astype(int)
     counts = np.bincount(rings)
     places, means = (np.bincount(rings, values)[counts > 0] / counts[counts > 0] for values in (steps, volume.ravel()))
-    return np.interp(steps, places, means).astype(np.float32).reshape(volume.shape)
+    return np.interp(steps / size, places, means).astype(np.float32).reshape(volume.shape)
 
 
 def without_spherical_mean(lattice: Lattice, volumes: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ Another molecule fits no class, and so starts as junk. It differs from junk in t
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..imaging.molecule import densest_place, spherical_mean, without_spherical_mean
@@ -23,6 +25,7 @@ _FITTED_NATS, _FAR_LESS = THRESHOLDS.fitted_junk
 _HALVINGS, LEAST_SHARE_OF_JUNK = 4, 0.1  # a class is found in so many if it is about this share of the junk
 _ROUNDS = 2  # of a map and its poses, in each halving. The next goes on from those poses
 _LEAST_SHARE = 1e-9
+_BALL_SIZES = 1.18 ** np.arange(-2, 3)  # over that of a map's spherical mean
 _COMPARED = 4000  # particles that show what the common classes leave
 
 
@@ -131,18 +134,23 @@ def _class_means(fit: Fit, values: np.ndarray) -> np.ndarray:
 
 
 def _gains_over_balls(fit: Fit) -> np.ndarray:
-    """Return (N, K): the nats by which each class's map fits each particle better than the best ball does.
+    """Return (N, 1): the nats by which its class's map fits each particle better than a ball of any size does.
 
-    The map itself does not tell: that of a small class borrows its detail from the others.
+    The map itself does not tell: that of a small class borrows its detail from the others. And balls of ice that differ
+    in size can be the views of one oval.
     """
-    sample, lattice, maps = fit.sample, fit.sample.lattice, fit.model.class_maps
-    balls = [spherical_mean(lattice, volume) for volume in maps]
-    balls += [spherical_mean(lattice, volume, densest_place(lattice, volume)) for volume in maps]
-    twice = fit.estimate.without_folds().keep(np.tile(np.arange(len(maps)), 2))
-    twice = twice.with_model(maps=np.array(balls)[None] * lattice.sphere)
-    of_balls = score(sample, twice.with_state(self_overlap=0 * twice.state.self_overlap)).expectations.scores
-    centred, densest = (fit.expectations.scores - scores for scores in np.hsplit(of_balls, 2))
-    return np.where(_class_means(fit, centred) < _class_means(fit, densest), centred, densest)
+    lattice, gains = fit.sample.lattice, np.zeros((len(fit.sample), 1))
+    for label in np.unique(fit.sample.executor.gather(fit.labels)):
+        members, volume = fit.labels == label, fit.model.class_maps[label]
+        centres = None, densest_place(lattice, volume)
+        balls = np.array([spherical_mean(lattice, volume, centre, size) for centre in centres for size in _BALL_SIZES])
+        null = fit.estimate.without_folds().keep([label] * len(balls)).take(members)
+        null = null.with_model(maps=balls[None] * lattice.sphere).with_state(self_overlap=0 * null.state.self_overlap)
+        scores = score(replace(fit.sample.take(members), keeps_grams=False), null).expectations.scores
+        of_centres = np.logaddexp.reduce(scores.reshape(-1, 2, len(_BALL_SIZES)), 2) - np.log(len(_BALL_SIZES))
+        best = fit.sample.executor.sum(fit.state.inlier[members] @ of_centres).argmax()
+        gains[members, 0] = fit.expectations.scores[members, label] - of_centres[:, best]
+    return gains
 
 
 def last_class_holds(fit: Fit, pool: np.ndarray) -> bool:
