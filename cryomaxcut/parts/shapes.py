@@ -16,7 +16,7 @@ from ..reconstruction.level import body_density
 from ..reconstruction.masks import molecule_in
 
 _OUTLINE, _CORE = 0.1, 0.5  # of a volume's peak
-_NEAR = 0.15  # of the box
+_NEAR, _MARGIN = 0.15, 0.04  # of the box
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,13 @@ class Shapes:
             is_near = ndimage.distance_transform_edt(volume < _CORE * volume.max()) < _NEAR * len(volume)
             rows.append(np.r_[self.volumes[:, is_near].max(1), self.rest[is_near].max()] / volume.max())
         return np.array(rows) * (1 - np.eye(len(rows), len(rows) + 1))
+
+    @property
+    def surroundings(self) -> np.ndarray:
+        """A soft (n, n, n) mask of the candidates' cores, with a margin."""
+        cores = (self.volumes >= _CORE * self.volumes.max((1, 2, 3), keepdims=True)).any(0)
+        distance = ndimage.distance_transform_edt(~cores) / len(cores)
+        return np.clip(2 - distance / _MARGIN, 0, 1).astype(np.float32)
 
     def place(self, index: int) -> list[float]:
         """Return (z, y, x) in fractions of the box, from its corner: the centre of one volume's heaviest piece."""

@@ -33,8 +33,9 @@ def fit_full_data(job: Job, solution: Solution, frames: np.ndarray) -> Iterator[
         sample, start = _bring_in(job, solution, store)
         states, full = _seek_rarer_states(job, solution.states, start, count_frames(job, frames))
         in_subset = np.isin(sample.rows, solution.fit.sample.rows)
-        if full is start and not model.rank:
-            yield replace(solution, states=states), _with_known_detail(solution, sample, full, in_subset)
+        if full is start:
+            solution = solution if states.ending == solution.states.ending else replace(solution, states=states)
+            yield solution, _with_known_detail(solution, sample, full, in_subset)
             return
         if solution.coarse:
             full = _with_new_detail(sample, full, model.region)
@@ -70,7 +71,7 @@ def _seek_rarer_states(job: Job, states: States, full: Fit, molecules: int) -> t
     if min(job.options.most_classes, volumes - rank) <= states.classes:
         return states.end(Ending.LIMIT), full
     job.progress.note(f"  seeking rarer states in all {full.sample.total:,} particles")
-    start = full if full.sample.keeps_grams else score(replace(full.sample, keeps_grams=True), full.estimate)
+    start = score(replace(full.sample, keeps_grams=True), full.estimate)
     more = new_search(job, start, volumes, molecules, job.rng(Stream.FULL_SEARCH)).run(start)
     if more.fit is start:
         return states.end(more.ending), full
@@ -82,7 +83,7 @@ def _on_shells_of(fine: Sample, coarse: Fit) -> Sample:
 
 
 def _with_known_detail(solution: Solution, fine: Sample, coarse: Fit, in_subset: np.ndarray) -> Fit:
-    """Refine the subset's classes on all particles, which have the junk and the poses of their `coarse` fit."""
+    """Refine the subset's model on all particles, which have the junk and the poses of their `coarse` fit."""
     if not solution.coarse:
         return coarse
     is_realigned = (coarse.sample.poses.shifts != fine.poses.shifts).any(1)

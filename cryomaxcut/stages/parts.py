@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..analysis.populations import across_optics
-from ..continuum.factors import as_linear_model
+from ..continuum.factors import as_linear_model, refine_factors
 from ..continuum.latent import factor_latent
 from ..mixture.decoys import meet_decoys
-from ..mixture.e_step import Fit, score
+from ..mixture.e_step import Fit, e_step, score
 from ..mixture.estimate import Estimate
 from ..mixture.sample import Sample
 from ..mixture.variance_map import variance_peaks
@@ -28,6 +28,7 @@ from .regions import near_region
 
 _MOST_PARTICLES = 200_000  # from which the occupancies are fitted
 _CHUNK = 4096
+_STEPS = 1  # a second gains next to nothing
 
 
 def with_parts(job: Job, fit: Fit, classification: Classification) -> Classification:
@@ -42,12 +43,13 @@ def with_parts(job: Job, fit: Fit, classification: Classification) -> Classifica
     near, is_learned_from = near_region(job, fit), fit.sample.thinned_to(_MOST_PARTICLES)
     sample = replace(fit.sample, poses=fit.poses, refine_poses=False)
     estimate = as_linear_model(fit.sample, fit.estimate).with_state(pose_steps=np.zeros_like(fit.state.pose_steps))
-    shapes = Shapes.of(estimate.model, sample.lattice, near) if estimate.model.rank else None
-    if shapes is None or not len(shapes.directions):
+    found = _refined_shapes(sample, estimate, near)
+    if found is None:
         return classification
 
+    shapes, of_shapes = found
+    of_shapes = across_optics(of_shapes) if job.conditions > 1 else of_shapes
     counts = is_learned_from & ~fit.junk & (job.particles.counted_ids[sample.rows] >= 0)
-    of_shapes = _score_shapes(job, sample, estimate, shapes)
     levels = _levels(of_shapes, counts)
     peaks = variance_peaks(sample, estimate, near, job.rng(Stream.PARTS))
     disorder_z = max((peak.z for peak in peaks[THRESHOLDS.wobbles :]), default=0)
@@ -68,14 +70,31 @@ def with_parts(job: Job, fit: Fit, classification: Classification) -> Classifica
     return replace(classification, parts=probabilities, findings=findings, difference=difference)
 
 
-def _score_shapes(job: Job, sample: Sample, estimate: Estimate, shapes: Shapes) -> Fit:
-    """Return the fit whose factors are the `shapes`. The model's other directions become nuisances."""
-    model = estimate.model
+def _refined_shapes(sample: Sample, estimate: Estimate, near: np.ndarray) -> tuple[Shapes, Fit] | None:
+    """Return the candidates of a linear model after all particles have refined them, and their fit; or None.
+
+    They are refined only where they lie. In the whole box, a faint volume gathers more noise than it gains signal.
+    """
+    first = Shapes.of(estimate.model, sample.lattice, near) if estimate.model.rank else None
+    if first is None or not len(first.directions):
+        return None
+    sample = replace(sample, keeps_grams=True)
+    start = _of_shapes(estimate, first).with_model(region=first.surroundings * near, learns_factors=True)
+    refined = refine_factors(e_step(sample, start), _STEPS).estimate.with_model(region=estimate.model.region)
+    shapes = Shapes.of(refined.model, sample.lattice, near) if refined.model.rank else None
+    if shapes is None or not len(shapes.directions):
+        return None
+    return replace(shapes, rest=np.hypot(shapes.rest, first.rest)), score(sample, _of_shapes(refined, shapes))
+
+
+def _of_shapes(estimate: Estimate, shapes: Shapes) -> Estimate:
+    """Return the estimate whose factors are the `shapes`. The model's other directions join the held nuisances."""
+    model, nuisances = estimate.model, estimate.model.nuisances
     others = np.tensordot(null_space(shapes.directions).T.astype(np.float32), model.factors.mean(0), 1)
-    nuisances = model.nuisances.holding(others, np.ones(len(others)))
-    estimate = estimate.blend_factors(shapes.directions).with_model(nuisances=nuisances)
-    fit = score(sample, estimate, grams=True)
-    return across_optics(fit) if job.conditions > 1 else fit
+    others = np.r_[nuisances.learned[len(nuisances.learned) - nuisances.held :], others]
+    return estimate.blend_factors(shapes.directions).with_model(
+        nuisances=nuisances.holding(others, np.ones(len(others)))
+    )
 
 
 def _counted(job: Job, fit: Fit, counts: np.ndarray) -> Particles:

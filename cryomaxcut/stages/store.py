@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..continuum.factors import refine_factors
 from ..errors import InputError
 from ..imaging.poses import Poses
 from ..imaging.spectra import BYTES_PER_PIXEL, SpectraStore
@@ -55,10 +54,8 @@ def fill_store(job: Job, subset: Sample, whitening: Whitening, poses: Poses, sto
 
 def fit_newcomers(sample: Sample, estimate: Estimate) -> Fit:
     """Refine an `estimate` to which most of the `sample` is new, and so has to be screened and realigned."""
-    has_factors = estimate.model.rank > 0
-    sample, estimate = replace(sample, keeps_grams=has_factors), estimate.with_model(learns_factors=has_factors)
-    fit = screen(score(sample, estimate.with_pose_errors(sample)), e_step)
-    return (refine_factors if has_factors else refine)(realign(fit) or fit, _STEPS)
+    fit = screen(score(replace(sample, keeps_grams=False), estimate.with_pose_errors(sample)), e_step)
+    return refine(realign(fit) or fit, _STEPS)
 
 
 def _check_scratch(job: Job, spilled_bytes: float) -> None:
